@@ -1,0 +1,126 @@
+"""The arithmetic: counts times rates."""
+
+from collections.abc import Mapping
+from decimal import ROUND_HALF_UP, Decimal
+from hashlib import blake2b
+from typing import NamedTuple
+
+from usage.metering import exactjson
+from usage.metering.counts import Counts
+from usage.metering.units import CACHED_PART, RARE_UNITS, UNITS
+from usage.metering.values import PICODOLLAR
+
+ZERO = Decimal(0)
+_CACHE_UNITS = frozenset({"cacheRead", "cacheWrite", "cacheWrite1h", "cacheAudioRead", "cacheImageRead"})
+_UNCACHED_TWIN = {cached: unit for unit, cached in CACHED_PART.items()}
+
+
+class Line(NamedTuple):
+    unit: str
+    quantity: int
+    rate: Decimal | None
+    amount: Decimal | None
+
+
+class Cost(NamedTuple):
+    total: Decimal
+    input: Decimal
+    output: Decimal
+    cache_savings: Decimal
+    """What the input would have cost uncached, less what it did cost. Writes make it negative."""
+    approximate: bool
+
+
+def fingerprint(value: object) -> int:
+    """64 bits that stand for a JSON value, to fit a bigint column."""
+    return int.from_bytes(blake2b(exactjson.encode(value), digest_size=8).digest(), signed=True)
+
+
+class Rates:
+    """The rates that one call pays, after its date, service tier and size have chosen them."""
+
+    def __init__(self, rates: Mapping[str, Decimal], origin: str = "", caveat: str = "") -> None:
+        self.rates = {unit: rate.normalize() for unit, rate in rates.items()}
+        for unit in ("cacheRead", "cacheWrite", "cacheWrite1h"):
+            if unit not in self.rates and UNITS[unit].part_of in self.rates:
+                self.rates[unit] = self.rates[UNITS[unit].part_of]
+        self.origin = origin
+        """Which price this is, in words."""
+        self.caveat = caveat
+        """Why every cost at these rates is approximate, if it is."""
+        self.id = fingerprint([self.rates, origin, caveat])
+        self._has_rare = not RARE_UNITS.keys().isdisjoint(self.rates)
+        self._terms = {unit: self._term(unit) for unit in self.rates}
+
+    def _term(self, unit: str) -> tuple[Decimal, str, Decimal | None]:
+        rate, per = self.rates[unit], UNITS[unit].per
+        uncached = self.rates.get(_UNCACHED_TWIN.get(unit, "input"), self.rates.get("input", rate))
+        saving = (uncached - rate) / per if unit in _CACHE_UNITS else None
+        return rate / per, UNITS[unit].side, saving
+
+    def cost(self, counts: Counts) -> Cost | None:
+        """None if no rate applies to anything that the call used."""
+        inputs = outputs = others = savings = ZERO
+        priced = lacking = False
+        for unit, quantity in self._quantities(counts).items():
+            if not quantity:
+                continue
+            if unit not in self._terms:
+                lacking = True
+                continue
+            priced = True
+            each, side, saving = self._terms[unit]
+            if side == "input":
+                inputs += each * quantity
+                if saving:
+                    savings += saving * quantity
+            elif side == "output":
+                outputs += each * quantity
+            else:
+                others += each * quantity
+        if lacking and not priced:
+            return None
+        total = _rounded(inputs + outputs + others)
+        return Cost(total, _rounded(inputs), _rounded(outputs), _rounded(savings), lacking or bool(self.caveat))
+
+    def lines(self, counts: Counts) -> list[Line]:
+        """The cost line by line. A line that lacks a rate has no amount."""
+        return [
+            Line(unit, quantity, self.rates[unit], _rounded(self._terms[unit][0] * quantity))
+            if unit in self.rates
+            else Line(unit, quantity, None, None)
+            for unit, quantity in self._quantities(counts).items()
+            if quantity
+        ]
+
+    def _quantities(self, counts: Counts) -> dict[str, int]:
+        """Inclusive counts as separate heaps, so that each token pays one rate. No part may outgrow its whole."""
+        read = min(counts.cache_read, counts.input)
+        write = min(counts.cache_write, counts.input - read)
+        write_1h = min(counts.cache_write_1h, write)
+        heaps = {
+            "input": counts.input - read - write,
+            "cacheRead": read,
+            "cacheWrite": write - write_1h,
+            "cacheWrite1h": write_1h,
+            "output": counts.output,
+            "webSearch": counts.web_searches,
+        }
+        if counts.other or self._has_rare:
+            self._split_off_rare(heaps, counts)
+        return heaps
+
+    def _split_off_rare(self, heaps: dict[str, int], counts: Counts) -> None:
+        used = {**(counts.other or {}), "reasoning": counts.reasoning, "request": int("request" in self.rates)}
+        for unit, (*_, whole) in RARE_UNITS.items():
+            quantity = max(used.get(unit, 0) - used.get(CACHED_PART.get(unit, ""), 0), 0)
+            if not whole:
+                parts = (used.get(part, 0) for part, spec in RARE_UNITS.items() if spec.part_of == unit)
+                heaps[unit] = quantity or sum(parts)
+            elif unit in self.rates:
+                heaps[unit] = min(quantity, heaps[whole])
+                heaps[whole] -= heaps[unit]
+
+
+def _rounded(amount: Decimal) -> Decimal:
+    return amount.quantize(PICODOLLAR, ROUND_HALF_UP) if amount else ZERO

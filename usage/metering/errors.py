@@ -1,0 +1,28 @@
+class BadInput(ValueError):
+    """Input that we refuse, with the field at fault where there is one."""
+
+    def __init__(self, reason: str, field: str = "") -> None:
+        super().__init__(f"{field}: {reason}" if field else reason)
+        self.reason = reason
+        self.field = field
+
+    def within(self, parent: str) -> "BadInput":
+        """The same error, its field named from one level further out."""
+        return type(self)(self.reason, f"{parent}.{self.field}" if self.field else parent)
+
+
+class TooLarge(BadInput):
+    """Input beyond one of the stated limits."""
+
+
+def shown(value: object) -> str:
+    """A caller's value, short and printable enough to quote in a message."""
+    if isinstance(value, dict):
+        return "an object"
+    if isinstance(value, list):
+        return "a list"
+    if isinstance(value, str):
+        return repr(value if len(value) <= 40 else value[:40] + "…")
+    if isinstance(value, int) and abs(value) > 10**40:
+        return "a huge number"
+    return str(value)[:40]

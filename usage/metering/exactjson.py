@@ -1,0 +1,69 @@
+"""JSON in which no number passes through a float."""
+
+import json
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import msgspec
+
+from usage.metering.errors import BadInput
+
+MAX_DEPTH = 64
+
+_decoder = msgspec.json.Decoder(float_hook=Decimal)
+_encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
+_BRACKETS = bytes.maketrans(b"[{]}", b"(())")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+
+encode = _encoder.encode
+
+
+def dumps(value: object) -> str:
+    """Compact JSON with sorted keys, so that equal values give equal text."""
+    return encode(value).decode()
+
+
+def loads(data: bytes | str) -> Any:
+    if isinstance(data, str):
+        data = data.encode(errors="surrogatepass")
+    if _too_deep(data):
+        raise BadInput(f"JSON is nested more than {MAX_DEPTH} levels deep")
+    try:
+        return _decoder.decode(data)
+    except (ValueError, ArithmeticError, RecursionError):
+        return _lenient(data)
+
+
+def _lenient(data: bytes) -> Any:
+    """Let NaN and broken escapes through, so that the one record that holds them is rejected and not all."""
+    try:
+        return json.loads(data, parse_float=_decimal, parse_int=_integer, parse_constant=Decimal)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}" if error.lineno > 1 else f"column {error.colno}"
+        raise BadInput(f"not valid JSON: {error.msg.removesuffix(' at')} at {place}") from None
+    except (UnicodeDecodeError, RecursionError):
+        raise BadInput("not valid JSON in UTF-8") from None
+
+
+def _decimal(text: str) -> Decimal:
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        return Decimal("NaN")
+
+
+def _integer(text: str) -> int | Decimal:
+    return int(text) if len(text) < 100 else Decimal(text)
+
+
+def _too_deep(data: bytes) -> bool:
+    if data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
+        return False
+    structure = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)
+    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    if b"(" * (MAX_DEPTH + 1) in brackets:
+        return True
+    for _ in range(MAX_DEPTH):
+        # Each pass takes off the innermost level.
+        brackets = brackets.replace(b"()", b"")
+    return b"()" in brackets

@@ -1,0 +1,32 @@
+"""Reading a fragment whose fields may be missing or of the wrong type."""
+
+from typing import Any
+
+from usage.metering import values
+from usage.metering.errors import BadInput
+
+
+def part(parent: dict[str, Any], key: str) -> dict[str, Any]:
+    value = parent.get(key)
+    return value if type(value) is dict else {}
+
+
+def parts(parent: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    value = parent.get(key)
+    return value if type(value) is list else []
+
+
+def label(parent: dict[str, Any], key: str) -> str:
+    value = parent.get(key)
+    return value if type(value) is str else ""
+
+
+def first(parent: dict[str, Any], *keys: str) -> int:
+    """The first of these counts that is not zero. They are spellings of one thing, and must not be added."""
+    for key in keys:
+        if value := parent.get(key):
+            try:
+                return values.count(value)
+            except BadInput as error:
+                raise error.within(key) from None
+    return 0
