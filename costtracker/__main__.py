@@ -1,0 +1,3 @@
+from costtracker.cli import main
+
+main()

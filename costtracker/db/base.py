@@ -1,0 +1,37 @@
+"""Django's PostgreSQL backend, which also starts the embedded server and creates our database on first use."""
+
+from contextlib import suppress
+from typing import Any
+
+import psycopg
+from django.db.backends.postgresql import base
+from psycopg import sql
+
+from costtracker.db import embedded
+
+
+class DatabaseWrapper(base.DatabaseWrapper):
+    def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
+        data_dir = self.settings_dict.get("EMBEDDED_IN")
+        if data_dir:
+            embedded.server(data_dir).join()
+        try:
+            return super().get_new_connection(conn_params)
+        except psycopg.OperationalError as error:
+            existing = self.settings_dict.get("CREATE_FROM")
+            if existing and f'database "{conn_params["dbname"]}" does not exist' in str(error):
+                _create_database(conn_params, existing)
+            elif data_dir:
+                embedded.server(data_dir).revive()
+            else:
+                raise
+        return super().get_new_connection(conn_params)
+
+
+def _create_database(conn_params: dict[str, Any], existing: str) -> None:
+    elsewhere: dict[str, Any] = {**conn_params, "dbname": existing, "autocommit": True}
+    with (
+        psycopg.connect(**elsewhere) as connection,
+        suppress(psycopg.errors.DuplicateDatabase, psycopg.errors.UniqueViolation),
+    ):
+        connection.execute(sql.SQL("CREATE DATABASE {}").format(sql.Identifier(conn_params["dbname"])))

@@ -1,0 +1,94 @@
+"""Reading the environment, and the data directory that it points to."""
+
+import os
+import secrets
+import stat
+from pathlib import Path
+
+import platformdirs
+
+# Only a directory that holds this file is ours to change the permissions of.
+MARKER = ".costtracker"
+
+
+class SetupError(Exception):
+    """Something the operator must fix. The message is one line that says how."""
+
+
+def flag(name: str) -> bool:
+    value = os.environ.get(name, "").strip().lower()
+    if value not in ("", "0", "false", "no", "1", "true", "yes"):
+        raise SetupError(f"{name} must be true or false, not {value!r}.")
+    return value in ("1", "true", "yes")
+
+
+def whole_number(name: str, default: int) -> int:
+    value = os.environ.get(name, "").strip() or str(default)
+    if not value.isdecimal() or int(value) < 1:
+        raise SetupError(f"{name} must be a whole number above 0, not {value!r}.")
+    return int(value)
+
+
+def is_root() -> bool:
+    return os.geteuid() == 0
+
+
+def data_dir() -> Path:
+    if chosen := os.environ.get("COSTTRACKER_DATA_DIR"):
+        return Path(chosen).expanduser().resolve()
+    # PostgreSQL does not run as root, and the account that it runs as cannot enter root's home.
+    return Path("/var/lib/costtracker") if is_root() else platformdirs.user_data_path("costtracker")
+
+
+def claim(directory: Path) -> None:
+    """Create the data directory. One that is new or empty becomes ours."""
+    try:
+        _make_parents(directory)
+        directory.mkdir(mode=0o700, exist_ok=True)
+        if not any(directory.iterdir()):
+            (directory / MARKER).touch()
+    except OSError as error:
+        raise _unusable(directory, error) from None
+
+
+def _make_parents(directory: Path) -> None:
+    for parent in reversed(directory.parents):
+        if not parent.exists():
+            parent.mkdir(exist_ok=True)
+            if is_root():
+                parent.chmod(parent.stat().st_mode | stat.S_IXOTH)
+
+
+def secret_key(directory: Path) -> str:
+    if chosen := os.environ.get("COSTTRACKER_SECRET_KEY"):
+        return chosen
+    claim(directory)
+    path = directory / "secret_key"
+    try:
+        if not path.exists():
+            _write_once(path, secrets.token_urlsafe(50))
+        return path.read_text().strip()
+    except OSError as error:
+        raise _unusable(directory, error) from None
+
+
+def _write_once(path: Path, text: str) -> None:
+    """Of several first runs at once one wins, and none reads half a file."""
+    draft = path.with_suffix(f".{os.getpid()}")
+    with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    try:
+        os.link(draft, path)
+    except FileExistsError:
+        pass
+    finally:
+        draft.unlink()
+
+
+def _unusable(directory: Path, error: OSError) -> SetupError:
+    return SetupError(
+        f"Cannot use the data directory {directory}: {error.strerror} ({error.filename}). "
+        "Set COSTTRACKER_DATA_DIR to a folder that you own."
+    )

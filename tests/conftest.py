@@ -1,0 +1,45 @@
+import pytest
+from django.db import connection
+from hypothesis import HealthCheck, settings
+
+from tests.helpers import Api
+from tests.installation import Installation
+from usage.prices.loading import load_prices
+
+settings.register_profile("repeatable", deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
+settings.load_profile("repeatable")
+
+_catalogue_dump = {}
+
+
+@pytest.fixture
+def catalogue(db):
+    """The real catalogue. Without this fixture the price book is empty. It is loaded once, then copied."""
+    with connection.cursor() as cursor:
+        for table, dump in _catalogue_dump.items():
+            with cursor.copy(f"COPY {table} FROM STDIN") as copy:
+                copy.write(dump)
+        if not _catalogue_dump:
+            load_prices()
+            for table, rows in {"provider": "true", "llmmodel": "match IS NOT NULL", "price": "from_catalogue"}.items():
+                with cursor.copy(f"COPY (SELECT * FROM usage_{table} WHERE {rows}) TO STDOUT") as copy:
+                    _catalogue_dump[f"usage_{table}"] = b"".join(copy)
+
+
+@pytest.fixture
+def api(db):
+    return Api()
+
+
+@pytest.fixture
+def installation():
+    with Installation() as fresh:
+        yield fresh
+
+
+@pytest.fixture(scope="session")
+def live():
+    """A running `serve` that tests share, so each uses tenants of its own. Has `url`, `key` and `installation`."""
+    with Installation() as shared, shared.serve() as server:
+        server.installation, server.key = shared, shared.key()
+        yield server

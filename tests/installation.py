@@ -1,0 +1,108 @@
+"""The product as its users run it: real commands and a real `serve`, in processes of their own."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.parse import quote
+
+import psycopg
+import requests
+from django.conf import settings
+
+from costtracker.db import embedded
+from tests.helpers import exact
+
+MANAGE = Path(__file__).resolve().parent.parent / "manage.py"
+PASSWORD = "a password for tests"
+
+
+def wait_for(condition, seconds=90):
+    """Return the condition's first true value. The limit only keeps a failing test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.1)
+    return result
+
+
+def database_url(name):
+    """Of a database on the server that the test suite itself uses."""
+    config = settings.DATABASES["default"]
+    if config.get("EMBEDDED_IN"):
+        embedded.server(config["EMBEDDED_IN"]).join()
+    user, password, host = (quote(str(config.get(part) or ""), safe="") for part in ("USER", "PASSWORD", "HOST"))
+    return f"postgres://{user}:{password}@{host}:{config.get('PORT') or 5432}/{name}"
+
+
+def _on_server(statement):
+    with psycopg.connect(database_url("postgres"), autocommit=True) as connection:
+        connection.execute(statement)
+
+
+class Installation:
+    """A data directory and an empty database. With `own_server` it gets an embedded PostgreSQL of its own."""
+
+    def __init__(self, *, own_server=False, **env):
+        # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
+        self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
+        inherited = {k: v for k, v in os.environ.items() if k not in ("DJANGO_SETTINGS_MODULE", "DATABASE_URL")}
+        self.env = {
+            **inherited,
+            "COSTTRACKER_DATA_DIR": str(self.data_dir),
+            "COSTTRACKER_ADMIN_PASSWORD": PASSWORD,
+            **env,
+        }
+        self.database = None if own_server else f"installation_{uuid.uuid4().hex}"
+        if self.database:
+            _on_server(f"CREATE DATABASE {self.database}")
+            self.env["DATABASE_URL"] = database_url(self.database)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for suffix in ("", "_demo") if self.database else ():
+            _on_server(f"DROP DATABASE IF EXISTS {self.database}{suffix} WITH (FORCE)")
+        shutil.rmtree(self.data_dir, ignore_errors=True)
+
+    def start(self, *arguments, **options):
+        return subprocess.Popen([sys.executable, MANAGE, *map(str, arguments)], env=self.env, text=True, **options)
+
+    def run(self, *arguments, check=True, **options):
+        command = [sys.executable, MANAGE, *map(str, arguments)]
+        done = subprocess.run(command, env=self.env, capture_output=True, text=True, **options)
+        assert done.returncode == 0 or not check, done.stderr
+        return done
+
+    def json(self, *arguments, **options):
+        return exact(self.run(*arguments, "--json", **options).stdout)
+
+    def key(self, scope="admin", *options):
+        return self.run("create_api_key", "test", "--scope", scope, *options).stdout.split()[-1]
+
+    def connect(self):
+        own = {"host": str(embedded.socket_dir(self.data_dir)), "user": embedded.USER, "dbname": "costtracker"}
+        return psycopg.connect(self.env.get("DATABASE_URL", ""), autocommit=True, **({} if self.database else own))
+
+    @contextmanager
+    def serve(self, *arguments, port=0):
+        """Yields the process, with `url`, and with `output()` for what it has printed."""
+        with tempfile.NamedTemporaryFile("a") as log:
+            server = self.start("serve", "--port", port, *arguments, stdout=log, stderr=log)
+            server.output = Path(log.name).read_text
+            try:
+                wait_for(lambda: "API docs" in server.output() or server.poll() is not None, 300)
+                assert server.poll() is None, server.output()
+                server.url = re.search(r"(http://\S+)/admin/", server.output())[1]
+                requests.get(f"{server.url}/healthz", timeout=90).raise_for_status()
+                yield server
+            finally:
+                server.terminate()
+                server.wait(60)

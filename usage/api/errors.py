@@ -1,0 +1,40 @@
+"""Every error is {detail, field}: a sentence that names the field and the cause, and the field alone."""
+
+from typing import Any
+
+from rest_framework import exceptions, views
+from rest_framework.response import Response
+
+from usage.metering.errors import BadInput, TooLarge
+from usage.replies import Reply
+
+
+class ErrorReply(Reply):
+    detail: str
+    field: str | None = None
+
+
+def handle(error: Exception, context: dict[str, Any]) -> Response | None:
+    if isinstance(error, exceptions.ValidationError):
+        error = _first_problem(error.detail)
+    if isinstance(error, BadInput):
+        reply = ErrorReply(_printable(error), _printable(error.field) or None)
+        return Response(reply, status=413 if isinstance(error, TooLarge) else 400)
+    response = views.exception_handler(error, context)
+    if response is not None:
+        response.data = ErrorReply(_printable(response.data["detail"]))
+    return response
+
+
+def _printable(text: object) -> str:
+    return str(text).encode(errors="replace").decode()
+
+
+def _first_problem(detail: Any) -> BadInput:
+    if isinstance(detail, dict):
+        field, problems = next(iter(detail.items()))
+        problem = _first_problem(problems)
+        return problem if field in ("non_field_errors", "__all__") else problem.within(str(field))
+    if isinstance(detail, list):
+        return _first_problem(next(filter(None, detail)))
+    return BadInput(str(detail))

@@ -1,0 +1,61 @@
+from datetime import datetime
+from typing import Any
+
+from django.urls import path, reverse
+from drf_spectacular.utils import extend_schema
+from rest_framework.exceptions import NotFound
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from usage.api.base import ApiView
+from usage.api.schema import schema_of
+from usage.models import Job
+from usage.models.keys import Scope
+from usage.replies import Reply
+
+
+class JobReply(Reply):
+    id: int
+    url: str
+    kind: str
+    status: str
+    progress: float | None
+    done: int
+    total: int | None
+    parameters: dict[str, Any]
+    counts: dict[str, Any]
+    error: str | None
+    requested_by: str
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    duration_seconds: float | None
+
+
+def job_reply(job: Job) -> JobReply:
+    own: dict[str, Any] = {
+        "url": reverse("api-job", args=[job.pk]),
+        "error": job.error or None,
+        "duration_seconds": None if job.duration is None else job.duration.total_seconds(),
+    }
+    return JobReply(*(own[name] if name in own else getattr(job, name) for name in JobReply.__struct_fields__))
+
+
+def accepted(job: Job) -> Response:
+    """The reply of a route that has queued a job."""
+    reply = job_reply(job)
+    return Response(reply, status=202, headers={"Location": reply.url})
+
+
+class JobView(ApiView):
+    read_scope = Scope.ADMIN
+    read_permission = "usage.view_job"
+
+    @extend_schema(summary="A job's status, progress and counts", responses={200: schema_of(JobReply)})
+    def get(self, request: Request, id: int) -> Response:
+        if job := Job.objects.filter(pk=id).first():
+            return Response(job_reply(job))
+        raise NotFound("There is no such job.")
+
+
+urlpatterns = [path("jobs/<int:id>", JobView.as_view(), name="api-job")]

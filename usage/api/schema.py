@@ -1,0 +1,68 @@
+"""The OpenAPI description. Replies are described by the same types that produce them."""
+
+from typing import Any
+
+import msgspec
+from drf_spectacular.extensions import OpenApiAuthenticationExtension
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import OpenApiParameter
+
+from usage.api.errors import ErrorReply
+from usage.api.paging import MAX_LIMIT
+from usage.reports.period import LENGTHS
+
+PERIOD = [
+    OpenApiParameter("period", enum=list(LENGTHS), description="Today and the UTC days before. The default is 30d."),
+    OpenApiParameter("from", OpenApiTypes.DATE, description="The first UTC day, instead of a period."),
+    OpenApiParameter("to", OpenApiTypes.DATE, description="The last UTC day."),
+]
+PAGING = [
+    OpenApiParameter("limit", int, description=f"Rows a page, up to {MAX_LIMIT}."),
+    OpenApiParameter("cursor", description="Follow `next` and it is filled in."),
+]
+TENANT = OpenApiParameter("tenant", description="One tenant's slug. The default is all that the key may see.")
+
+_ERRORS = {
+    "400": "Bad input",
+    "401": "No valid key",
+    "403": "The key lacks the scope",
+    "404": "Not found, or another tenant's",
+    "413": "Beyond a limit",
+    "503": "The database is unavailable; see Retry-After",
+}
+
+
+def schema_of(kind: Any) -> dict[str, Any]:
+    """The JSON schema of a `Reply` type, for `extend_schema`."""
+    schema = msgspec.json.schema(kind)
+    return dict(_inlined(schema, schema.pop("$defs", {})))
+
+
+def _inlined(node: Any, definitions: dict[str, Any]) -> Any:
+    if isinstance(node, list):
+        return [_inlined(item, definitions) for item in node]
+    if not isinstance(node, dict):
+        return node
+    if "$ref" in node:
+        return _inlined(definitions[node["$ref"].rpartition("/")[2]], definitions)
+    if node.get("format") == "decimal":
+        return {"type": "number"}
+    return {key: _inlined(value, definitions) for key, value in node.items()}
+
+
+def add_error_replies(result: dict[str, Any], **generator: Any) -> dict[str, Any]:
+    result.setdefault("components", {}).setdefault("schemas", {})["Error"] = schema_of(ErrorReply)
+    content = {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}}
+    for path in result["paths"].values():
+        for operation in path.values():
+            for status, description in _ERRORS.items():
+                operation["responses"].setdefault(status, {"description": description, "content": content})
+    return result
+
+
+class KeyScheme(OpenApiAuthenticationExtension):
+    target_class = "usage.api.access.KeyAuthentication"
+    name = "apiKey"
+
+    def get_security_definition(self, auto_schema: Any) -> dict[str, str]:
+        return {"type": "http", "scheme": "bearer"}

@@ -1,0 +1,7 @@
+from usage.api import alerts, analysis, budgets, calls, diagnostics, jobs, langfuse, prices, reconciliation, reports
+
+urlpatterns = [
+    pattern
+    for module in (calls, prices, reports, diagnostics, analysis, reconciliation, budgets, alerts, langfuse, jobs)
+    for pattern in module.urlpatterns
+]

@@ -1,0 +1,74 @@
+"""JSON in and out, exactly and within limits."""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import IO, Any
+
+from rest_framework import negotiation, parsers, renderers
+from rest_framework.request import Request
+
+from usage.metering import exactjson
+from usage.metering.errors import BadInput, TooLarge, shown
+from usage.replies import to_json
+
+MAX_BODY = 10 * 1024 * 1024
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+def json_body(request: Request) -> Any:
+    """The request's JSON, whatever content type it claims: `curl -d` calls it a form."""
+    chunked = "chunked" in request.headers.get("Transfer-Encoding", "").lower()
+    # Django takes a body with no Content-Length for an empty one.
+    return _decoded(request.META["wsgi.input"] if chunked else request.stream, request)
+
+
+def _decoded(stream: IO[bytes] | None, request: Request) -> Any:
+    encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
+    if encoding not in ("", "identity", "gzip", "x-gzip"):
+        raise BadInput(f"must be gzip or absent, not {shown(encoding)}", "Content-Encoding")
+    try:
+        data = _limited(stream) if stream else b""
+        if "gzip" in encoding or data.startswith(_GZIP_MAGIC):
+            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)))
+    except (OSError, EOFError, zlib.error) as error:
+        raise BadInput(f"The body cannot be read{' as gzip' * ('gzip' in encoding)}: {error}") from None
+    if not data.strip():
+        raise BadInput("The body is empty; send JSON.")
+    return exactjson.loads(data)
+
+
+def _limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
+    data = stream.read(MAX_BODY + 1)
+    if len(data) > MAX_BODY:
+        raise TooLarge(f"A request may hold {MAX_BODY >> 20} MB after decompression. Send smaller batches.")
+    return data
+
+
+class JSONParser(parsers.BaseParser):
+    """Leaves the body for `json_body`, which a CSRF check that asks for `request.POST` would otherwise use up."""
+
+    media_type = "application/json"
+
+    def parse(self, stream: IO[Any], media_type: str | None = None, parser_context: Any = None) -> Any:
+        return {}
+
+
+class JSONRenderer(renderers.BaseRenderer):
+    media_type = "application/json"
+    format = "json"
+    charset = None
+
+    def render(
+        self, data: Any, accepted_media_type: str | None = None, renderer_context: Mapping[str, Any] | None = None
+    ) -> bytes:
+        return b"" if data is None else to_json(data)
+
+
+class AlwaysJSON(negotiation.BaseContentNegotiation):
+    def select_parser(self, request: Request, parsers: Iterable[Any]) -> Any:
+        return next(iter(parsers))
+
+    def select_renderer(self, request: Request, renderers: Iterable[Any], format_suffix: str | None = None) -> Any:
+        return next(iter(renderers)), JSONRenderer.media_type

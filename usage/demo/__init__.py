@@ -1,0 +1,32 @@
+"""Generated calls for `serve --demo`. They go in the same way as real ones."""
+
+from datetime import timedelta
+
+from django.db.models import Max
+from django.utils import timezone
+
+from usage.demo.traffic import TENANTS, calls_on
+from usage.models import Call, Tenant
+from usage.sources.ingest import ingest
+
+DAYS = 60
+
+
+def fill_demo() -> None:
+    """Bring the demo up to the present. A day's calls depend only on its date, so nothing is added twice."""
+    now = timezone.now()
+    newest = Call.objects.filter(metadata__generated=True).aggregate(at=Max("called_at"))["at"]
+    for age in reversed(range(DAYS)):
+        day = now.date() - timedelta(days=age)
+        if newest is None or day >= newest.date():
+            reply = ingest(
+                [
+                    call
+                    for call in calls_on(day, age)
+                    if call["calledAt"] <= now and (not newest or call["calledAt"] > newest)
+                ]
+            )
+            if reply.rejected:
+                raise RuntimeError(f"A generated call was rejected: {reply.rejected[0].error}")
+    for slug in TENANTS:
+        Tenant.objects.filter(slug=slug, name="").update(name=f"{slug.title()} (generated demo data)")

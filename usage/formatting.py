@@ -1,0 +1,31 @@
+"""Figures as people read them, in pages, tables and alerts."""
+
+from decimal import ROUND_HALF_UP, Decimal
+
+UNKNOWN = "—"
+
+
+def dollars(amount: Decimal | int | None) -> str:
+    """Readable at both ends: $12,480.55, $0.042, $0.000033."""
+    if amount is None:
+        return UNKNOWN
+    size = abs(Decimal(amount))
+    places = max(2, 1 - size.adjusted()) if size else 2
+    whole, _, fraction = f"{size.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP):,f}".partition(".")
+    return f"{'-' if amount < 0 else ''}${whole}.{fraction.rstrip('0').ljust(2, '0')}"
+
+
+def exact_dollars(amount: Decimal | None) -> str:
+    """Every digit, and at least the cents: for rates, and for the lines of one call."""
+    if amount is None:
+        return UNKNOWN
+    whole, _, fraction = f"{amount.copy_abs():,f}".partition(".")
+    return f"{'-' if amount < 0 else ''}${whole}.{fraction.rstrip('0').ljust(2, '0')}"
+
+
+def grouped(number: Decimal | int | float | None) -> str:
+    return UNKNOWN if number is None else f"{number:,.0f}" if not isinstance(number, int) else f"{number:,}"
+
+
+def percent(share: Decimal | float | None) -> str:
+    return UNKNOWN if share is None else f"{share:,.1%}"

@@ -1,0 +1,202 @@
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+
+from usage.metering import exactjson
+from usage.metering.book import PriceBook
+from usage.metering.cost import ZERO, Rates, fingerprint
+from usage.metering.counts import Counts, Reading
+from usage.metering.tiers import STANDARD, served_tier
+from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
+
+# Plain strings: they are compared and written for every call.
+_OK, _CACHE_HIT = Status.OK.value, Status.CACHE_HIT.value
+_PROVIDER, _PRICE_BOOK, _REPORTED = CostBasis.PROVIDER.value, CostBasis.PRICE_BOOK.value, CostBasis.REPORTED.value
+
+
+class Entry(msgspec.Struct, gc=False):
+    """A row of the calls table, without the cost of a model instance. JSON columns hold their text.
+
+    A source fills in what it knows, then calls `seal`, and then `price` or `settle`.
+    """
+
+    called_at: datetime
+    source: str
+    external_id: str = ""
+    id: int = 0
+    tenant_id: int = 0
+    content_hash: int = 0
+    usage_hash: int = 0
+    stored_at: datetime | None = None
+    source_updated_at: datetime | None = None
+
+    provider: str = ""
+    model: str = ""
+    requested_model: str = ""
+    service_tier: str = STANDARD
+    status: str = _OK
+    skill_id: str = ""
+    run_id: str = ""
+    phase: str = ""
+    step_name: str = ""
+    case_id: str = ""
+    user_id: str = ""
+    request_id: str = ""
+    reservation_id: str = ""
+
+    input_tokens: int | None = None
+    output_tokens: int | None = None
+    cache_read_tokens: int = 0
+    cache_write_tokens: int = 0
+    cache_write_1h_tokens: int = 0
+    reasoning_tokens: int = 0
+    web_searches: int = 0
+    other_units: str | None = None
+
+    cost_usd: Decimal | None = None
+    cost_input_usd: Decimal | None = None
+    cost_output_usd: Decimal | None = None
+    cache_savings_usd: Decimal | None = None
+    reported_cost_usd: Decimal | None = None
+    cost_basis: str = ""
+    unpriced_reason: str = ""
+    rate_card_id: int | None = None
+
+    approximate: bool = False
+    impossible_counts: bool = False
+    incomplete: bool = False
+    model_assumed: bool = False
+    superseded: bool = False
+    truncated: bool | None = None
+
+    latency_ms: int | None = None
+    prompt_chars: int | None = None
+    response_chars: int | None = None
+    payload_summary: str | None = None
+    metadata: str | None = None
+    recommendations: str | None = None
+    fragment: str = ""
+
+    # The rest are not columns.
+    tenant: str = ""
+    """The slug."""
+    time_assumed: bool = False
+    """The source gave no time, so `called_at` is ours and is not content."""
+    rates: Rates | None = None
+    advisors: tuple["Entry", ...] = ()
+    """Further calls that the same response reported. They are stored, replaced and removed with this one."""
+
+    @property
+    def counts(self) -> Counts | None:
+        if self.input_tokens is None or self.output_tokens is None:
+            return None
+        return Counts(
+            self.input_tokens,
+            self.output_tokens,
+            self.cache_read_tokens,
+            self.cache_write_tokens,
+            self.cache_write_1h_tokens,
+            self.reasoning_tokens,
+            self.web_searches,
+            exactjson.loads(self.other_units) if self.other_units else None,
+        )
+
+    def set_counts(self, counts: Counts) -> None:
+        self.input_tokens = counts.input
+        self.output_tokens = counts.output
+        self.cache_read_tokens = counts.cache_read
+        self.cache_write_tokens = counts.cache_write
+        self.cache_write_1h_tokens = counts.cache_write_1h
+        self.reasoning_tokens = counts.reasoning
+        self.web_searches = counts.web_searches
+        self.other_units = exactjson.dumps(counts.other) if counts.other else None
+        self.impossible_counts = counts.impossible
+
+    def take(self, reading: Reading) -> None:
+        """Adopt what the response says. Its model and service tier beat the requested ones."""
+        if reading.counts:
+            self.set_counts(reading.counts)
+            self.incomplete = reading.incomplete
+        if reading.model:
+            if reading.model != self.model and not (self.model_assumed or self.requested_model):
+                self.requested_model = self.model
+            self.model, self.model_assumed = reading.model, False
+        self.service_tier = served_tier(self.service_tier, reading.service_tier)
+        if reading.charged_usd is not None:
+            self.cost_usd, self.cost_basis = reading.charged_usd, _PROVIDER
+
+    def seal(self) -> None:
+        """Fix what the source said, before any default or price is filled in."""
+        values = msgspec.structs.astuple(self)
+        self.usage_hash = fingerprint(
+            [self.provider, self.model, self.service_tier, self.status, values[_COUNTS], self.cost_usd]
+        )
+        self.content_hash = fingerprint([None if self.time_assumed else self.called_at, values[_CONTENT]])
+        self.run_id = self.run_id or own_run_id(self.source, self.external_id)
+
+    def price(self, book: PriceBook) -> None:
+        """Set the cost from the price in force at the call's time."""
+        self.provider = book.provider(self.provider, self.model)
+        rates = None
+        if self.model and self.input_tokens is not None:
+            rates = book.rates(
+                self.provider, self.model, self.called_at, self.tenant, self.service_tier, self.input_tokens
+            )
+        self.settle(rates)
+
+    def settle(self, rates: Rates | None, reason: str = UnpricedReason.NO_PRICE.value) -> None:
+        """Choose the cost that counts: the provider's charge, else that at these rates, else the source's estimate."""
+        counts = self.counts if rates else None
+        cost = rates.cost(counts) if rates and counts else None
+        self.rates = rates if cost else None
+        self.rate_card_id = self.rates.id if self.rates else None
+        self.cache_savings_usd = cost.cache_savings if cost else None
+        self.cost_input_usd = self.cost_output_usd = None
+        self.approximate, self.unpriced_reason = False, ""
+        if self.status == _CACHE_HIT:
+            self.cache_savings_usd = cost.total if cost else None
+            self.cost_usd = self.cost_input_usd = self.cost_output_usd = ZERO
+            self.cost_basis = _PRICE_BOOK
+        elif self.cost_basis == _PROVIDER:
+            pass
+        elif cost:
+            self.cost_usd, self.cost_input_usd, self.cost_output_usd, _, self.approximate = cost
+            self.cost_basis = _PRICE_BOOK
+        elif self.reported_cost_usd is not None:
+            self.cost_usd, self.cost_basis = self.reported_cost_usd, _REPORTED
+        else:
+            self.cost_usd, self.cost_basis = None, ""
+            self.unpriced_reason = self._missing() or reason
+
+    def _missing(self) -> str:
+        if self.input_tokens is None:
+            return UnpricedReason.NO_USAGE.value
+        return "" if self.model else UnpricedReason.NO_MODEL.value
+
+
+_FIELDS = Entry.__struct_fields__
+COLUMNS = _FIELDS[: _FIELDS.index("tenant")]
+# Stored hashes cover these two spans of fields, so a new field goes after `fragment`.
+_COUNTS = slice(_FIELDS.index("input_tokens"), _FIELDS.index("other_units") + 1)
+_CONTENT = slice(_FIELDS.index("provider"), _FIELDS.index("fragment") + 1)
+
+PRICED_COLUMNS = (
+    "provider",
+    "model",
+    "requested_model",
+    "model_assumed",
+    "service_tier",
+    *_FIELDS[_COUNTS],
+    "impossible_counts",
+    "incomplete",
+    "cost_usd",
+    "cost_input_usd",
+    "cost_output_usd",
+    "cache_savings_usd",
+    "cost_basis",
+    "unpriced_reason",
+    "rate_card_id",
+    "approximate",
+)
+"""What a backfill or a repricing may change."""

@@ -1,0 +1,147 @@
+"""What each total is, in SQL over the calls. Writing, verifying and repairing all use these definitions."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from django.db.backends.utils import CursorWrapper
+
+DAY = "(called_at AT TIME ZONE 'UTC')::date"
+# The app's own cache hits reached no provider, so their tokens count nowhere.
+BILLED = "status <> 'cacheHit'"
+
+
+def id_array(ids: Iterable[int]) -> str:
+    """A PostgreSQL array literal, which is much cheaper to build than to adapt from a list."""
+    return "{" + ",".join(map(str, ids)) + "}"
+
+
+def _sum(expression: str, condition: str = BILLED) -> str:
+    return f"coalesce(sum({expression}) FILTER (WHERE {condition}), 0)"
+
+
+@dataclass(frozen=True)
+class Rollup:
+    name: str
+    table: str
+    keys: dict[str, str]
+    sums: dict[str, str]
+    minima: dict[str, str] = field(default_factory=dict)
+    maxima: dict[str, str] = field(default_factory=dict)
+    condition: str = "true"
+
+    @property
+    def extremes(self) -> dict[str, str]:
+        return {column: f"min({value})" for column, value in self.minima.items()} | {
+            column: f"max({value})" for column, value in self.maxima.items()
+        }
+
+    @property
+    def columns(self) -> str:
+        return ", ".join([*self.keys, *self.sums, *self.extremes])
+
+    def select(self, calls: str, sign: str = "") -> str:
+        """The rows that the calls matching an SQL condition add up to."""
+        keys = ", ".join(self.keys.values())
+        figures = ", ".join([*(sign + total for total in self.sums.values()), *self.extremes.values()])
+        return f"SELECT {keys}, {figures} FROM usage_call WHERE {calls} AND {self.condition} GROUP BY {keys}"
+
+    def add(self, cursor: CursorWrapper, call_ids: str) -> None:
+        cursor.execute(self._upsert(""), [call_ids])
+
+    def subtract(self, cursor: CursorWrapper, call_ids: str) -> str:
+        """Returns the ids of the rows that it touched, for `tidy` once the calls have changed."""
+        cursor.execute(f"{self._upsert('-')} RETURNING id", [call_ids])
+        return id_array(row[0] for row in cursor.fetchall())
+
+    def tidy(self, cursor: CursorWrapper, row_ids: str) -> None:
+        """Drop rows that have lost all their calls. A minimum or maximum cannot be subtracted, so find it again."""
+        cursor.execute(f"DELETE FROM {self.table} WHERE id = ANY(%s::bigint[]) AND calls = 0", [row_ids])
+        if not self.extremes:
+            return
+        columns = ", ".join(self.extremes)
+        same_key = " AND ".join(f"{value} = total.{column}" for column, value in self.keys.items())
+        cursor.execute(
+            f"""
+            UPDATE {self.table} stale SET ({columns}) = ROW({", ".join(f"fresh.{name}" for name in self.extremes)})
+            FROM {self.table} total, LATERAL (
+                SELECT {", ".join(self.extremes.values())} FROM usage_call WHERE {same_key} AND {self.condition}
+            ) fresh ({columns})
+            WHERE total.id = ANY(%s::bigint[]) AND stale.id = total.id
+                AND ({" OR ".join(f"fresh.{name} <> total.{name}" for name in self.extremes)})
+            """,
+            [row_ids],
+        )
+
+    def _upsert(self, sign: str) -> str:
+        merged = [
+            *(f"{column} = total.{column} + excluded.{column}" for column in self.sums),
+            *(f"{column} = least(total.{column}, excluded.{column})" for column in self.minima),
+            *(f"{column} = greatest(total.{column}, excluded.{column})" for column in self.maxima),
+        ]
+        return (
+            f"INSERT INTO {self.table} AS total ({self.columns}) {self.select('id = ANY(%s::bigint[])', sign)} "
+            f"ON CONFLICT ({', '.join(self.keys)}) DO UPDATE SET {', '.join(merged)}"
+        )
+
+
+def _columns(*names: str) -> dict[str, str]:
+    return {name: name for name in names}
+
+
+_TOTALS = {
+    "calls": "count(*)",
+    "unpriced_calls": "count(*) FILTER (WHERE cost_usd IS NULL)",
+    "input_tokens": _sum("input_tokens"),
+    "output_tokens": _sum("output_tokens"),
+    "cost_usd": _sum("cost_usd"),
+}
+
+RUNS = Rollup(
+    "runs",
+    "usage_run",
+    keys=_columns("tenant_id", "run_id", "skill_id"),
+    sums=_TOTALS,
+    minima={"started_at": "called_at"},
+    maxima={"max_call_tokens": f"CASE WHEN {BILLED} THEN coalesce(input_tokens + output_tokens, 0) ELSE 0 END"},
+)
+
+CASES = Rollup(
+    "cases",
+    "usage_case",
+    keys=_columns("tenant_id", "case_id"),
+    sums=_TOTALS,
+    minima={"started_at": "called_at"},
+    maxima={"ended_at": "called_at", "user_id": "user_id"},
+    condition="case_id <> ''",
+)
+
+DAILY_SPEND = Rollup(
+    "dailySpend",
+    "usage_dailyspend",
+    keys={
+        "tenant_id": "tenant_id",
+        "day": DAY,
+        **_columns("skill_id", "phase", "provider", "model", "superseded", "unpriced_reason"),
+    },
+    sums=_TOTALS
+    | {
+        "approximate_calls": "count(*) FILTER (WHERE approximate)",
+        "cache_read_tokens": _sum("cache_read_tokens"),
+        "cache_write_tokens": _sum("cache_write_tokens"),
+        "uncached_input_tokens": _sum("greatest(input_tokens - cache_read_tokens - cache_write_tokens, 0)"),
+        "cost_input_usd": _sum("cost_input_usd"),
+        "cost_output_usd": _sum("cost_output_usd"),
+        "cache_savings_usd": _sum("cache_savings_usd"),
+        "cache_hits": f"count(*) FILTER (WHERE NOT {BILLED})",
+        "cache_hit_savings_usd": _sum("cache_savings_usd", f"NOT {BILLED}"),
+    },
+)
+
+ROLLUPS = (RUNS, CASES, DAILY_SPEND)
+
+# Of the attempts at one request, all but the last are superseded. If two share a time, one that succeeded is last.
+SUPERSEDED = """
+    row_number() OVER (
+        PARTITION BY tenant_id, request_id ORDER BY called_at DESC, status = 'ok' DESC, external_id DESC, source
+    ) > 1
+"""

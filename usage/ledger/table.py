@@ -1,0 +1,144 @@
+"""Reading and writing the calls table in bulk, with every total following."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from django.db import connection, transaction
+from django.db.backends.utils import CursorWrapper
+from django.utils import timezone
+from msgspec.structs import astuple
+
+from usage.ledger.entry import COLUMNS, Entry
+from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, id_array
+from usage.metering import exactjson
+from usage.models import RateCard
+from usage.prices.names import note_used_models
+
+_JSON_COLUMNS = frozenset({"other_units", "payload_summary", "metadata", "recommendations"})
+SELECT_ENTRIES = "SELECT {}, (SELECT slug FROM usage_tenant WHERE id = usage_call.tenant_id) FROM usage_call".format(
+    ", ".join(f"usage_call.{column}{'::text' * (column in _JSON_COLUMNS)}" for column in COLUMNS)
+)
+
+Request = tuple[int, str]
+
+
+def read_entries(clauses: str, parameters: Sequence[Any] = ()) -> list[Entry]:
+    """Stored calls, chosen by the SQL that follows `FROM usage_call`."""
+    with connection.cursor() as cursor:
+        cursor.execute(f"{SELECT_ENTRIES} {clauses}", parameters)
+        return [Entry(*row) for row in cursor.fetchall()]
+
+
+@contextmanager
+def locked(tenant_ids: Collection[int]) -> Iterator["Table"]:
+    """One transaction in which nobody else writes these tenants' calls or totals.
+
+    Every writer takes its tenants' rows first and in the same order, so writers cannot deadlock, and what one
+    reads inside stays true until it commits. Readers and budget reservations are not held up.
+    """
+    with transaction.atomic(), connection.cursor() as cursor:
+        # Every statement here has an index. Statistics lag behind an import, and would pick a scan instead.
+        cursor.execute(
+            "SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
+            "SELECT FROM usage_tenant WHERE id = ANY(%s::int[]) ORDER BY id FOR NO KEY UPDATE",
+            [id_array(tenant_ids)],
+        )
+        yield Table(cursor)
+        cursor.execute("SET LOCAL enable_seqscan TO DEFAULT")
+
+
+class Table:
+    def __init__(self, cursor: CursorWrapper) -> None:
+        self._cursor = cursor
+
+    def write(self, entries: Sequence[Entry], remove: Collection[int] = ()) -> None:
+        """Insert the entries that have no id, replace those that have one, and remove the calls with these ids."""
+        leaving = [*remove, *(entry.id for entry in entries if entry.id)]
+        requests = {(entry.tenant_id, entry.request_id) for entry in entries if entry.request_id}
+        stale = [(rollup, rollup.subtract(self._cursor, id_array(leaving))) for rollup in ROLLUPS if leaving]
+        if leaving:
+            requests |= self._delete(leaving)
+        if entries:
+            self._insert(entries)
+        for rollup, row_ids in stale:
+            rollup.tidy(self._cursor, row_ids)
+        if requests:
+            self._mark_superseded(requests)
+
+    def _delete(self, ids: Iterable[int]) -> set[Request]:
+        self._cursor.execute(
+            "WITH gone AS (DELETE FROM usage_call WHERE id = ANY(%s::bigint[]) RETURNING tenant_id, request_id) "
+            "SELECT * FROM gone WHERE request_id <> ''",
+            [id_array(ids)],
+        )
+        return set(self._cursor.fetchall())
+
+    def _insert(self, entries: Sequence[Entry]) -> None:
+        self._number([entry for entry in entries if not entry.id])
+        now = timezone.now()
+        width = len(COLUMNS)
+        with (
+            connection.wrap_database_errors,
+            self._cursor.copy(f"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN") as copy,
+        ):
+            for entry in entries:
+                entry.stored_at = entry.stored_at or now
+                entry.superseded = entry.superseded and bool(entry.request_id)
+                copy.write_row(astuple(entry)[:width])
+        ids = id_array(entry.id for entry in entries)
+        for rollup in ROLLUPS:
+            rollup.add(self._cursor, ids)
+
+    def _number(self, entries: Sequence[Entry]) -> None:
+        self._cursor.execute(
+            "SELECT array(SELECT nextval('usage_call_id_seq') FROM generate_series(1, %s))", [len(entries)]
+        )
+        for entry, number in zip(entries, self._cursor.fetchone()[0], strict=True):
+            entry.id = number
+
+    def _mark_superseded(self, requests: Collection[Request]) -> None:
+        self._cursor.execute(
+            f"""
+            SELECT attempt.id FROM {PAIRS} request (tenant, id), LATERAL (
+                SELECT id, superseded <> ({SUPERSEDED}) AS wrong FROM usage_call
+                WHERE tenant_id = request.tenant AND request_id = request.id AND request_id <> ''
+            ) attempt
+            WHERE wrong
+            """,
+            pairs(requests),
+        )
+        if rows := self._cursor.fetchall():
+            ids = id_array(row[0] for row in rows)
+            stale = DAILY_SPEND.subtract(self._cursor, ids)
+            self._cursor.execute(
+                "UPDATE usage_call SET superseded = NOT superseded WHERE id = ANY(%s::bigint[])", [ids]
+            )
+            DAILY_SPEND.add(self._cursor, ids)
+            DAILY_SPEND.tidy(self._cursor, stale)
+
+
+PAIRS = "ROWS FROM (unnest(%s::int[]), json_array_elements_text(%s::json))"
+
+
+def pairs(keys: Collection[tuple[int, str]]) -> list[str]:
+    """The two parameters of `PAIRS`, a table of (tenant id, text)."""
+    return [id_array(tenant_id for tenant_id, _ in keys), exactjson.dumps([text for _, text in keys])]
+
+
+def register(entries: Sequence[Entry]) -> None:
+    """Store the rate cards and model names that the entries refer to.
+
+    Call it before `locked`: all tenants share these rows, so holding one in a long transaction stalls the others.
+    """
+    note_used_models({(entry.provider, entry.model) for entry in entries if entry.model})
+    cards = {entry.rates.id: entry.rates for entry in entries if entry.rates}
+    known = set(RateCard.objects.filter(id__in=cards).values_list("id", flat=True))
+    RateCard.objects.bulk_create(
+        [
+            RateCard(rates.id, {unit: f"{rate:f}" for unit, rate in rates.rates.items()}, rates.origin, rates.caveat)
+            for rates in sorted(cards.values(), key=lambda rates: rates.id)
+            if rates.id not in known
+        ],
+        ignore_conflicts=True,
+    )

@@ -1,0 +1,84 @@
+"""What all our commands share: set-up on first use, --json, one-line failures, tables and progress bars."""
+
+import sys
+from argparse import ArgumentParser
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError
+from rich import box
+from rich.console import Console
+from rich.progress import Progress
+from rich.table import Table
+from rich.text import Text
+
+from usage.installation import prepare
+from usage.metering.errors import BadInput, shown
+from usage.models import Tenant
+from usage.replies import to_json
+
+
+class LedgerCommand(BaseCommand):
+    requires_system_checks: list[str] = []
+    suppressed_base_arguments = {
+        "--version",
+        "--settings",
+        "--pythonpath",
+        "--traceback",
+        "--no-color",
+        "--force-color",
+    }
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("--json", action="store_true", help="Print one JSON object instead of a table.")
+
+    def run_from_argv(self, argv: list[str]) -> None:
+        self._from_shell = True
+        super().run_from_argv(argv)
+
+    def execute(self, *args: Any, **options: Any) -> Any:
+        # A program that uses call_command has a database already, and may be inside a transaction.
+        if getattr(self, "_from_shell", False):
+            self.set_up()
+        try:
+            return super().execute(*args, **options)
+        except BadInput as error:
+            raise CommandError(str(error)) from None
+
+    def set_up(self) -> None:
+        prepare()
+
+    def print_json(self, reply: object) -> None:
+        self.stdout.write(to_json(reply).decode())
+
+    def print_table(self, header: Sequence[str], rows: Iterable[Sequence[object]], numbers_from: int = 1) -> None:
+        """Columns from `numbers_from` on are aligned right."""
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for index, title in enumerate(header):
+            table.add_column(title, justify="right" if index >= numbers_from else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*(Text(printable(cell)) for cell in row))
+        console = Console(width=None if self.stdout.isatty() else 400, force_terminal=False)
+        with console.capture() as captured:
+            console.print(table)
+        self.stdout.write("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+    def progress(self) -> Progress:
+        """A bar on standard error, shown only to a terminal."""
+        return Progress(
+            console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+        )
+
+
+def printable(value: object) -> str:
+    """Callers' text without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in str(value))
+
+
+def existing_tenant(slug: str | None) -> Tenant | None:
+    """None for no slug; an unknown one is an error."""
+    if slug is None:
+        return None
+    if tenant := Tenant.objects.filter(slug=printable(slug)).first():
+        return tenant
+    raise BadInput(f"There is no tenant {shown(slug)}.")

@@ -1,0 +1,24 @@
+from usage.models import alerts, billing, budgets, langfuse, thresholds  # noqa: F401
+from usage.models.calls import Call, RateCard
+from usage.models.jobs import Job
+from usage.models.keys import ApiKey
+from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
+from usage.models.rollups import Case, DailyRuns, DailySpend, Run
+from usage.models.tenants import Tenant
+
+__all__ = [
+    "ApiKey",
+    "Call",
+    "Case",
+    "DailyRuns",
+    "DailySpend",
+    "Job",
+    "LLMModel",
+    "Price",
+    "PriceBookState",
+    "Provider",
+    "RateCard",
+    "Run",
+    "Tenant",
+    "UsedModel",
+]

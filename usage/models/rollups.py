@@ -1,0 +1,108 @@
+"""Totals of the calls. `usage.ledger.rollups` defines each column, and keeps it in the calls' own transaction."""
+
+from django.db import models
+
+from usage.models.fields import label, money, unchecked_tenant
+from usage.models.tenants import Tenant
+
+
+class Totals(models.Model):
+    calls = models.BigIntegerField()
+    unpriced_calls = models.BigIntegerField()
+    input_tokens = models.BigIntegerField()
+    output_tokens = models.BigIntegerField()
+    cost_usd = money("cost")
+
+    class Meta:
+        abstract = True
+
+    @property
+    def total_tokens(self) -> int:
+        return self.input_tokens + self.output_tokens
+
+
+class Run(Totals):
+    """One execution of a skill. A run id that spans skills is a run in each."""
+
+    tenant = unchecked_tenant()
+    run_id = label("run")
+    skill_id = label("skill")
+    started_at = models.DateTimeField()
+    max_call_tokens = models.BigIntegerField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["tenant", "run_id", "skill_id"], name="run_once")]
+        indexes = [
+            models.Index(fields=["tenant", "started_at", "id"], name="run_tenant_time"),
+            models.Index(fields=["tenant", "skill_id", "started_at"], name="run_skill_time"),
+            models.Index(fields=["started_at", "id"], name="run_time"),
+        ]
+
+    def __str__(self) -> str:
+        return self.run_id
+
+
+class Case(Totals):
+    """A conversation, ticket or patient's case, over its whole life."""
+
+    tenant = unchecked_tenant()
+    case_id = label("case")
+    user_id = label("user")
+    started_at = models.DateTimeField("first call")
+    ended_at = models.DateTimeField("last call")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["tenant", "case_id"], name="case_once")]
+        indexes = [
+            models.Index(fields=["tenant", "cost_usd", "id"], name="case_tenant_cost"),
+            models.Index(fields=["cost_usd", "id"], name="case_cost"),
+        ]
+
+    def __str__(self) -> str:
+        return self.case_id
+
+
+class DailySpend(Totals):
+    """The calls of one UTC day that share a skill, phase and model."""
+
+    tenant = models.ForeignKey(Tenant, models.PROTECT, related_name="+", db_index=False)
+    day = models.DateField()
+    skill_id = label("skill")
+    phase = label()
+    provider = label()
+    model = label()
+    superseded = models.BooleanField()
+    unpriced_reason = label()
+
+    approximate_calls = models.BigIntegerField()
+    cache_read_tokens = models.BigIntegerField()
+    cache_write_tokens = models.BigIntegerField()
+    uncached_input_tokens = models.BigIntegerField()
+    cost_input_usd = money()
+    cost_output_usd = money()
+    cache_savings_usd = money()
+    cache_hits = models.BigIntegerField(help_text="Calls that the app's own cache answered.")
+    cache_hit_savings_usd = money()
+
+    class Meta:
+        verbose_name_plural = "daily spend"
+        constraints = [
+            models.UniqueConstraint(
+                fields=["tenant", "day", "skill_id", "phase", "provider", "model", "superseded", "unpriced_reason"],
+                name="daily_spend_once",
+            )
+        ]
+        indexes = [models.Index(fields=["day"], name="daily_spend_day")]
+
+
+class DailyRuns(models.Model):
+    """How many runs of a skill began on a UTC day. A trigger on the runs keeps it, and may leave a 0."""
+
+    tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="+", db_index=False)
+    day = models.DateField()
+    skill_id = label("skill")
+    runs = models.BigIntegerField()
+
+    class Meta:
+        verbose_name_plural = "daily runs"
+        constraints = [models.UniqueConstraint(fields=["tenant", "day", "skill_id"], name="daily_runs_once")]

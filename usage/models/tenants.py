@@ -1,0 +1,36 @@
+from django.core.exceptions import ValidationError
+from django.db import models
+from django.db.models.functions import Now
+
+from usage.metering import values
+from usage.metering.errors import BadInput
+
+DEFAULT_TENANT = "default"
+
+
+def validate_slug(value: str) -> None:
+    try:
+        values.tenant_slug(value)
+    except BadInput as error:
+        raise ValidationError(error.reason) from None
+
+
+class Tenant(models.Model):
+    """Whom spend belongs to. One is created when a call first names it."""
+
+    id = models.AutoField(primary_key=True)
+    slug = models.CharField(
+        max_length=values.MAX_TENANT,
+        unique=True,
+        validators=[validate_slug],
+        help_text="What calls and API routes name it by.",
+    )
+    name = models.CharField(max_length=200, blank=True, db_default="", default="")
+    created_at = models.DateTimeField(db_default=Now(), editable=False)
+
+    class Meta:
+        ordering = ["slug"]
+        constraints = [models.CheckConstraint(condition=~models.Q(slug=""), name="tenant_has_slug")]
+
+    def __str__(self) -> str:
+        return self.slug

@@ -1,0 +1,172 @@
+"""The genai-prices catalogue, turned into our rows."""
+
+import dataclasses
+from collections.abc import Iterator
+from datetime import UTC, datetime, time
+from decimal import Decimal
+from typing import Any
+
+from genai_prices import types
+from genai_prices.data_snapshot import get_snapshot
+
+from usage.metering.book import ALWAYS
+from usage.metering.matching import Clause
+from usage.metering.tiers import STANDARD, service_tier
+from usage.models import LLMModel, Price, Provider
+from usage.models.prices import RATE_PLACES
+
+UNITS_BY_KEY = {
+    "input_mtok": "input",
+    "output_mtok": "output",
+    "cache_read_mtok": "cacheRead",
+    "cache_write_mtok": "cacheWrite",
+    "cache_write_1h_mtok": "cacheWrite1h",
+    "web_searches_kcount": "webSearch",
+    "cache_audio_read_mtok": "cacheAudioRead",
+    "cache_image_read_mtok": "cacheImageRead",
+    "input_audio_mtok": "inputAudio",
+    "input_image_mtok": "inputImage",
+    "input_video_mtok": "inputVideo",
+    "output_audio_mtok": "outputAudio",
+    "output_image_mtok": "outputImage",
+    "output_video_mtok": "outputVideo",
+    "output_citation_mtok": "outputCitation",
+    "output_reasoning_mtok": "reasoning",
+    "input_mchars": "inputCharacter",
+    "input_text_messages_kcount": "inputMessage",
+    "audio_hours": "audioHour",
+    "input_audio_hours": "inputAudioHour",
+    "input_document_kpages": "page",
+    "input_annotated_document_kpages": "annotatedPage",
+    "storage_searches_kcount": "storageSearch",
+    "requests_kcount": "request",
+}
+
+# By unit; each rate is a Decimal, or the catalogue's TieredPrices.
+Offer = dict[str, Any]
+Variant = tuple[str, int]
+
+
+def providers() -> list[Provider]:
+    return [
+        Provider(
+            id=provider.id,
+            name=provider.name,
+            position=position,
+            name_match=_clause(provider.provider_match),
+            model_match=_clause(provider.model_match),
+            fallbacks=provider.fallback_model_providers or [],
+        )
+        for position, provider in enumerate(get_snapshot().providers)
+    ]
+
+
+def models() -> Iterator[tuple[LLMModel, list[Price]]]:
+    """Unsaved rows."""
+    for provider in get_snapshot().providers:
+        for position, info in enumerate(provider.models):
+            model = LLMModel(
+                provider=provider.id,
+                name=info.id,
+                display_name=info.name or "",
+                match=_clause(info.match),
+                position=position,
+            )
+            yield model, [*_dated_prices(info), *_window_prices(info)]
+
+
+def tier_of_variant(when: dict[str, str]) -> str:
+    [(condition, value)] = when.items()
+    return service_tier(value) if condition in ("processing", "service_tier", "speed") else f"{condition}:{value}"
+
+
+def _clause(logic: Any) -> Clause | None:
+    if logic is None:
+        return None
+    [field] = dataclasses.fields(logic)
+    operand = getattr(logic, field.name)
+    return {field.name.rstrip("_"): [_clause(part) for part in operand] if isinstance(operand, list) else operand}
+
+
+def _dated_prices(info: types.ModelInfo) -> Iterator[Price]:
+    """A row wherever a variant differs from the day before. One that ends gets a row with no rates."""
+    before: dict[Variant, dict[str, Decimal]] = {}
+    for start in _starts([*_standard_prices(info), *(info.price_variants or ())]):
+        now = _variants_from(info, start)
+        for variant in sorted(before | now):
+            if now.get(variant, {}) != before.get(variant, {}):
+                yield _price(now.get(variant, {}), start, service_tier=variant[0], above_input_tokens=variant[1])
+        before = now
+
+
+def _window_prices(info: types.ModelInfo) -> Iterator[Price]:
+    """The catalogue cannot date a time-of-day price. It belongs with the model's newest price, not all its history."""
+    start = _starts(_standard_prices(info))[-1]
+    for entry in _standard_prices(info):
+        if isinstance(window := entry.constraint, types.TimeOfDateConstraint):
+            hours = {"window_start": _utc(window.start_time), "window_end": _utc(window.end_time)}
+            yield _price(_rates_above(_offer(entry.prices), 0), start, **hours)
+
+
+def _variants_from(info: types.ModelInfo, start: datetime) -> dict[Variant, dict[str, Decimal]]:
+    standard = _offer([entry for entry in _standard_prices(info) if _in_force(entry, start)][-1].prices)
+    if not standard and "free" in info.id:
+        standard = {"input": Decimal(0), "output": Decimal(0)}
+    offers: dict[str, Offer] = {}
+    for variant in info.price_variants or ():
+        if _in_force(variant, start):
+            tier = tier_of_variant(variant.when)
+            offers[tier] = _offer(variant.prices) | offers.get(tier, {})
+    offers[STANDARD] = standard | offers.get(STANDARD, {})
+    # A service tier gets a row at each standard threshold too, so that its rates hold for long calls as well.
+    return {
+        (tier, threshold): _rates_above(offer, threshold)
+        for tier, offer in offers.items()
+        for threshold in {0} | _thresholds(offer) | _thresholds(standard)
+    }
+
+
+def _standard_prices(info: types.ModelInfo) -> list[types.ConditionalPrice]:
+    return info.prices if isinstance(info.prices, list) else [types.ConditionalPrice(prices=info.prices)]
+
+
+def _starts(entries: list[Any]) -> list[datetime]:
+    return sorted({ALWAYS, *map(_start, entries)})
+
+
+def _start(entry: Any) -> datetime:
+    dated = isinstance(entry.constraint, types.StartDateConstraint)
+    return datetime.combine(entry.constraint.start_date, time(), UTC) if dated else ALWAYS
+
+
+def _in_force(entry: Any, moment: datetime) -> bool:
+    return not isinstance(entry.constraint, types.TimeOfDateConstraint) and _start(entry) <= moment
+
+
+def _offer(prices: types.ModelPrice) -> Offer:
+    return {UNITS_BY_KEY[key]: rate for key, rate in vars(prices).items() if rate is not None and key in UNITS_BY_KEY}
+
+
+def _thresholds(offer: Offer) -> set[int]:
+    return {tier.start for rate in offer.values() for tier in getattr(rate, "tiers", ())}
+
+
+def _rates_above(offer: Offer, threshold: int) -> dict[str, Decimal]:
+    rates = {}
+    for unit, rate in offer.items():
+        if isinstance(rate, types.TieredPrices):
+            rate = [rate.base, *(tier.price for tier in rate.tiers if tier.start <= threshold)][-1]
+        # A few of the catalogue's rates went through a float: 0.18000000000000002.
+        rates[unit] = round(rate, RATE_PLACES)
+    return rates
+
+
+def _price(rates: dict[str, Decimal], start: datetime, **fields: Any) -> Price:
+    price = Price(from_catalogue=True, effective_from=None if start == ALWAYS else start, **fields)
+    price.rates = rates
+    return price
+
+
+def _utc(clock: time) -> time:
+    moment = datetime.combine(datetime.now(UTC), clock, clock.tzinfo or UTC)
+    return moment.astimezone(UTC).time()

@@ -1,0 +1,50 @@
+"""Keeping each model name that calls use tied to its model in the book, and each model in a tier."""
+
+from collections.abc import Collection
+from typing import Any
+
+from django.db.models.signals import post_delete, post_save
+from django.dispatch import receiver
+
+from usage.models import LLMModel, Price, UsedModel
+from usage.models.prices import tier_for
+from usage.prices.store import current_book, current_matcher
+
+
+def note_used_models(names: Collection[tuple[str, str]]) -> None:
+    """Take note of (provider, model) pairs that are about to be stored."""
+    known = UsedModel.objects.filter(name__in={name for _, name in names}).values_list("provider", "name")
+    if new := sorted(set(names) - set(known)):
+        book = current_book()
+        UsedModel.objects.bulk_create(
+            [UsedModel(provider=provider, name=name, model_id=_match(book, provider, name)) for provider, name in new],
+            ignore_conflicts=True,
+        )
+
+
+@receiver([post_save, post_delete], sender=LLMModel)
+def rematch_used_models(**signal: Any) -> None:
+    names = list(UsedModel.objects.order_by("id"))
+    if not names:
+        return
+    matcher = current_matcher()
+    for used in names:
+        if (model_id := _match(matcher, used.provider, used.name)) != used.model_id:
+            UsedModel.objects.filter(pk=used.pk).update(model_id=model_id)
+
+
+def _match(matcher: Any, provider: str, name: str) -> int | None:
+    models = matcher.models(matcher.provider(provider, name), name)
+    return models[0].id if models else None
+
+
+@receiver(post_save, sender=Price)
+def derive_first_tier(instance: Price, **signal: Any) -> None:
+    if instance.is_standard:
+        LLMModel.objects.filter(pk=instance.model_id, tier="").update(tier=tier_for(instance.rates))
+
+
+def tiers_by_name() -> dict[tuple[str, str], str]:
+    """The tier of each (provider, model) in use that has one."""
+    rows = UsedModel.objects.filter(model__tier__gt="").values_list("provider", "name", "model__tier")
+    return {(provider, name): tier for provider, name, tier in rows}

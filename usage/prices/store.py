@@ -1,0 +1,53 @@
+"""The stored prices as a `PriceBook`, reloaded when they change."""
+
+from uuid import UUID
+
+from django.db import connection
+from django.db.models import F
+
+from usage.metering.book import PriceBook, PriceRow
+from usage.metering.matching import KnownModel, KnownProvider, Matcher
+from usage.models import LLMModel, Price, Provider
+
+_loaded: tuple[UUID, PriceBook] | None = None
+
+
+def current_book() -> PriceBook:
+    """Costs one query while nothing has changed, so ask again for each batch."""
+    global _loaded
+    version = book_version()
+    if _loaded and _loaded[0] == version:
+        return _loaded[1]
+    book = PriceBook(current_matcher(), map(price_row, Price.objects.annotate(tenant_slug=F("tenant__slug"))))
+    if version:
+        _loaded = version, book
+    return book
+
+
+def book_version() -> UUID | None:
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT version FROM usage_pricebookstate")
+        row = cursor.fetchone()
+    return row[0] if row else None
+
+
+def current_matcher() -> Matcher:
+    providers = Provider.objects.order_by("position").values_list("id", "name_match", "model_match", "fallbacks")
+    models = LLMModel.objects.order_by("position", "id").values_list(
+        "id", "provider", "name", "aliases", "match", "tier"
+    )
+    return Matcher((KnownProvider(*row) for row in providers), (KnownModel(*row) for row in models))
+
+
+def price_row(price: Price) -> PriceRow:
+    start, end = price.window_start, price.window_end
+    return PriceRow(
+        model_id=price.model_id,
+        rates=price.rates,
+        from_catalogue=price.from_catalogue,
+        tenant=getattr(price, "tenant_slug", None) or (price.tenant.slug if price.tenant else ""),
+        effective_from=price.effective_from,
+        service_tier=price.service_tier,
+        above_input_tokens=price.above_input_tokens,
+        window=(start, end) if start is not None and end is not None else None,
+    )

@@ -1,0 +1,114 @@
+from collections import Counter
+from datetime import date
+from decimal import Decimal
+from typing import Literal
+
+import msgspec
+from django.db.models import Q, Sum
+
+from usage.models import DailyRuns, Tenant
+from usage.prices.names import tiers_by_name
+from usage.replies import Reply
+from usage.reports.period import Period
+from usage.reports.totals import ROLLUP_SUMS, Figures, Row, Share, breakdown, daily_spend, per, total_of, totals_by
+
+Trend = Literal["increasing", "decreasing", "stable"]
+
+_TREND_MARGIN = Decimal("0.1")
+_HUNDREDTH = Decimal("0.01")
+
+
+class SkillSummary(Reply):
+    skill_id: str | None
+    runs: int
+    calls: int
+    unpriced_calls: int
+    total_tokens: int
+    avg_input_tokens: Decimal | None
+    avg_output_tokens: Decimal | None
+    total_cost_usd: Decimal
+    cost_per_run: Decimal | None
+    trend: Trend
+
+
+class Summary(Reply, kw_only=True):
+    period: str
+    first: date = msgspec.field(name="from")
+    last: date = msgspec.field(name="to")
+    calls: int
+    unpriced_calls: int
+    approximate_calls: int
+    total_tokens: int
+    total_cost_usd: Decimal
+    by_skill: list[SkillSummary]
+    by_provider: dict[str, Share]
+    by_phase: dict[str, Share]
+    by_model: dict[str, Share]
+    by_tier: dict[str, Share]
+
+
+def summary(tenant: Tenant, period: Period) -> Summary:
+    tiers = tiers_by_name()
+    rows: list[Row] = [
+        {**row, "tier": tiers.get((row["provider"], row["model"]))}
+        for row in daily_spend(period, tenant)
+        .values("skill_id", "phase", "provider", "model", late=Q(day__gte=period.second_half_starts))
+        .annotate(**ROLLUP_SUMS, approximate=Sum("approximate_calls"))
+    ]
+    total = total_of(rows)
+    return Summary(
+        period=str(period),
+        first=period.first,
+        last=period.last,
+        calls=total.calls,
+        unpriced_calls=total.unpriced_calls,
+        approximate_calls=sum(row["approximate"] for row in rows),
+        total_tokens=total.total_tokens,
+        total_cost_usd=total.cost_usd,
+        by_skill=_skills(rows, _runs_begun(tenant, period)),
+        by_provider=breakdown(rows, "provider"),
+        by_phase=breakdown(rows, "phase"),
+        by_model=breakdown(rows, "model"),
+        by_tier=breakdown(rows, "tier"),
+    )
+
+
+def _runs_begun(tenant: Tenant, period: Period) -> Counter[tuple[str, bool]]:
+    """By skill, and by whether they began in the period's second half."""
+    rows = (
+        DailyRuns.objects.filter(tenant=tenant, day__range=period.days)
+        .values("skill_id", late=Q(day__gte=period.second_half_starts))
+        .annotate(begun=Sum("runs"))
+    )
+    return Counter({(row["skill_id"], row["late"]): row["begun"] for row in rows})
+
+
+def _skills(rows: list[Row], runs: Counter[tuple[str, bool]]) -> list[SkillSummary]:
+    halves = totals_by(rows, lambda row: (row["skill_id"], row["late"]))
+    skills = []
+    for skill, figures in totals_by(rows, lambda row: row["skill_id"]).items():
+        count = runs[skill, False] + runs[skill, True]
+        before, after = (
+            per(halves.get((skill, late), Figures()).cost_usd, runs[skill, late]) for late in (False, True)
+        )
+        skills.append(
+            SkillSummary(
+                skill_id=skill or None,
+                runs=count,
+                calls=figures.calls,
+                unpriced_calls=figures.unpriced_calls,
+                total_tokens=figures.total_tokens,
+                avg_input_tokens=per(figures.input_tokens, count, _HUNDREDTH),
+                avg_output_tokens=per(figures.output_tokens, count, _HUNDREDTH),
+                total_cost_usd=figures.cost_usd,
+                cost_per_run=per(figures.cost_usd, count),
+                trend=_trend(before, after),
+            )
+        )
+    return skills
+
+
+def _trend(before: Decimal | None, after: Decimal | None) -> Trend:
+    if before is None or after is None or abs(after - before) <= before * _TREND_MARGIN:
+        return "stable"
+    return "increasing" if after > before else "decreasing"

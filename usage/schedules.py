@@ -1,0 +1,23 @@
+"""The recurring tasks."""
+
+from django_q.models import Schedule
+
+# Name: (function, minutes between runs).
+SCHEDULES: dict[str, tuple[str, int]] = {
+    "Sync Langfuse": ("usage.sources.langfuse.tasks.sync_all", 15),
+    "Deliver alerts": ("usage.alerts.tasks.deliver_alerts", 1),
+    "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
+    "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 60),
+    "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
+    "Resume backfills": ("backfill.tasks.resume_jobs", 5),
+}
+
+
+def ensure_schedules() -> None:
+    """Add those that are missing. One that a superuser has edited stays as it is."""
+    present = set(Schedule.objects.values_list("name", flat=True))
+    Schedule.objects.bulk_create(
+        Schedule(name=name, func=function, schedule_type=Schedule.MINUTES, minutes=minutes)
+        for name, (function, minutes) in SCHEDULES.items()
+        if name not in present
+    )

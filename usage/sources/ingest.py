@@ -1,0 +1,73 @@
+"""The path of a call from the API or a file: parse, price, record."""
+
+from collections.abc import Iterable, Sequence
+
+import msgspec
+from django.utils import timezone
+
+from usage.ledger.entry import Entry
+from usage.ledger.recording import Outcome, record
+from usage.metering.book import PriceBook
+from usage.metering.errors import BadInput, TooLarge
+from usage.models.tenants import DEFAULT_TENANT
+from usage.prices.store import current_book
+from usage.replies import Reply
+from usage.sources.records import entry_from
+
+MAX_CALLS = 10_000
+
+
+class Rejection(Reply):
+    index: int
+    """The record's place among those sent, from 0."""
+    id: str | None
+    error: str
+
+
+class IngestReply(Reply):
+    accepted: int = 0
+    updated: int = 0
+    duplicates: int = 0
+    rejected: list[Rejection] = msgspec.field(default_factory=list)
+
+    def count(self, outcomes: Sequence[Outcome]) -> None:
+        self.accepted += outcomes.count(Outcome.NEW)
+        self.updated += outcomes.count(Outcome.UPDATED)
+        self.duplicates += outcomes.count(Outcome.DUPLICATE)
+
+    @property
+    def all_rejected(self) -> bool:
+        return bool(self.rejected) and not (self.accepted or self.updated or self.duplicates)
+
+
+def ingest(records: Sequence[object], *, only_tenant: str | None = None) -> IngestReply:
+    """Store the valid records in one transaction. With `only_tenant`, one that names another tenant is rejected."""
+    if len(records) > MAX_CALLS:
+        raise TooLarge(f"A request may hold {MAX_CALLS:,} calls, but this one has {len(records):,}.")
+    reply, entries, now = IngestReply(), [], timezone.now()
+    for index, sent in enumerate(records):
+        try:
+            entry = entry_from(sent, tenant=only_tenant or DEFAULT_TENANT, now=now)
+            if only_tenant and entry.tenant != only_tenant:
+                raise BadInput(f"this key can write only to {only_tenant}", "tenant")
+            entries.append(entry)
+        except BadInput as error:
+            reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
+    price_all(entries, current_book())
+    reply.count(record(entries))
+    return reply
+
+
+def price_all(entries: Iterable[Entry], book: PriceBook) -> None:
+    for entry in entries:
+        entry.price(book)
+        for advisor in entry.advisors:
+            advisor.price(book)
+
+
+def sent_id(sent: object) -> str | None:
+    """A rejected record's id, made safe to repeat."""
+    value = sent.get("id") if isinstance(sent, dict) else None
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        return None
+    return str(value)[:200].encode(errors="replace").decode()

@@ -1,0 +1,98 @@
+"""The JSON that a caller may attach to a call: its own metadata, and a summary of its prompt."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+from usage.metering import exactjson, values
+from usage.metering.errors import BadInput, shown
+
+MAX_METADATA = 16 * 1024
+MAX_SUMMARY = 256 * 1024
+
+_FLAGS = ("hasSourceData", "hasTranscript", "hasRawJson")
+_SUMMARY_CHECKS = {
+    "totalChars": values.count,
+    "estimatedTokens": values.count,
+    "largestField": values.name,
+    "largestFieldChars": values.count,
+    **dict.fromkeys(_FLAGS, values.boolean),
+}
+_SECTION_CHECKS = {
+    "role": values.name,
+    "name": values.name,
+    "chars": values.count,
+    **dict.fromkeys(_FLAGS, values.boolean),
+}
+# What may be a NUL, or a number too large for jsonb. Only then is the value walked.
+_SUSPECT = re.compile(r"\\u0000|\dE|\d{100}")
+
+
+def small_json(value: object, limit: int = MAX_METADATA) -> str:
+    """An object as JSON text that PostgreSQL will take."""
+    if not isinstance(value, dict):
+        raise BadInput(f"must be a JSON object, not {shown(value)}")
+    try:
+        text = exactjson.dumps(value)
+    except ValueError:
+        _check_storable(value)
+        raise
+    if len(text) > limit:
+        raise BadInput(f"is larger than {limit // 1024} KB")
+    if _SUSPECT.search(text):
+        _check_storable(value)
+    return text
+
+
+def _check_storable(value: object) -> None:
+    if isinstance(value, dict):
+        _check_storable([*value, *value.values()])
+    elif isinstance(value, list):
+        for item in value:
+            _check_storable(item)
+    elif isinstance(value, str):
+        values.storable(value)
+    elif isinstance(value, Decimal) and not (value.is_finite() and abs(value.adjusted()) < 300):
+        raise BadInput(f"contains {shown(value)}, which is not a number that can be stored")
+
+
+def payload_summary(value: object) -> str:
+    """The summary as JSON text, with the figures that follow from its sections filled in."""
+    summary = _checked(value, _SUMMARY_CHECKS)
+    if "sections" in summary:
+        summary["sections"] = _sections(summary["sections"])
+        summary = _derived(summary["sections"]) | summary
+    return small_json(summary, MAX_SUMMARY)
+
+
+def _sections(sections: object) -> list[dict[str, Any]]:
+    if not isinstance(sections, list):
+        raise BadInput(f"must be a list, not {shown(sections)}", "sections")
+    try:
+        return [_checked(section, _SECTION_CHECKS) for section in sections]
+    except BadInput as error:
+        raise error.within("sections") from None
+
+
+def _checked(value: object, checks: dict[str, Any]) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise BadInput(f"must be a JSON object, not {shown(value)}")
+    result = {}
+    for key, item in value.items():
+        try:
+            if item is not None:
+                result[key] = checks[key](item) if key in checks else item
+        except BadInput as error:
+            raise error.within(key) from None
+    return result
+
+
+def _derived(sections: list[dict[str, Any]]) -> dict[str, Any]:
+    derived: dict[str, Any] = {flag: any(section.get(flag) for section in sections) for flag in _FLAGS}
+    if sized := [section for section in sections if "chars" in section]:
+        largest = max(sized, key=lambda section: section["chars"])
+        derived["totalChars"] = sum(section["chars"] for section in sized)
+        derived["largestFieldChars"] = largest["chars"]
+        if label := largest.get("name") or largest.get("role"):
+            derived["largestField"] = label
+    return derived
