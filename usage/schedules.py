@@ -7,7 +7,7 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Sync Langfuse": ("usage.sources.langfuse.tasks.sync_all", 15),
     "Deliver alerts": ("usage.alerts.tasks.deliver_alerts", 1),
     "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
-    "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 60),
+    "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
     "Resume backfills": ("backfill.tasks.resume_jobs", 5),
 }

@@ -128,6 +128,7 @@ DAILY_SPEND = Rollup(
         "approximate_calls": "count(*) FILTER (WHERE approximate)",
         "cache_read_tokens": _sum("cache_read_tokens"),
         "cache_write_tokens": _sum("cache_write_tokens"),
+        "cache_write_1h_tokens": _sum("cache_write_1h_tokens"),
         "uncached_input_tokens": _sum("greatest(input_tokens - cache_read_tokens - cache_write_tokens, 0)"),
         "cost_input_usd": _sum("cost_input_usd"),
         "cost_output_usd": _sum("cost_output_usd"),

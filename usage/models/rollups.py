@@ -77,6 +77,7 @@ class DailySpend(Totals):
     approximate_calls = models.BigIntegerField()
     cache_read_tokens = models.BigIntegerField()
     cache_write_tokens = models.BigIntegerField()
+    cache_write_1h_tokens = models.BigIntegerField(default=0)
     uncached_input_tokens = models.BigIntegerField()
     cost_input_usd = money()
     cost_output_usd = money()
