@@ -1,0 +1,164 @@
+"""What benchmarks share. Each runs in a process of its own, on a new database with the catalogue loaded."""
+
+import os
+import statistics
+import subprocess
+import time
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from itertools import islice
+from random import Random
+
+from django.db import connection
+
+from tests.installation import Installation
+from usage.sources.ingest import ingest
+
+TENANTS = 50
+LARGEST_TENANT = "tenant-0"
+DAYS = 90
+CALLS_A_RUN = 3
+SKILLS = {
+    "triage": ("gpt-4o-mini", "claude-haiku-4-5", "claude-haiku-4-5"),
+    "review": ("claude-haiku-4-5", "claude-sonnet-4-5", "gpt-4o"),
+    "search": ("gemini-2.5-flash", "gpt-4o-mini", "gemini-2.5-flash"),
+    "report": ("gpt-4o-mini", "gpt-4o", "claude-sonnet-4-5"),
+}
+PHASES = ("classify", "work", "finish")
+
+_current = []
+
+
+def installation() -> Installation:
+    """For commands and `serve` on the same database that Django is connected to here."""
+    return _current[0]
+
+
+@dataclass
+class Figure:
+    """A measurement, beside its baseline from the same run. A limit applies to the ratio, or with no baseline to it."""
+
+    name: str
+    value: float
+    unit: str
+    baseline: float | None = None
+    baseline_name: str = ""
+    at_most: float | None = None
+    at_least: float | None = None
+
+    @property
+    def judged(self):
+        return self.value / self.baseline if self.baseline else self.value
+
+    @property
+    def met(self):
+        return (self.at_most is None or self.judged <= self.at_most) and (
+            self.at_least is None or self.judged >= self.at_least
+        )
+
+    def __str__(self):
+        text = f"{self.name}: {_shown(self.value)} {self.unit}"
+        if self.baseline:
+            text += f"; {self.baseline_name}: {_shown(self.baseline)} {self.unit}; ratio {self.judged:.3g}"
+        for words, limit in (("at most", self.at_most), ("at least", self.at_least)):
+            if limit is not None:
+                text += f" (target {words} {limit:g}: {'met' if self.met else 'MISSED'})"
+        return text
+
+
+def _shown(number):
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+
+
+def timed(work):
+    """Seconds."""
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def median_ms(work, repeats=15):
+    work()
+    return 1000 * statistics.median(timed(work) for _ in range(repeats))
+
+
+def measured_command(*arguments):
+    """Run a command to its end. Returns its seconds, start-up included, and its peak memory in MB."""
+    start = time.perf_counter()
+    process = installation().start(*arguments, stdout=subprocess.DEVNULL)
+    peak = 0
+    # Not getrusage, whose peak starts from that of the process that forked.
+    while process.poll() is None:
+        peak = max(peak, _peak_kb(process.pid))
+        time.sleep(0.05)
+    assert process.returncode == 0, arguments
+    return time.perf_counter() - start, peak / 1024
+
+
+def _peak_kb(pid):
+    """Of a process and its children together."""
+    try:
+        with open(f"/proc/{pid}/status") as status:
+            own = sum(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+        children = []
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with open(f"/proc/{pid}/task/{thread}/children") as listed:
+                children += listed.read().split()
+    except OSError:
+        return 0
+    return own + sum(map(_peak_kb, children))
+
+
+def generated_calls(count, seed=1):
+    """Records in order of time over 90 days: 50 tenants, of which the first has half, and 3 calls a run."""
+    random = Random(seed)
+    start = datetime.now(UTC) - timedelta(days=DAYS, minutes=1)
+    for number in range(count):
+        run, step = divmod(number, CALLS_A_RUN)
+        if not step:
+            tenant = LARGEST_TENANT if random.random() < 0.5 else f"tenant-{random.randrange(1, TENANTS)}"
+            skill = random.choice(list(SKILLS))
+            began = start + timedelta(days=DAYS * number / count)
+        yield {
+            "id": f"call-{seed}-{random.getrandbits(64):016x}",
+            "tenant": tenant,
+            "calledAt": (began + timedelta(seconds=step)).isoformat(),
+            "skillId": skill,
+            "runId": f"run-{seed}-{run}",
+            "phase": PHASES[step],
+            "caseId": f"case-{seed}-{run // 8}",
+            "latencyMs": random.randrange(300, 4000),
+            "response": _response(SKILLS[skill][step], random),
+        }
+
+
+def _response(model, random):
+    fresh, cached, output = random.randrange(200, 6000), random.choice((0, 2048)), random.randrange(20, 900)
+    if model.startswith("claude"):
+        usage = {"input_tokens": fresh, "cache_read_input_tokens": cached, "cache_creation_input_tokens": 0}
+        return {"model": model, "usage": {**usage, "output_tokens": output}}
+    if model.startswith("gemini"):
+        usage = {"promptTokenCount": fresh, "candidatesTokenCount": output, "totalTokenCount": fresh + output}
+        return {"modelVersion": model, "usageMetadata": usage}
+    usage = {"prompt_tokens": fresh + cached, "completion_tokens": output, "total_tokens": fresh + cached + output}
+    return {"model": model, "usage": {**usage, "prompt_tokens_details": {"cached_tokens": cached}}}
+
+
+def batches(items, size):
+    items = iter(items)
+    while batch := list(islice(items, size)):
+        yield batch
+
+
+def fill_ledger(count, seed=1):
+    """Add generated calls through the ingest path. Another seed adds other calls."""
+    for batch in batches(generated_calls(count, seed), 5000):
+        assert ingest(batch).accepted == len(batch)
+    settle()
+
+
+def settle():
+    """Do now what PostgreSQL would otherwise do in the middle of the next measurement."""
+    with connection.cursor() as cursor:
+        cursor.execute("VACUUM ANALYZE")
+        cursor.execute("CHECKPOINT")
