@@ -1,3 +1,66 @@
-from django.urls import URLPattern
+"""Why spend changed, and how to spend less."""
 
-urlpatterns: list[URLPattern] = []
+from django.urls import path
+from drf_spectacular.utils import OpenApiParameter, extend_schema
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from usage.api.base import WORKSPACE, ApiView
+from usage.api.schema import PERIOD, schema_of
+from usage.metering import values
+from usage.reports.cache import GROUPINGS, CacheReport, cache_report
+from usage.reports.explain import Explanation, explain
+from usage.reports.retries import Retries, retries
+from usage.reports.what_if import WhatIf, what_if
+
+
+class ExplainView(ApiView):
+    @extend_schema(
+        summary="Why spend changed against the equal period before",
+        parameters=PERIOD,
+        responses={200: schema_of(Explanation)},
+    )
+    def get(self, request: Request, tenant: str) -> Response:
+        return Response(explain(self.tenant(tenant), self.period()))
+
+
+class CacheView(ApiView):
+    @extend_schema(
+        summary="What caching saved",
+        parameters=[OpenApiParameter("groupBy", enum=list(GROUPINGS)), *PERIOD],
+        responses={200: schema_of(CacheReport)},
+    )
+    def get(self, request: Request, tenant: str) -> Response:
+        return Response(cache_report(self.tenant(tenant), self.period(), self.param("groupBy") or "day"))
+
+
+class RetriesView(ApiView):
+    @extend_schema(summary="What retries cost", parameters=PERIOD, responses={200: schema_of(Retries)})
+    def get(self, request: Request, tenant: str) -> Response:
+        return Response(retries(self.tenant(tenant), self.period()))
+
+
+class WhatIfView(ApiView):
+    @extend_schema(
+        summary="What the same calls would have cost on another model",
+        parameters=[
+            OpenApiParameter("model", required=True),
+            OpenApiParameter("provider", description="Inferred from the model if absent."),
+            OpenApiParameter("skillId"),
+            OpenApiParameter("phase"),
+            *PERIOD,
+        ],
+        responses={200: schema_of(WhatIf)},
+    )
+    def get(self, request: Request, tenant: str) -> Response:
+        owner, model = self.tenant(tenant), values.required("model", values.name, self.param("model"))
+        skill, phase, provider = map(self.param, ("skillId", "phase", "provider"))
+        return Response(what_if(owner, self.period(), model, skill, phase, provider or ""))
+
+
+urlpatterns = [
+    path(WORKSPACE + "explain", ExplainView.as_view()),
+    path(WORKSPACE + "cache", CacheView.as_view()),
+    path(WORKSPACE + "retries", RetriesView.as_view()),
+    path(WORKSPACE + "what-if", WhatIfView.as_view()),
+]

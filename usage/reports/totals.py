@@ -15,7 +15,7 @@ from usage.reports.period import Period
 
 Row = Mapping[str, Any]
 
-_BILLED = ~Q(status=Status.CACHE_HIT)
+BILLED = ~Q(status=Status.CACHE_HIT)
 # Both give a row the same five names, whether it is added up from rollups or from calls.
 ROLLUP_SUMS = {
     "count": Sum("calls", default=0),
@@ -27,8 +27,8 @@ ROLLUP_SUMS = {
 CALL_SUMS = {
     "count": Count("*"),
     "unpriced": Count("id", filter=Q(cost_usd=None)),
-    "input": Sum("input_tokens", filter=_BILLED, default=0),
-    "output": Sum("output_tokens", filter=_BILLED, default=0),
+    "input": Sum("input_tokens", filter=BILLED, default=0),
+    "output": Sum("output_tokens", filter=BILLED, default=0),
     "cost": Sum("cost_usd", default=0),
 }
 

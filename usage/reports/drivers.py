@@ -1,0 +1,121 @@
+"""Splitting a change in the cost of one piece of work into its causes.
+
+Start from the earlier period and swap in the later one's figures, one cause at a time. Each cause gets what its
+swap adds, so the causes add up to the change exactly.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+from usage.metering.cost import ZERO
+from usage.metering.values import PICODOLLAR
+
+DRIVERS = ("requests", "tokensPerRequest", "modelMix", "priceChanges", "cacheUse", "retries")
+ONE = Decimal(1)
+
+
+@dataclass
+class ModelUse:
+    """The final attempts on one model."""
+
+    input: int = 0
+    output: int = 0
+    weighted_input: Decimal = ZERO
+    """Input with each cached token counted as the fraction of an uncached one that it pays."""
+    input_cost: Decimal = ZERO
+    output_cost: Decimal = ZERO
+
+    @property
+    def cache_factor(self) -> Decimal:
+        return self.weighted_input / self.input if self.input else ONE
+
+
+@dataclass
+class Work:
+    """The priced calls of one tenant's skill and phase in one period."""
+
+    requests: int = 0
+    cache_hits: int = 0
+    """The requests that the app's own cache answered."""
+    cost: Decimal = ZERO
+    final_cost: Decimal = ZERO
+    """Without the attempts that a later one replaced."""
+    models: dict[tuple[str, str], ModelUse] = field(default_factory=lambda: defaultdict(ModelUse))
+
+    @property
+    def sent(self) -> int:
+        return self.requests - self.cache_hits
+
+    def total(self, figure: str) -> Decimal:
+        return sum((Decimal(getattr(use, figure)) for use in self.models.values()), ZERO)
+
+    @property
+    def fees(self) -> Decimal:
+        """What is not paid by the token, such as searches."""
+        return self.final_cost - self.total("input_cost") - self.total("output_cost")
+
+
+def split_change(before: Work, after: Work) -> dict[str, Decimal]:
+    changes = dict.fromkeys(DRIVERS, ZERO)
+    reached = before.cost
+    for driver, cost in [*_swaps(before, after), ("retries", after.cost)]:
+        changes[driver] += cost.quantize(PICODOLLAR) - reached
+        reached = cost.quantize(PICODOLLAR)
+    return changes
+
+
+def _swaps(before: Work, after: Work) -> list[tuple[str, Decimal]]:
+    """What the work would have cost after each swap."""
+    if not before.sent:
+        return [("retries", ZERO), ("cacheUse" if before.requests else "requests", after.final_cost)]
+    growth = Decimal(after.sent) / before.sent
+    with_retries = _ratio(before.cost, before.final_cost)
+    final_costs = [
+        ("retries", before.final_cost),
+        ("requests", before.final_cost * after.requests / before.requests),
+        ("cacheUse", before.final_cost * growth),
+        *(_swaps_within_requests(before, after, growth) if after.sent else ()),
+    ]
+    return [(driver, cost * with_retries) for driver, cost in final_costs]
+
+
+def _swaps_within_requests(before: Work, after: Work, growth: Decimal) -> list[tuple[str, Decimal]]:
+    resized = after.fees + _resized(before, after, "input") + _resized(before, after, "output")
+    prompt_growth = _ratio(after.total("input"), before.total("input") * growth) or ONE
+    remixed = diluted = recached = after.fees
+    for name, now in after.models.items():
+        then = before.models.get(name, now)
+        inputs, outputs = then if then.weighted_input else now, then if then.output else now
+        input_cost = now.input * _ratio(inputs.input_cost, inputs.weighted_input)
+        output_cost = now.output * _ratio(outputs.output_cost, outputs.output)
+        remixed += input_cost * inputs.cache_factor + output_cost
+        diluted += input_cost * _expected_cache_factor(inputs, now, prompt_growth) + output_cost
+        recached += input_cost * now.cache_factor + output_cost
+    return [
+        ("tokensPerRequest", resized),
+        ("modelMix", remixed),
+        ("tokensPerRequest", diluted),
+        ("cacheUse", recached),
+        ("priceChanges", after.final_cost),
+    ]
+
+
+def _resized(before: Work, after: Work, side: str) -> Decimal:
+    """The later period's input or output, at what a token of it cost before."""
+    if not before.total(side):
+        return after.total(f"{side}_cost")
+    return before.total(f"{side}_cost") * after.total(side) / before.total(side)
+
+
+def _expected_cache_factor(then: ModelUse, now: ModelUse, prompt_growth: Decimal) -> Decimal:
+    """A prompt that grows behind the same cached prefix lowers the hit rate, and that is not the cache's fault.
+
+    So anything between the same share cached and the same tokens cached a request counts as unchanged.
+    """
+    same_tokens = 1 - (1 - then.cache_factor) / prompt_growth
+    return sorted([then.cache_factor, same_tokens, now.cache_factor])[1]
+
+
+def _ratio(numerator: Decimal, denominator: Decimal | int) -> Decimal:
+    return numerator / denominator if denominator else ONE

@@ -1,0 +1,172 @@
+"""Why a period cost more, or less, than the one before."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from datetime import date
+from decimal import Decimal, localcontext
+from functools import cache, partial
+
+from django.db.models import Q, Sum
+
+from usage.formatting import dollars
+from usage.metering.book import PriceBook
+from usage.metering.cost import ZERO
+from usage.models import Tenant
+from usage.prices.store import current_book
+from usage.replies import Reply
+from usage.reports.drivers import DRIVERS, ONE, ModelUse, Work, split_change
+from usage.reports.period import Period
+from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend
+
+# Driver: (its label, the cause of a rise, the cause of a fall).
+_WORDS = {
+    "requests": ("Number of requests", "more requests", "fewer requests"),
+    "tokensPerRequest": ("Tokens per request", "more tokens per request", "fewer tokens per request"),
+    "modelMix": ("Model mix", "a move to dearer models", "a move to cheaper models"),
+    "priceChanges": ("Price changes", "higher prices", "lower prices"),
+    "cacheUse": ("Cache use", "less use of the cache", "more use of the cache"),
+    "retries": ("Retries", "more retries", "fewer retries"),
+}
+_CACHE_COLUMNS = {
+    "cacheRead": "cache_read_tokens",
+    "cacheWrite": "cache_write_tokens",
+    "cacheWrite1h": "cache_write_1h_tokens",
+}
+_SUMS = {
+    **ROLLUP_SUMS,
+    **{unit: Sum(column) for unit, column in _CACHE_COLUMNS.items()},
+    "hits": Sum("cache_hits"),
+    "input_cost": Sum("cost_input_usd"),
+    "output_cost": Sum("cost_output_usd"),
+}
+
+
+class Driver(Reply):
+    driver: str
+    label: str
+    change_usd: Decimal
+
+
+class SkillChange(Reply):
+    skill_id: str | None
+    previous_cost_usd: Decimal
+    current_cost_usd: Decimal
+    change_usd: Decimal
+    drivers: list[Driver]
+
+
+class Explanation(Reply):
+    period: str
+    previous_period: str
+    sentence: str
+    previous_cost_usd: Decimal
+    current_cost_usd: Decimal
+    change_usd: Decimal
+    previous_unpriced_calls: int
+    unpriced_calls: int
+    drivers: list[Driver]
+    """Largest first. They add up to `changeUsd` exactly."""
+    by_skill: list[SkillChange]
+
+
+def explain(tenant: Tenant | None, period: Period) -> Explanation:
+    # Two drivers can be huge and cancel out, and must still add up to the last digit.
+    with localcontext(prec=80):
+        return _explained(_rows(tenant, period), period)
+
+
+def _explained(rows: list[Row], period: Period) -> Explanation:
+    pieces = defaultdict(list)
+    for (_, skill, _), (before, after) in _work(rows, period.first).items():
+        pieces[skill].append((before, after))
+    skills = sorted((_skill_change(skill, works) for skill, works in pieces.items()), key=_largest_first)
+    drivers = _drivers({driver.driver: driver.change_usd for driver in skill.drivers} for skill in skills)
+    previous = sum((skill.previous_cost_usd for skill in skills), ZERO)
+    current = sum((skill.current_cost_usd for skill in skills), ZERO)
+    return Explanation(
+        period=str(period),
+        previous_period=str(period.previous),
+        sentence=_sentence(previous, current, drivers, skills),
+        previous_cost_usd=previous,
+        current_cost_usd=current,
+        change_usd=current - previous,
+        previous_unpriced_calls=sum(row["unpriced"] for row in rows if not row["later"]),
+        unpriced_calls=sum(row["unpriced"] for row in rows if row["later"]),
+        drivers=drivers,
+        by_skill=skills,
+    )
+
+
+def _rows(tenant: Tenant | None, period: Period) -> list[Row]:
+    both = daily_spend(Period(period.previous.first, period.last), tenant)
+    columns = ("tenant_id", "skill_id", "phase", "provider", "model", "superseded", "unpriced_reason")
+    return list(both.values(*columns, later=Q(day__gte=period.first)).annotate(**_SUMS).order_by())
+
+
+def _work(rows: list[Row], turn: date) -> dict[tuple[int, str, str], tuple[Work, Work]]:
+    """Each tenant's skill and phase is compared with itself, so growth in a dear one is not taken for a new mix."""
+    weights = cache(partial(_cache_weights, current_book(), Period(turn, turn)))
+    slugs = dict(Tenant.objects.values_list("id", "slug"))
+    pieces: dict[tuple[int, str, str], tuple[Work, Work]] = defaultdict(lambda: (Work(), Work()))
+    for row in rows:
+        if row["unpriced_reason"]:
+            continue
+        work = pieces[row["tenant_id"], row["skill_id"], row["phase"]][row["later"]]
+        work.cost += row["cost"]
+        if not row["superseded"]:
+            work.requests += row["count"]
+            work.cache_hits += row["hits"]
+            work.final_cost += row["cost"]
+            model = row["provider"], row["model"]
+            work.models[model] = _model_use(row, weights(*model, slugs[row["tenant_id"]]))
+    return pieces
+
+
+def _cache_weights(book: PriceBook, day: Period, provider: str, model: str, tenant: str) -> dict[str, Decimal]:
+    """What a cached token pays, as a fraction of an uncached one. Both periods use the same, so prices stay out."""
+    rates = book.rates(provider, model, day.start, tenant) or book.rates(provider, model, Period.parse().end, tenant)
+    if not rates or not rates.rates.get("input"):
+        return dict.fromkeys(_CACHE_COLUMNS, ONE)
+    return {unit: rates.rates[unit] / rates.rates["input"] for unit in _CACHE_COLUMNS}
+
+
+def _model_use(row: Row, weights: dict[str, Decimal]) -> ModelUse:
+    cached = {**row, "cacheWrite": row["cacheWrite"] - row["cacheWrite1h"]}
+    weighted = max(row["input"] + sum(cached[unit] * (weight - 1) for unit, weight in weights.items()), ZERO)
+    use = ModelUse(row["input"], row["output"], weighted, row["input_cost"], row["output_cost"])
+    if not (use.input_cost or use.output_cost) and (tokens := weighted + use.output):
+        # A provider's own charge is one figure, so spread it over the tokens.
+        use.input_cost, use.output_cost = row["cost"] * weighted / tokens, row["cost"] * use.output / tokens
+    return use
+
+
+def _skill_change(skill: str, works: list[tuple[Work, Work]]) -> SkillChange:
+    previous, current = (sum((work.cost for work in side), ZERO) for side in zip(*works, strict=True))
+    drivers = _drivers(split_change(before, after) for before, after in works)
+    return SkillChange(skill or None, previous, current, current - previous, drivers)
+
+
+def _drivers(changes: Iterable[dict[str, Decimal]]) -> list[Driver]:
+    parts = list(changes)
+    drivers = [Driver(name, _WORDS[name][0], sum((part[name] for part in parts), ZERO)) for name in DRIVERS]
+    return sorted(drivers, key=_largest_first)
+
+
+def _largest_first(change: Driver | SkillChange) -> Decimal:
+    return -abs(change.change_usd)
+
+
+def _sentence(previous: Decimal, current: Decimal, drivers: list[Driver], skills: list[SkillChange]) -> str:
+    change = current - previous
+    if not change:
+        return f"Spend was unchanged at {dollars(current)}." if current else "Nothing was spent in either period."
+    if not previous:
+        return f"Spend was {dollars(current)}, and nothing was spent in the period before."
+    sign = 1 if change > 0 else -1
+    main = max(drivers, key=lambda driver: sign * driver.change_usd)
+    skill = max(skills, key=lambda skill: max(sign * d.change_usd for d in skill.drivers if d.driver == main.driver))
+    return (
+        f"Spend {'rose' if sign > 0 else 'fell'} by {dollars(abs(change))} ({abs(change) / previous:,.0%}) "
+        f"to {dollars(current)}; the main cause was {_WORDS[main.driver][sign]} ({dollars(abs(main.change_usd))})"
+        f"{f', above all in {skill.skill_id}' if skill.skill_id else ''}."
+    )

@@ -1,0 +1,104 @@
+"""What the same tokens, on the same dates, would have cost on another model."""
+
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import Any
+
+from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet, Sum, When
+from django.db.models.expressions import RawSQL
+from django.db.models.functions import Least
+
+from usage.metering.book import PriceList
+from usage.metering.cost import ZERO, Rates
+from usage.metering.counts import Counts
+from usage.metering.errors import BadInput, shown
+from usage.metering.units import UNITS
+from usage.models import Call, Tenant
+from usage.prices.store import current_book
+from usage.replies import Reply
+from usage.reports.period import Period
+from usage.reports.totals import BILLED, Row, calls_in
+
+# Each part is cut down to its whole call by call, as pricing does, so that the sums can be priced as one call.
+_READ = Least("cache_read_tokens", "input_tokens")
+_WRITE = Least("cache_write_tokens", F("input_tokens") - _READ)
+_COUNTS = {
+    "input": Sum("input_tokens"),
+    "output": Sum("output_tokens"),
+    "cache_read": Sum(_READ),
+    "cache_write": Sum(_WRITE),
+    "cache_write_1h": Sum(Least("cache_write_1h_tokens", _WRITE)),
+    "reasoning": Sum(Least("reasoning_tokens", "output_tokens")),
+    "searches": Sum("web_searches"),
+}
+
+
+class WhatIf(Reply):
+    period: str
+    provider: str
+    model: str
+    calls: int = 0
+    actual_cost_usd: Decimal = ZERO
+    what_if_cost_usd: Decimal = ZERO
+    savings_usd: Decimal = ZERO
+    approximate_calls: int = 0
+    """Those for which the other model lacks a rate."""
+    skipped_calls: int = 0
+    """Left out of both sides: their usage or cost is unknown, or the other model had no price then."""
+
+
+def what_if(
+    tenant: Tenant,
+    period: Period,
+    model: str,
+    skill_id: str | None = None,
+    phase: str | None = None,
+    provider: str = "",
+) -> WhatIf:
+    book = current_book()
+    result = WhatIf(str(period), book.provider(provider, model), model)
+    lists = book.lists(result.provider, model, tenant.slug)
+    if not lists:
+        raise BadInput(f"{shown(model)} has no price. Check its name, or name its provider too.", "model")
+    chosen = {name: value for name, value in (("skill_id", skill_id), ("phase", phase)) if value is not None}
+    for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), lists):
+        rates = row["known"] and book.rates(
+            result.provider, model, row["at"], tenant.slug, row["service_tier"], row["size"]
+        )
+        _add(result, row, rates or None)
+    result.savings_usd = result.actual_cost_usd - result.what_if_cost_usd
+    return result
+
+
+def _alike(calls: QuerySet[Call], lists: list[PriceList]) -> Iterable[Any]:
+    """The calls added up in groups that pay the same rates: between the same dates, hours and thresholds."""
+    rows = [row for price_list in lists for row in price_list.rows]
+    return calls.values(
+        "service_tier",
+        "other_units",
+        known=Q(cost_usd__isnull=False, input_tokens__isnull=False),
+        alone=Case(When(other_units__isnull=False, then="id")),
+        dates=_between("called_at", "timestamptz", {row.effective_from for row in rows if row.effective_from}),
+        hours=_between(
+            "(called_at AT TIME ZONE 'UTC')::time", "time", {edge for row in rows for edge in row.window or ()}
+        ),
+        sizes=_between(
+            "input_tokens", "bigint", {row.above_input_tokens + 1 for row in rows if row.above_input_tokens}
+        ),
+    ).annotate(count=Count("*"), cost=Sum("cost_usd"), at=Min("called_at"), size=Max("input_tokens"), **_COUNTS)
+
+
+def _between(value: str, kind: str, edges: set[Any]) -> RawSQL:
+    return RawSQL(f"width_bucket({value}, %s::{kind}[])", [sorted(edges)], IntegerField())
+
+
+def _add(result: WhatIf, row: Row, rates: Rates | None) -> None:
+    cost = rates.cost(Counts(*[row[name] for name in _COUNTS] + [row["other_units"]])) if rates else None
+    if not (rates and cost):
+        result.skipped_calls += row["count"]
+        return
+    further_requests = (row["count"] - 1) * rates.rates.get("request", ZERO) / UNITS["request"].per
+    result.calls += row["count"]
+    result.actual_cost_usd += row["cost"]
+    result.what_if_cost_usd += cost.total + further_requests
+    result.approximate_calls += row["count"] * cost.approximate
