@@ -11,8 +11,11 @@ def dollars(amount: Decimal | int | None) -> str:
         return UNKNOWN
     size = abs(Decimal(amount))
     places = max(2, 1 - size.adjusted()) if size else 2
-    whole, _, fraction = f"{size.quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP):,f}".partition(".")
-    return f"{'-' if amount < 0 else ''}${whole}.{fraction.rstrip('0').ljust(2, '0')}"
+    return exact_dollars(Decimal(amount).quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP))
+
+
+def signed_dollars(change: Decimal) -> str:
+    return f"{'+' if change > 0 else ''}{dollars(change)}"
 
 
 def exact_dollars(amount: Decimal | None) -> str:

@@ -4,5 +4,5 @@ from usage import formatting
 
 register = template.Library()
 
-for function in (formatting.dollars, formatting.exact_dollars, formatting.grouped, formatting.percent):
-    register.filter(function)
+for name in ("dollars", "signed_dollars", "exact_dollars", "grouped", "percent"):
+    register.filter(name, getattr(formatting, name))
