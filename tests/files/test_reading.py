@@ -1,0 +1,70 @@
+import gzip
+import json
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import pytest
+
+from tests.files.reading import read, workbook
+from usage.metering.errors import BadInput
+
+RECORDS = [{"id": "a", "model": "café", "inputTokens": 5}, {"id": "b", "model": "m", "inputTokens": 1200}]
+LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
+CSV = "id,model,inputTokens\na,café,5\nb,m,1200\n"
+
+SAVED_AS = {
+    "JSON Lines": LINES,
+    "JSON Lines with no last line end": LINES.strip(),
+    "JSON Lines from Windows": LINES.replace("\n", "\r\n").encode("utf-8-sig"),
+    "JSON Lines from PowerShell": LINES.encode("utf-16"),
+    "JSON Lines with blank lines": "\n" + LINES.replace("\n", "\n\n"),
+    "JSON Lines, gzipped": gzip.compress(LINES.encode()),
+    "an array": json.dumps(RECORDS),
+    "an indented array": json.dumps(RECORDS, indent=2),
+    "indented objects": "\n".join(json.dumps(record, indent=2) for record in RECORDS),
+    "a page of the API": json.dumps({"results": RECORDS, "next": None}),
+    "CSV": CSV,
+    "CSV with a BOM": CSV.encode("utf-8-sig"),
+    "CSV in a Windows code page": CSV.encode("cp1252"),
+    "CSV from an old Mac": CSV.replace("\n", "\r"),
+    "Unicode text": CSV.replace(",", "\t").encode("utf-16"),
+    "UTF-16 with no mark": CSV.encode("utf-16-le"),
+    "semicolons": CSV.replace(",", ";"),
+    "a separator line": "sep=;\n" + CSV.replace(",", ";"),
+    "a title, blank rows and a total": "Usage by model\n\nID, Model ,Input Tokens\na,café,5\n,,\nb,m,1200\nTotal,,1205",
+    "grouped digits": CSV.replace("1200", '"1,200"'),
+    "two exports joined": "id,model,input_tokens\na,café,5\nid,model,input_tokens\nb,m,1200\n",
+    "xlsx": workbook(
+        Notes=[["Read me"]], Calls=[["Usage"], [], list(RECORDS[0]), *(list(r.values()) for r in RECORDS)]
+    ),
+}
+
+
+@pytest.mark.parametrize("form", SAVED_AS)
+def test_the_same_records_come_from_every_form(form):
+    assert read(SAVED_AS[form]) == RECORDS
+
+
+def test_a_workbook_gives_its_dates_and_the_digits_that_it_shows():
+    saved = workbook(S=[["calledAt", "costUsd", "model"], [datetime(2026, 3, 4, 5, 6, 7), 0.1 + 0.2, 4.1]])  # noqa: DTZ001
+    assert read(saved) == [
+        {"calledAt": datetime(2026, 3, 4, 5, 6, 7, tzinfo=UTC), "costUsd": Decimal("0.3"), "model": "4.1"}
+    ]
+
+
+def test_a_broken_line_costs_only_itself():
+    first, broken, last = read('{"id": "a"}\n{"id": "b", "model\n{"id": "c"}\n')
+    assert (first, last) == ({"id": "a"}, {"id": "c"})
+    assert broken.startswith("line 2: not valid JSON")
+
+
+def test_an_unclosed_quote_costs_only_its_row():
+    assert read('id,model\na,"m\nb,m\n') == [
+        "row 2: has a quotation mark that is never closed",
+        {"id": "b", "model": "m"},
+    ]
+
+
+def test_a_file_with_no_header_is_refused():
+    with pytest.raises(BadInput, match="no row near its top is a header"):
+        read("one,two\n1,2\n")
