@@ -7,5 +7,6 @@ UNFOLD: dict[str, Any] = {
     "SITE_HEADER": "costtracker",
     "SITE_URL": None,
     "SITE_SYMBOL": "payments",
+    "ENVIRONMENT": "costtracker.navigation.demo_label",
     "STYLES": ["/static/usage/admin.css"],
 }

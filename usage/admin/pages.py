@@ -21,18 +21,22 @@ def page(route: str, *, name: str, permission: str) -> Callable[[View], View]:
     """Serve a view at /admin/<route>, to staff who have the permission. Bad input is shown as a message."""
 
     def register(view: View) -> View:
-        @wraps(view)
-        def guarded(request: HttpRequest, **arguments: Any) -> HttpResponse:
-            try:
-                return view(request, **arguments)
-            except BadInput as error:
-                return render_page(request, "usage/bad_input.html", "That did not work", {"error": error}, status=400)
-
-        checked = permission_required(permission, raise_exception=True)(guarded)
+        checked = permission_required(permission, raise_exception=True)(showing_bad_input(view))
         urlpatterns.append(path(route, admin.site.admin_view(checked), name=name))
         return view
 
     return register
+
+
+def showing_bad_input(view: View) -> View:
+    @wraps(view)
+    def guarded(request: HttpRequest, **arguments: Any) -> HttpResponse:
+        try:
+            return view(request, **arguments)
+        except BadInput as error:
+            return render_page(request, "usage/bad_input.html", "That did not work", {"error": error}, status=400)
+
+    return guarded
 
 
 def render_page(

@@ -10,6 +10,14 @@ from usage.models import Tenant
 from usage.reports.period import LENGTHS, Period
 
 
+def chosen_tenant(request: HttpRequest) -> Tenant | None:
+    slug = request.GET.get("tenant")
+    tenant = Tenant.objects.filter(slug=slug).first() if slug else None
+    if slug and tenant is None:
+        raise BadInput(f"There is no tenant {shown(slug)}.")
+    return tenant
+
+
 @dataclass(frozen=True)
 class Selection:
     """Put it in a page's context as `selection`, and include usage/selector.html to let people change it."""
@@ -20,11 +28,7 @@ class Selection:
 
     @classmethod
     def of(cls, request: HttpRequest) -> "Selection":
-        slug = request.GET.get("tenant")
-        tenant = Tenant.objects.filter(slug=slug).first() if slug else None
-        if slug and tenant is None:
-            raise BadInput(f"There is no tenant {shown(slug)}.")
-        return cls(tenant, Period.parse(*map(request.GET.get, ("period", "from", "to"))))
+        return cls(chosen_tenant(request), Period.parse(*map(request.GET.get, ("period", "from", "to"))))
 
     @property
     def slugs(self) -> list[str]:
