@@ -1,0 +1,84 @@
+from collections.abc import Sequence
+from dataclasses import replace
+
+from django.contrib import admin
+from django.http import HttpRequest, HttpResponse
+
+from usage.admin import tables
+from usage.admin.call_page import call_context
+from usage.admin.ledger_lists import LedgerAdmin, choice, given, render_list, search_of, tenant_and_skill_choices
+from usage.admin.links import link
+from usage.admin.reporting import render_report
+from usage.admin.tables import Cell, Column, Table
+from usage.metering import values
+from usage.models import Call, UsedModel
+from usage.models.calls import Status
+from usage.reports.browsing import MARKS, find_calls
+
+LABELS = {"skill": "skill_id", "provider": "provider", "model": "model", "phase": "phase"}
+IDS = {"run": "run_id", "case": "case_id", "user": "user_id", "request": "request_id"}
+
+
+@admin.register(Call)
+class CallAdmin(LedgerAdmin):
+    def list_page(self, request: HttpRequest) -> HttpResponse:
+        search = replace(search_of(request, LABELS), ids=given(request, IDS), mark=_mark(request))
+        used = list(UsedModel.objects.values_list("provider", "name"))
+        choices = [
+            *tenant_and_skill_choices(request, search.tenant),
+            choice(request, "provider", (provider for provider, _ in used)),
+            choice(request, "model", (name for _, name in used)),
+            {"name": "cost", "value": search.mark, "options": MARKS},
+        ]
+        # People type the name of a skill or a model into any search box.
+        for named in choices:
+            if named["name"] in LABELS and not named["value"] and search.any_id in named["options"]:
+                search = replace(search, labels=search.labels | {LABELS[named["name"]]: search.any_id}, any_id="")
+        context = {
+            "choices": choices,
+            "hint": "Whole id of a call, run, case or user",
+            "pinned": {name: request.GET[name] for name in (*IDS, "phase") if request.GET.get(name)},
+        }
+        return render_list(request, search, find_calls, call_table, "called_at", context)
+
+    def row_page(self, request: HttpRequest, row: Call) -> HttpResponse:
+        return render_report(request, "usage/call.html", row.external_id, call_context(row))
+
+
+def _mark(request: HttpRequest) -> str:
+    """Links say `unpriced=1`, and the drop-down `cost=unpriced`."""
+    for mark in MARKS:
+        if request.GET.get("cost") == mark or values.optional(mark, values.boolean, request.GET.get(mark)):
+            return mark
+    return ""
+
+
+def call_table(calls: Sequence[Call]) -> Table:
+    columns = [
+        tables.moment("Time"),
+        Column("Call", style="ct-id"),
+        *map(Column, ("Tenant", "Skill", "Phase", "Model")),
+        tables.count("Input"),
+        tables.count("Output"),
+        tables.money("Cost"),
+    ]
+    rows = [
+        [
+            call.called_at,
+            Cell(call.external_id, link("admin:usage_call_change", call.id)),
+            *(call.tenant.slug, call.skill_id, call.phase, call.model, call.input_tokens, call.output_tokens),
+            cost_cell(call),
+        ]
+        for call in calls
+    ]
+    return Table("calls", "Calls", columns, rows, empty="No call matches. Clear a filter, or widen the dates.")
+
+
+def cost_cell(call: Call) -> Cell:
+    remarks = [
+        call.get_status_display() if call.status != Status.OK else "",
+        call.get_unpriced_reason_display(),
+        "approximate" if call.approximate else "",
+        "retried" if call.superseded else "",
+    ]
+    return Cell(call.cost_usd, remark=", ".join(filter(None, remarks)).capitalize())
