@@ -6,12 +6,44 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, time
 from decimal import Decimal
 from functools import lru_cache
+from typing import NamedTuple
 
 from usage.metering.cost import Rates
 from usage.metering.matching import KnownModel, Matcher
 from usage.metering.tiers import STANDARD
 
 ALWAYS = datetime.min.replace(tzinfo=UTC)
+
+
+class Variant(NamedTuple):
+    """The calls that a row is for."""
+
+    service_tier: str = STANDARD
+    above_input_tokens: int = 0
+    window: tuple[time, time] | None = None
+
+    def __str__(self) -> str:
+        words = [] if self.service_tier == STANDARD else [self.service_tier]
+        if self.above_input_tokens:
+            words.append(f"above {self.above_input_tokens:,} input tokens")
+        if self.window:
+            words.append("{:%H:%M} to {:%H:%M} UTC".format(*self.window))
+        return ", ".join(words) or STANDARD
+
+    @property
+    def all_day(self) -> "Variant":
+        return self._replace(window=None)
+
+    @property
+    def order(self) -> tuple[object, ...]:
+        return self.service_tier != STANDARD, self.service_tier, self.above_input_tokens, self.window or ()
+
+
+BASE = Variant()
+"""The standard row, which a list needs before any of its other rows count."""
+
+Sheet = dict[Variant, Mapping[str, Decimal]]
+"""All that one list charges at one time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +59,12 @@ class PriceRow:
     window: tuple[time, time] | None = None
 
     @property
-    def is_standard(self) -> bool:
-        return self.service_tier == STANDARD and not self.above_input_tokens
+    def variant(self) -> Variant:
+        return Variant(self.service_tier, self.above_input_tokens, self.window)
+
+    @property
+    def start(self) -> datetime:
+        return self.effective_from or ALWAYS
 
     def applies_at(self, moment: datetime) -> bool:
         if self.effective_from and moment < self.effective_from:
@@ -39,19 +75,35 @@ class PriceRow:
         return start <= clock < end if start < end else (clock >= start or clock < end)
 
 
+def sheet_at(rows: Iterable[PriceRow], moment: datetime) -> Sheet:
+    """The rates that one list's rows have in force. An all-day row ends the time-of-day rows that began before it."""
+    latest: Sheet = {}
+    for row in _newest_first(rows):
+        if row.start <= moment and row.variant.all_day not in latest:
+            latest.setdefault(row.variant, row.rates)
+    return {variant: latest[variant] for variant in sorted(latest, key=lambda key: key.order) if latest[variant]}
+
+
+def _newest_first(rows: Iterable[PriceRow]) -> list[PriceRow]:
+    """A time-of-day row comes before the all-day row that began with it."""
+    return sorted(rows, key=lambda row: (row.start, row.window or ()), reverse=True)
+
+
 class PriceList:
     """One owner's rows for one model: a tenant's, the admin's or the catalogue's."""
 
     def __init__(self, model: KnownModel, rows: Iterable[PriceRow]) -> None:
         self.model = model
-        # Newest first, and a time-of-day row before the all-day row that began with it.
-        self.rows = sorted(rows, key=lambda row: (row.effective_from or ALWAYS, bool(row.window)), reverse=True)
+        self.rows = _newest_first(rows)
+        self._begins = min((row.start for row in self.rows if row.variant == BASE), default=None)
         self._by_tier: dict[str, dict[int, list[PriceRow]]] = defaultdict(dict)
         for row in sorted(self.rows, key=lambda row: -row.above_input_tokens):
             self._by_tier[row.service_tier].setdefault(row.above_input_tokens, []).append(row)
         self._rates: dict[tuple[object, ...], Rates] = {}
 
     def rates(self, moment: datetime, service_tier: str, input_tokens: int) -> Rates | None:
+        if self._begins is None or moment < self._begins:
+            return None
         standard, long = self._in_force(STANDARD, moment, input_tokens)
         if standard is None:
             return None
@@ -109,7 +161,9 @@ class PriceBook:
         self._rows: dict[tuple[int, bool, str], list[PriceRow]] = defaultdict(list)
         for row in rows:
             self._rows[row.model_id, row.from_catalogue, row.tenant].append(row)
-        self._tenants = {tenant for _, _, tenant in self._rows}
+        self.tenants = {tenant for _, _, tenant in self._rows}
+        """Those that have prices of their own."""
+        self.matcher = matcher
         # Bounded, because callers choose the names.
         self.provider = lru_cache(maxsize=4096)(matcher.provider)
         self.models = lru_cache(maxsize=4096)(matcher.models)
@@ -117,7 +171,7 @@ class PriceBook:
 
     def lists(self, provider: str, model: str, tenant: str = "") -> list[PriceList]:
         """The lists that may price this model, in order of precedence."""
-        return self._lists(provider, model, tenant if tenant in self._tenants else "")
+        return self._lists(provider, model, tenant if tenant in self.tenants else "")
 
     def rates(
         self,
@@ -134,16 +188,37 @@ class PriceBook:
                 return rates
         return None
 
+    def list_in_force(self, provider: str, model: str, moment: datetime, tenant: str = "") -> PriceList | None:
+        lists = self.lists(provider, model, tenant)
+        return next((found for found in lists if BASE in sheet_at(found.rows, moment)), None)
+
+    def sheet(self, provider: str, model: str, moment: datetime, tenant: str = "") -> Sheet:
+        """Every rate in force for a model, or nothing if it has no price."""
+        found = self.list_in_force(provider, model, moment, tenant)
+        return sheet_at(found.rows, moment) if found else {}
+
+    def rows(self, provider: str, model: str) -> list[PriceRow]:
+        """Every row that could price this model, whatever the tenant or time."""
+        return [row for found in self._owners_lists(provider, model, sorted(self.tenants)) for row in found.rows]
+
     def _find_lists(self, provider: str, name: str, tenant: str) -> list[PriceList]:
-        owners = dict.fromkeys([(False, tenant), (False, ""), (True, "")])
+        return self._owners_lists(provider, name, [tenant, ""] if tenant else [""])
+
+    def _owners_lists(self, provider: str, name: str, owners: list[str]) -> list[PriceList]:
+        matched = self.models(provider, name)
+        # An admin's price takes a date suffix, even on a model whose rule in the catalogue does not.
+        own = matched or self.matcher.without_date(provider, name)
+        places = [(model, False, owner) for owner in owners for model in own]
+        places += [(model, True, "") for model in matched]
         return [
-            PriceList(model, _offered(rows, resold=model.provider != provider))
-            for owner in owners
-            for model in self.models(provider, name)
-            if (rows := self._rows.get((model.id, *owner)))
+            PriceList(model, rows)
+            for model, from_catalogue, owner in places
+            if (rows := _offered(self._rows.get((model.id, from_catalogue, owner), []), model, provider))
         ]
 
 
-def _offered(rows: list[PriceRow], resold: bool) -> list[PriceRow]:
-    """A reseller has its maker's standard prices, but not its service tiers."""
-    return [row for row in rows if row.service_tier == STANDARD or not resold]
+def _offered(rows: list[PriceRow], model: KnownModel, provider: str) -> list[PriceRow]:
+    """A reseller has its maker's public standard prices: not its service tiers, nor a deal made with the maker."""
+    if model.provider == provider:
+        return rows
+    return [row for row in rows if row.service_tier == STANDARD and (row.from_catalogue or not model.match)]

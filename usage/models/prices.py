@@ -8,6 +8,7 @@ from django.db.models import Q
 from django.db.models.functions import Lower
 from simple_history.models import HistoricalRecords
 
+from usage.metering.book import BASE, Variant
 from usage.metering.tiers import STANDARD
 from usage.metering.values import MAX_NAME
 from usage.models.fields import label
@@ -49,7 +50,7 @@ class PriceBookState(models.Model):
 
 
 class Provider(models.Model):
-    """The catalogue's rules for recognising a provider. One that it does not know needs no row."""
+    """The catalogue's rules for recognising a provider. One that it does not know needs a row only for a default."""
 
     id = models.TextField(primary_key=True)
     name = models.TextField()
@@ -57,6 +58,12 @@ class Provider(models.Model):
     name_match = models.JSONField(null=True)
     model_match = models.JSONField(null=True)
     fallbacks = ArrayField(models.TextField(), default=list)
+    default_model = models.CharField(
+        max_length=MAX_NAME,
+        blank=True,
+        help_text="The cost backfill assumes it for a chat call that names no model. Never used for an embedding.",
+    )
+    history = HistoricalRecords(excluded_fields=["position", "name_match", "model_match", "fallbacks"])
 
     def __str__(self) -> str:
         return self.name
@@ -87,6 +94,10 @@ class LLMModel(models.Model):
 
     def __str__(self) -> str:
         return f"{self.name} ({self.provider})"
+
+    @property
+    def in_catalogue(self) -> bool:
+        return self.match is not None
 
 
 def _rate(verbose_name: str) -> Any:
@@ -146,11 +157,25 @@ class Price(models.Model):
         ]
 
     def __str__(self) -> str:
-        return f"{self.model.name} from {self.effective_from:%Y-%m-%d}" if self.effective_from else self.model.name
+        words = [self.model.name]
+        if self.tenant:
+            words.append(f"for {self.tenant.slug}")
+        if self.effective_from:
+            words.append(f"from {self.effective_from:%Y-%m-%d}")
+        if self.variant != BASE:
+            words.append(f"({self.variant})")
+        return " ".join(words)
 
     @property
-    def is_standard(self) -> bool:
-        return self.service_tier == STANDARD and not self.above_input_tokens
+    def variant(self) -> Variant:
+        start, end = self.window_start, self.window_end
+        window = (start, end) if start is not None and end is not None else None
+        return Variant(self.service_tier, self.above_input_tokens, window)
+
+    @variant.setter
+    def variant(self, variant: Variant) -> None:
+        self.service_tier, self.above_input_tokens, window = variant
+        self.window_start, self.window_end = window or (None, None)
 
     @property
     def rates(self) -> dict[str, Decimal]:

@@ -42,6 +42,9 @@ UNITS_BY_KEY = {
     "requests_kcount": "request",
 }
 
+# Where a provider's default starts. From then on it is the admin's.
+FIRST_DEFAULT_MODELS = {"openai": "gpt-4o-mini", "google": "gemini-2.0-flash", "cohere": "command-r-08-2024"}
+
 # By unit; each rate is a Decimal, or the catalogue's TieredPrices.
 Offer = dict[str, Any]
 Variant = tuple[str, int]
@@ -56,6 +59,7 @@ def providers() -> list[Provider]:
             name_match=_clause(provider.provider_match),
             model_match=_clause(provider.model_match),
             fallbacks=provider.fallback_model_providers or [],
+            default_model=FIRST_DEFAULT_MODELS.get(provider.id, ""),
         )
         for position, provider in enumerate(get_snapshot().providers)
     ]

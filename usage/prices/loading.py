@@ -3,17 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
+from decimal import Decimal
 from importlib import metadata
 
 import msgspec
 from django.db import transaction
 from django.utils import timezone
 
-from usage.locks import lock_until_commit
-from usage.metering.book import ALWAYS
+from usage.metering.book import ALWAYS, BASE
 from usage.metering.tiers import STANDARD
 from usage.models import LLMModel, Price, PriceBookState, Provider
 from usage.models.prices import tier_for
+from usage.prices.editing import lock_prices
 from usage.prices.names import rematch_used_models
 from usage.replies import Reply
 
@@ -26,12 +27,23 @@ class Overtaken(Reply):
     tenant: str | None
     own_from: datetime | None
     catalogue_from: datetime | None
+    own_rates: dict[str, Decimal]
+    catalogue_rates: dict[str, Decimal]
+
+
+class Changed(Reply):
+    """A model's standard rates today. They are equal where the change lies in another date or variant."""
+
+    provider: str
+    model: str
+    old_rates: dict[str, Decimal]
+    new_rates: dict[str, Decimal]
 
 
 class LoadReport(Reply):
     catalogue_version: str
     added: list[str] = msgspec.field(default_factory=list)
-    changed: list[str] = msgspec.field(default_factory=list)
+    changed: list[Changed] = msgspec.field(default_factory=list)
     unchanged: int = 0
     overtaken: list[Overtaken] = msgspec.field(default_factory=list)
 
@@ -46,7 +58,7 @@ def load_prices() -> LoadReport:
     # Imported here because it takes 40 MB and a quarter of a second, and only this function needs it.
     from usage.prices import catalogue
 
-    lock_until_commit("load_prices")
+    lock_prices()
     report = LoadReport(metadata.version("genai-prices"))
     fields = ["name", "position", "name_match", "model_match", "fallbacks"]
     Provider.objects.bulk_create(
@@ -68,13 +80,15 @@ def _load_models(listed: Iterable[tuple[LLMModel, list[Price]]], report: LoadRep
         model = stored.get((listing.provider, listing.name.lower()))
         if model is None:
             model = listing
-            model.tier = tier_for(current.rates) if (current := _current(prices)) else ""
+            model.tier = _first_tier(prices)
             new_models.append(model)
             report.added.append(f"{model.provider}/{model.name}")
         elif _content(prices) != _content(stored_prices[model.pk]):
             _follow_listing(model, listing)
             repriced.add(model.pk)
-            report.changed.append(f"{model.provider}/{model.name}")
+            LLMModel.objects.filter(pk=model.pk, tier="").update(tier=_first_tier(prices))
+            old_rates = _current_rates(stored_prices[model.pk])
+            report.changed.append(Changed(model.provider, model.name, old_rates, _current_rates(prices)))
         else:
             _follow_listing(model, listing)
             report.unchanged += 1
@@ -104,10 +118,7 @@ def _by_model(prices: Iterable[Price]) -> dict[int, list[Price]]:
 
 
 def _content(prices: list[Price]) -> dict[tuple[object, ...], object]:
-    return {
-        (row.effective_from, row.service_tier, row.above_input_tokens, row.window_start, row.window_end): row.rates
-        for row in prices
-    }
+    return {(row.effective_from, row.variant): row.rates for row in prices}
 
 
 def _start(price: Price) -> datetime:
@@ -116,12 +127,20 @@ def _start(price: Price) -> datetime:
 
 def _current(prices: Iterable[Price]) -> Price | None:
     now = timezone.now()
-    begun = (price for price in prices if price.is_standard and not price.window_start and _start(price) <= now)
+    begun = (price for price in prices if price.variant == BASE and _start(price) <= now)
     return max(begun, key=_start, default=None)
 
 
+def _current_rates(prices: Iterable[Price]) -> dict[str, Decimal]:
+    return current.rates if (current := _current(prices)) else {}
+
+
+def _first_tier(prices: Iterable[Price]) -> str:
+    return tier_for(rates) if (rates := _current_rates(prices)) else ""
+
+
 def _overtaken(repriced: set[int]) -> list[Overtaken]:
-    own = Price.objects.filter(from_catalogue=False, service_tier=STANDARD, above_input_tokens=0)
+    own = Price.objects.filter(from_catalogue=False, service_tier=STANDARD, above_input_tokens=0, window_start=None)
     newest = {(row.model_id, row.tenant_id): row for row in sorted(own.select_related("model", "tenant"), key=_start)}
     listed = _by_model(Price.objects.filter(from_catalogue=True, model__in=own.values("model")))
     return [
@@ -131,6 +150,8 @@ def _overtaken(repriced: set[int]) -> list[Overtaken]:
             row.tenant.slug if row.tenant else None,
             row.effective_from,
             theirs.effective_from,
+            row.rates,
+            theirs.rates,
         )
         for row in newest.values()
         if (theirs := _current(listed[row.model_id]))

@@ -6,6 +6,7 @@ from typing import Any
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
 
+from usage.metering.book import BASE
 from usage.models import LLMModel, Price, UsedModel
 from usage.models.prices import tier_for
 from usage.prices.store import current_book, current_matcher
@@ -40,7 +41,7 @@ def _match(matcher: Any, provider: str, name: str) -> int | None:
 
 @receiver(post_save, sender=Price)
 def derive_first_tier(instance: Price, **signal: Any) -> None:
-    if instance.is_standard:
+    if instance.variant == BASE:
         LLMModel.objects.filter(pk=instance.model_id, tier="").update(tier=tier_for(instance.rates))
 
 
@@ -48,3 +49,12 @@ def tiers_by_name() -> dict[tuple[str, str], str]:
     """The tier of each (provider, model) in use that has one."""
     rows = UsedModel.objects.filter(model__tier__gt="").values_list("provider", "name", "model__tier")
     return {(provider, name): tier for provider, name, tier in rows}
+
+
+def models_called(name: str, provider: str = "") -> set[int]:
+    """The ids of the models that a name stands for at one provider, or at any."""
+    book = current_book()
+    found = {model.id for model in book.models(book.provider(provider, name), name)}
+    if not provider:
+        found.update(LLMModel.objects.filter(name__iexact=name).values_list("id", flat=True))
+    return found

@@ -39,8 +39,12 @@ def current_matcher() -> Matcher:
     return Matcher((KnownProvider(*row) for row in providers), (KnownModel(*row) for row in models))
 
 
+def default_models() -> dict[str, str]:
+    """By provider id, the model to assume for a chat call that names none."""
+    return dict(Provider.objects.exclude(default_model="").values_list("id", "default_model"))
+
+
 def price_row(price: Price) -> PriceRow:
-    start, end = price.window_start, price.window_end
     return PriceRow(
         model_id=price.model_id,
         rates=price.rates,
@@ -49,5 +53,5 @@ def price_row(price: Price) -> PriceRow:
         effective_from=price.effective_from,
         service_tier=price.service_tier,
         above_input_tokens=price.above_input_tokens,
-        window=(start, end) if start is not None and end is not None else None,
+        window=price.variant.window,
     )

@@ -1,0 +1,42 @@
+"""Rates and dates in words, for pages, warnings and the history."""
+
+from collections.abc import Mapping
+from datetime import datetime, time
+from decimal import Decimal
+
+from usage.formatting import exact_dollars
+from usage.metering.units import UNITS
+
+_LABELS = {
+    "webSearch": "Web search",
+    "audioHour": "Audio",
+    "inputAudioHour": "Input audio",
+}
+
+
+def rate_label(unit: str) -> str:
+    return _LABELS.get(unit, UNITS[unit].label)
+
+
+def rate_basis(unit: str) -> str:
+    """What one rate pays for."""
+    return {1_000_000: "per million", 3600: "per hour", 1000: "per 1,000"}[UNITS[unit].per]
+
+
+def rates_in_words(rates: Mapping[str, Decimal]) -> str:
+    listed = (f"{rate_label(unit).lower()} {exact_dollars(rates[unit])}" for unit in UNITS if unit in rates)
+    return "; ".join(listed) or "no rates"
+
+
+def rate_changes(old: Mapping[str, Decimal], new: Mapping[str, Decimal]) -> list[str]:
+    return [
+        f"{rate_label(unit).lower()} {exact_dollars(old.get(unit))} → {exact_dollars(new.get(unit))}"
+        for unit in UNITS
+        if old.get(unit) != new.get(unit)
+    ]
+
+
+def start_in_words(start: datetime | None) -> str:
+    if start is None:
+        return "always"
+    return f"{start:%Y-%m-%d}" if start.time() == time() else f"{start:%Y-%m-%d %H:%M} UTC"
