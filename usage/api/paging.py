@@ -34,10 +34,14 @@ def limit_of(request: Request, default: int = DEFAULT_LIMIT) -> int:
 
 
 def page_of(
-    request: Request, rows: QuerySet[Any, Any], order: Sequence[str], present: Callable[[list[Any]], list[T]]
+    request: Request,
+    rows: QuerySet[Any, Any],
+    order: Sequence[str],
+    present: Callable[[list[Any]], list[T]],
+    default_limit: int = DEFAULT_LIMIT,
 ) -> Page[T]:
     """`order` is as for `order_by`. Its fields together must be unique, and never null."""
-    limit = limit_of(request)
+    limit = limit_of(request, default_limit)
     if cursor := request.query_params.get("cursor"):
         rows = _after(rows, order, cursor)
     found = list(rows.order_by(*order)[: limit + 1])
