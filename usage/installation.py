@@ -5,6 +5,7 @@ from django.db import connection
 from django.db.migrations.executor import MigrationExecutor
 
 from usage.locks import advisory_lock
+from usage.models import Call
 from usage.prices.loading import catalogue_is_current, load_prices
 from usage.schedules import ensure_schedules
 
@@ -18,3 +19,8 @@ def prepare(*, prices: bool = True) -> None:
         if prices and not catalogue_is_current():
             load_prices()
         ensure_schedules()
+
+
+def is_set_up() -> bool:
+    """By this release or an earlier one."""
+    return Call._meta.db_table in connection.introspection.table_names()

@@ -1,0 +1,24 @@
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from costtracker.backup.restoring import restore_backup
+from usage.management.base import LedgerCommand
+
+
+class Command(LedgerCommand):
+    help = "Fill the database from a backup, all or nothing. With DATABASE_URL set, that database."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("file", type=Path)
+        parser.add_argument("--replace", action="store_true", help="Overwrite a database that is in use.")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        manifest = restore_backup(options["file"], replace=options["replace"])
+        if options["json"]:
+            self.print_json({"file": options["file"], "calls": manifest.calls, "createdAt": manifest.created_at})
+        else:
+            self.stdout.write(
+                f"Restored the backup of {manifest.created_at:%Y-%m-%d %H:%M} UTC: {manifest.calls:,} calls."
+            )
