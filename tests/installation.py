@@ -1,5 +1,6 @@
 """The product as its users run it: real commands and a real `serve`, in processes of their own."""
 
+import hashlib
 import os
 import re
 import shutil
@@ -9,6 +10,7 @@ import tempfile
 import time
 import uuid
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from urllib.parse import quote
 
@@ -46,10 +48,31 @@ def _on_server(statement):
         connection.execute(statement)
 
 
-class Installation:
-    """A data directory and an empty database. With `own_server` it gets an embedded PostgreSQL of its own."""
+@cache
+def _template():
+    """A database that a first command has set up. Copying it spares each installation that work."""
+    sources = [*MANAGE.parent.glob("*/migrations/*.py"), *MANAGE.parent.glob("usage/prices/*.py")]
+    sources += [MANAGE.parent / "usage" / name for name in ("installation.py", "schedules.py")]
+    name = "set_up_" + hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:16]
+    with psycopg.connect(database_url("postgres"), autocommit=True) as server:
+        server.execute("SELECT pg_advisory_lock(1)")
+        present = [row[0] for row in server.execute("SELECT datname FROM pg_database WHERE datname ^@ 'set_up_'")]
+        if name not in present:
+            for outdated in present:
+                server.execute(f"DROP DATABASE {outdated}")
+            with Installation(empty=True) as first:
+                first.run("verify_ledger")
+                server.execute(f"CREATE DATABASE {name} TEMPLATE {first.database}")
+    return name
 
-    def __init__(self, *, own_server=False, **env):
+
+class Installation:
+    """A data directory and a database with no calls, which has no tables either if it is `empty`.
+
+    With `own_server` it gets an embedded PostgreSQL of its own.
+    """
+
+    def __init__(self, *, own_server=False, empty=False, **env):
         # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
         self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
         inherited = {k: v for k, v in os.environ.items() if k not in ("DJANGO_SETTINGS_MODULE", "DATABASE_URL")}
@@ -61,7 +84,7 @@ class Installation:
         }
         self.database = None if own_server else f"installation_{uuid.uuid4().hex}"
         if self.database:
-            _on_server(f"CREATE DATABASE {self.database}")
+            _on_server(f"CREATE DATABASE {self.database} TEMPLATE {'template1' if empty else _template()}")
             self.env["DATABASE_URL"] = database_url(self.database)
 
     def __enter__(self):

@@ -39,7 +39,7 @@ def saved(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def restored(saved):
-    with Installation() as target:
+    with Installation(empty=True) as target:
         assert target.json("restore", saved[0])["calls"] == 2
         target.first_contents = contents(target)
         yield target

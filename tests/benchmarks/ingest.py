@@ -1,0 +1,73 @@
+"""`import_usage` against a bare COPY, and `POST /api/calls` against the import."""
+
+import json
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import requests
+from django.db import connection
+
+from tests.benchmarks.harness import Figure, batches, generated_calls, installation, measured_command, settle, timed
+from usage.ledger.rollups import ROLLUPS
+from usage.models import Call
+
+CLIENTS = 4
+BATCH = 500
+
+
+def run(scale):
+    calls = int(1_000_000 * scale)
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "calls.jsonl")
+        with file.open("w") as lines:
+            lines.writelines(json.dumps(call) + "\n" for call in generated_calls(calls))
+        seconds, megabytes = measured_command("import_usage", file)
+        assert Call.objects.count() == calls
+        settle()
+        copy_seconds = _bare_copy(Path(folder, "calls.tsv"))
+    yield Figure(f"import of {calls:,} calls", seconds, "s", copy_seconds, "bare COPY", at_most=8)
+    yield Figure("the import's peak memory", megabytes, "MB", at_most=300)
+    yield Figure("stored a call, with indexes and totals", _bytes_stored() / calls, "bytes")
+    posted = calls // 5
+    rate = posted / _post(posted)
+    assert Call.objects.count() == calls + posted
+    yield Figure(f"POST of {posted:,} more", rate, "calls/s", calls / seconds, "the import", at_least=0.5)
+
+
+def _bare_copy(file):
+    """The stored rows, ready as text, into an empty table with the same columns, constraints and indexes."""
+    with connection.cursor() as cursor:
+        with file.open("wb") as text, cursor.copy("COPY (SELECT * FROM usage_call ORDER BY id) TO STDOUT") as rows:
+            text.writelines(rows)
+        cursor.execute("CREATE TABLE bare (LIKE usage_call INCLUDING ALL)")
+
+        def load():
+            with file.open("rb") as text, cursor.copy("COPY bare FROM STDIN") as copy:
+                while chunk := text.read(1 << 20):
+                    copy.write(chunk)
+
+        seconds = timed(load)
+        cursor.execute("DROP TABLE bare")
+    settle()
+    return seconds
+
+
+def _bytes_stored():
+    tables = ["usage_call", "usage_dailyruns", *(rollup.table for rollup in ROLLUPS)]
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT sum(pg_total_relation_size(name)) FROM unnest(%s::regclass[]) name", [tables])
+        return float(cursor.fetchone()[0])
+
+
+def _post(count):
+    bodies = [json.dumps(batch).encode() for batch in batches(generated_calls(count, seed=2), BATCH)]
+    headers = {"Authorization": f"Bearer {installation().key('ingest')}"}
+
+    def send(share):
+        with requests.Session() as session:
+            for body in share:
+                session.post(f"{server.url}/api/calls", body, headers=headers).raise_for_status()
+
+    with installation().serve() as server, ThreadPoolExecutor(CLIENTS) as clients:
+        return timed(lambda: list(clients.map(send, (bodies[first::CLIENTS] for first in range(CLIENTS)))))
