@@ -9,7 +9,7 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
     "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
-    "Resume backfills": ("backfill.tasks.resume_jobs", 5),
+    "Resume backfills": ("backfill.tasks.resume_jobs", 1),
 }
 
 

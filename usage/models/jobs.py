@@ -3,6 +3,8 @@ from datetime import timedelta
 from django.db import models
 from django.utils import timezone
 
+from usage.models.fields import ExactDecoder, ExactEncoder
+
 
 class Job(models.Model):
     """One sync, backfill or repricing: who asked for what, how far it is, and how it ended."""
@@ -20,7 +22,7 @@ class Job(models.Model):
     requested_by = models.TextField(blank=True, help_text="A name, not a link, so that it outlives the user or key.")
     done = models.BigIntegerField(default=0)
     total = models.BigIntegerField(null=True)
-    counts = models.JSONField(default=dict)
+    counts = models.JSONField(default=dict, encoder=ExactEncoder, decoder=ExactDecoder)
     error = models.TextField(blank=True)
     created_at = models.DateTimeField(default=timezone.now)
     started_at = models.DateTimeField(null=True)
