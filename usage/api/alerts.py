@@ -1,3 +1,76 @@
-from django.urls import URLPattern
+from datetime import datetime
 
-urlpatterns: list[URLPattern] = []
+from django.db.models import QuerySet
+from django.urls import path
+from drf_spectacular.utils import OpenApiParameter, extend_schema
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from usage.api.base import ApiView
+from usage.api.paging import Page, page_of
+from usage.api.schema import PAGING, TENANT, schema_of
+from usage.metering import values
+from usage.metering.errors import BadInput, shown
+from usage.models import Alert
+from usage.models.alerts import Kind, Severity
+from usage.replies import Reply
+
+_CHOICES = {"kind": Kind.values, "severity": Severity.values}
+
+
+class StoredAlert(Reply):
+    id: int
+    kind: str
+    severity: str
+    tenant: str | None
+    message: str
+    link: str
+    created_at: datetime
+    acknowledged_at: datetime | None
+
+
+class AlertsView(ApiView):
+    read_permission = "usage.view_alert"
+
+    @extend_schema(
+        summary="List alerts, newest first",
+        parameters=[
+            TENANT,
+            *(OpenApiParameter(name, enum=choices) for name, choices in _CHOICES.items()),
+            OpenApiParameter("acknowledged", bool),
+            *PAGING,
+        ],
+        responses={200: schema_of(Page[StoredAlert])},
+    )
+    def get(self, request: Request) -> Response:
+        return Response(page_of(request, self._chosen_alerts(), ("-id",), lambda found: list(map(_stored, found))))
+
+    def _chosen_alerts(self) -> QuerySet[Alert]:
+        alerts = Alert.objects.select_related("tenant")
+        if self.bound_tenant:
+            alerts = alerts.filter(tenant=self.chosen_tenant())
+        elif slug := self.param("tenant"):
+            alerts = alerts.filter(tenant__slug=slug)
+        for name, choices in _CHOICES.items():
+            if value := self.param(name):
+                if value not in choices:
+                    raise BadInput(f"must be one of {', '.join(choices)}, not {shown(value)}", name)
+                alerts = alerts.filter(**{name: value})
+        acknowledged = values.optional("acknowledged", values.boolean, self.param("acknowledged"))
+        return alerts if acknowledged is None else alerts.filter(acknowledged_at__isnull=not acknowledged)
+
+
+def _stored(alert: Alert) -> StoredAlert:
+    return StoredAlert(
+        id=alert.id,
+        kind=alert.kind,
+        severity=alert.severity,
+        tenant=alert.tenant.slug if alert.tenant else None,
+        message=alert.message,
+        link=alert.url,
+        created_at=alert.created_at,
+        acknowledged_at=alert.acknowledged_at,
+    )
+
+
+urlpatterns = [path("alerts", AlertsView.as_view(), name="api-alerts")]

@@ -1,5 +1,6 @@
-from usage.models import billing, budgets, langfuse, thresholds  # noqa: F401
+from usage.models import billing, langfuse, thresholds  # noqa: F401
 from usage.models.alerts import Alert, Channel, Delivery
+from usage.models.budgets import Budget, Reservation
 from usage.models.calls import Call, RateCard
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
@@ -10,6 +11,7 @@ from usage.models.tenants import Tenant
 __all__ = [
     "Alert",
     "ApiKey",
+    "Budget",
     "Call",
     "Case",
     "Channel",
@@ -22,6 +24,7 @@ __all__ = [
     "PriceBookState",
     "Provider",
     "RateCard",
+    "Reservation",
     "Run",
     "Tenant",
     "UsedModel",

@@ -1,5 +1,7 @@
+from django.conf import settings
 from django.db import models
 from django.db.models import Q
+from django.urls import reverse
 from django.utils import timezone
 
 from usage.models.tenants import Tenant
@@ -48,6 +50,11 @@ class Alert(models.Model):
 
     def __str__(self) -> str:
         return f"{self.get_kind_display()}: {self.tenant}" if self.tenant_id else self.get_kind_display()
+
+    @property
+    def url(self) -> str:
+        """Of the page that explains it, or else of its own."""
+        return settings.BASE_URL + (self.link or reverse("admin:usage_alert_change", args=[self.pk]))
 
 
 class Channel(models.Model):

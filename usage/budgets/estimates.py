@@ -1,0 +1,58 @@
+"""What a caller expects a call to take, in each unit that can be known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+
+from django.utils import timezone
+
+from usage.metering import values
+from usage.metering.counts import Counts
+from usage.metering.errors import BadInput
+from usage.metering.tiers import STANDARD, service_tier
+from usage.models import Budget
+from usage.prices.store import current_book
+
+DEFAULT_MAX_OUTPUT = 4096
+
+
+@dataclass(frozen=True)
+class Estimate:
+    cost_usd: Decimal | None = None
+    tokens: int | None = None
+    unpriced_model: str = ""
+    """The model's name, if it has no price."""
+
+    def in_unit_of(self, budget: Budget) -> Decimal | int | None:
+        return self.cost_usd if budget.unit == Budget.Unit.USD else self.tokens
+
+
+def estimate_from(sent: Mapping[str, object], tenant: str) -> Estimate:
+    """A figure that the caller gives beats the one worked out from its model and counts."""
+    cost = values.optional("estimatedCostUsd", values.money, sent.get("estimatedCostUsd"))
+    tokens = values.optional("estimatedTokens", values.count, sent.get("estimatedTokens"))
+    counts = _counts(sent)
+    if cost is None and tokens is None and counts is None:
+        field = "inputTokens" if sent.get("model") else "estimatedCostUsd"
+        raise BadInput("is missing; give estimatedCostUsd, estimatedTokens, or model and inputTokens", field)
+    model = values.optional("model", values.name, sent.get("model")) or ""
+    price = _price(sent, model, tenant, counts or Counts(1, 1)) if model else None
+    if counts:
+        cost = price if cost is None else cost
+        tokens = counts.input + counts.output if tokens is None else tokens
+    return Estimate(cost, tokens, model if price is None else "")
+
+
+def _counts(sent: Mapping[str, object]) -> Counts | None:
+    tokens_in = values.optional("inputTokens", values.count, sent.get("inputTokens"))
+    tokens_out = values.optional("maxOutputTokens", values.count, sent.get("maxOutputTokens"))
+    return None if tokens_in is None else Counts(tokens_in, DEFAULT_MAX_OUTPUT if tokens_out is None else tokens_out)
+
+
+def _price(sent: Mapping[str, object], model: str, tenant: str, counts: Counts) -> Decimal | None:
+    book = current_book()
+    provider = book.provider(values.optional("provider", values.name, sent.get("provider")) or "", model)
+    tier = service_tier(values.optional("serviceTier", values.name, sent.get("serviceTier")) or "") or STANDARD
+    rates = book.rates(provider, model, timezone.now(), tenant, tier, counts.input)
+    cost = rates.cost(counts) if rates else None
+    return cost.total if cost else None
