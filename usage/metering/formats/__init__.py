@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from usage.metering.counts import Reading
-from usage.metering.formats import anthropic, bedrock, cohere, gemini, langchain, ollama, openai
+from usage.metering.formats import anthropic, bedrock, cohere, gemini, langchain, langfuse, ollama, openai
 from usage.metering.formats.fields import part
 from usage.metering.fragment import Fragment
 from usage.metering.tiers import service_tier
@@ -25,6 +25,8 @@ def read(fragment: Fragment) -> Reading:
 
 
 def _parser(fragment: Fragment) -> Callable[[Fragment], Reading] | None:
+    if "usage_details" in fragment:
+        return langfuse.read
     if metadata := part(fragment, "usage_metadata"):
         return langchain.read if "input_tokens" in metadata or "output_tokens" in metadata else gemini.read
     usage = part(fragment, "usage")
