@@ -1,9 +1,10 @@
-from usage.models import billing, langfuse, thresholds  # noqa: F401
+from usage.models import billing, thresholds  # noqa: F401
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.budgets import Budget, Reservation
 from usage.models.calls import Call, RateCard
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
+from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
 from usage.models.rollups import Case, DailyRuns, DailySpend, Run
 from usage.models.tenants import Tenant
@@ -18,8 +19,10 @@ __all__ = [
     "DailyRuns",
     "DailySpend",
     "Delivery",
+    "Generation",
     "Job",
     "LLMModel",
+    "LangfuseProject",
     "Price",
     "PriceBookState",
     "Provider",

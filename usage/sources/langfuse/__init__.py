@@ -1,0 +1,1 @@
+"""Copying generations from Langfuse into the ledger."""
