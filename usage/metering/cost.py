@@ -49,7 +49,8 @@ class Rates:
         self.caveat = caveat
         """Why every cost at these rates is approximate, if it is."""
         self.id = fingerprint([self.rates, origin, caveat])
-        self._has_rare = not RARE_UNITS.keys().isdisjoint(self.rates)
+        # These two rare units need no entry in `Counts.other`.
+        self._always_splits = "request" in self.rates or "reasoning" in self.rates
         self._terms = {unit: self._term(unit) for unit in self.rates}
 
     def _term(self, unit: str) -> tuple[Decimal, str, Decimal | None]:
@@ -106,7 +107,7 @@ class Rates:
             "output": counts.output,
             "webSearch": counts.web_searches,
         }
-        if counts.other or self._has_rare:
+        if counts.other or self._always_splits:
             self._split_off_rare(heaps, counts)
         return heaps
 

@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
 
@@ -42,8 +43,12 @@ class _Batch:
 
 def import_calls(file: InputFile, tenant: str) -> Iterator[IngestReply]:
     """Yields a reply for each batch once it is committed. `tenant` gets the calls that name none."""
-    with closing(_RowIds()) as ids:
-        for batch in _batches(file.rows(COLUMNS), tenant, ids):
+    with closing(_RowIds()) as ids, ThreadPoolExecutor(1) as parser:
+        batches = _batches(file.rows(COLUMNS), tenant, ids)
+        upcoming = parser.submit(next, batches, None)
+        while batch := upcoming.result():
+            # Python parses the next batch while PostgreSQL stores this one.
+            upcoming = parser.submit(next, batches, None)
             price_all(batch.entries, current_book())
             reply = IngestReply(rejected=batch.rejected)
             reply.count(record(batch.entries))
@@ -71,7 +76,7 @@ class _RowIds:
     """
 
     def __init__(self) -> None:
-        self._seen = sqlite3.connect("")
+        self._seen = sqlite3.connect("", check_same_thread=False)
         self._seen.execute("PRAGMA journal_mode = OFF")
         self._seen.execute(
             "CREATE TABLE seen (time, content, tenant, copies, PRIMARY KEY (time, content, tenant)) WITHOUT ROWID"
