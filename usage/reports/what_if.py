@@ -2,22 +2,22 @@
 
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet, Sum, When
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Least
 
-from usage.metering.book import PriceList
+from usage.metering.book import PriceRow
 from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts
 from usage.metering.errors import BadInput, shown
 from usage.metering.units import UNITS
-from usage.models import Call, Tenant
+from usage.models import Call, Tenant, UsedModel
 from usage.prices.store import current_book
 from usage.replies import Reply
 from usage.reports.period import Period
-from usage.reports.totals import BILLED, Row, calls_in
+from usage.reports.totals import BILLED, Row, calls_in, daily_spend
 
 # Each part is cut down to its whole call by call, as pricing does, so that the sums can be priced as one call.
 _READ = Least("cache_read_tokens", "input_tokens")
@@ -47,8 +47,22 @@ class WhatIf(Reply):
     """Left out of both sides: their usage or cost is unknown, or the other model had no price then."""
 
 
+class Choices(NamedTuple):
+    skills: list[str]
+    phases: list[str]
+    models: list[str]
+
+
+def choices(tenant: Tenant | None, period: Period) -> Choices:
+    """The work of this period, and the models that anyone has used."""
+    work = list(daily_spend(period, tenant).values_list("skill_id", "phase").distinct())
+    skills, phases = (sorted({pair[side] for pair in work} - {""}) for side in (0, 1))
+    models = UsedModel.objects.exclude(model=None).values_list("model__name", flat=True)
+    return Choices(skills, phases, sorted(set(models)))
+
+
 def what_if(
-    tenant: Tenant,
+    tenant: Tenant | None,
     period: Period,
     model: str,
     skill_id: str | None = None,
@@ -57,23 +71,23 @@ def what_if(
 ) -> WhatIf:
     book = current_book()
     result = WhatIf(str(period), book.provider(provider, model), model)
-    lists = book.lists(result.provider, model, tenant.slug)
-    if not lists:
+    prices = book.rows(result.provider, model)
+    if not (book.lists(result.provider, model, tenant.slug) if tenant else prices):
         raise BadInput(f"{shown(model)} has no price. Check its name, or name its provider too.", "model")
     chosen = {name: value for name, value in (("skill_id", skill_id), ("phase", phase)) if value is not None}
-    for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), lists):
-        rates = row["known"] and book.rates(
-            result.provider, model, row["at"], tenant.slug, row["service_tier"], row["size"]
-        )
+    slugs = {tenant.pk: tenant.slug} if tenant else dict(Tenant.objects.values_list("id", "slug"))
+    for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), prices):
+        payer = slugs.get(row["tenant_id"], "")
+        rates = row["known"] and book.rates(result.provider, model, row["at"], payer, row["service_tier"], row["size"])
         _add(result, row, rates or None)
     result.savings_usd = result.actual_cost_usd - result.what_if_cost_usd
     return result
 
 
-def _alike(calls: QuerySet[Call], lists: list[PriceList]) -> Iterable[Any]:
+def _alike(calls: QuerySet[Call], rows: list[PriceRow]) -> Iterable[Any]:
     """The calls added up in groups that pay the same rates: between the same dates, hours and thresholds."""
-    rows = [row for price_list in lists for row in price_list.rows]
     return calls.values(
+        "tenant_id",
         "service_tier",
         "other_units",
         known=Q(cost_usd__isnull=False, input_tokens__isnull=False),
