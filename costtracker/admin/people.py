@@ -1,0 +1,104 @@
+"""Users and groups."""
+
+from typing import Any
+
+from django.contrib import admin
+from django.contrib.auth import admin as stock
+from django.contrib.auth.models import Group, User
+from django.db.models import Count, QuerySet
+from django.forms import ModelMultipleChoiceField
+from django.http import HttpRequest
+from unfold.admin import ModelAdmin
+from unfold.forms import AdminPasswordChangeForm, UserChangeForm, UserCreationForm
+from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
+
+from costtracker.groups import GROUPS
+
+admin.site.unregister([User, Group])
+
+
+class GroupsField(ModelMultipleChoiceField):
+    widget = UnfoldAdminCheckboxSelectMultipleWidget
+
+    def label_from_instance(self, group: Any) -> str:
+        return f"{group.name}: {GROUPS[group.name][0]}" if group.name in GROUPS else group.name
+
+
+@admin.register(User)
+class UserAdmin(stock.UserAdmin, ModelAdmin):
+    """Only a superuser makes or changes one: a schedule, which only they edit, can run any code."""
+
+    form = UserChangeForm
+    add_form = UserCreationForm
+    change_password_form = AdminPasswordChangeForm
+    list_display = ["username", "email", "group_names", "is_active", "last_login"]
+    list_filter = ["groups", "is_superuser", "is_active"]
+    filter_horizontal = ["user_permissions"]
+    add_fieldsets = [(None, {"fields": ["username", "password1", "password2", "groups"]})]
+    fieldsets = [
+        (None, {"fields": ["username", "password", "first_name", "last_name", "email", "last_login"]}),
+        ("Access", {"fields": ["groups", "is_active", "is_staff", "is_superuser"]}),
+        ("Single permissions", {"fields": ["user_permissions"], "classes": ["collapse"]}),
+    ]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[User]:
+        return super().get_queryset(request).prefetch_related("groups")
+
+    def get_readonly_fields(self, request: HttpRequest, obj: User | None = None) -> list[str]:
+        return ["last_login"] if request.user.is_superuser else ["last_login", "is_superuser"]
+
+    def has_change_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
+        return super().has_change_permission(request, obj) and _outranks(request, obj)
+
+    def has_delete_permission(self, request: HttpRequest, obj: User | None = None) -> bool:
+        return super().has_delete_permission(request, obj) and _outranks(request, obj) and obj != request.user
+
+    def formfield_for_dbfield(self, db_field: Any, request: HttpRequest, **options: Any) -> Any:
+        if db_field.name == "groups":
+            return GroupsField(Group.objects.order_by("id"), required=False)
+        return super().formfield_for_dbfield(db_field, request, **options)
+
+    def save_model(self, request: HttpRequest, obj: User, form: Any, change: bool) -> None:
+        # A user is for logging in here, and for nothing else.
+        obj.is_staff = obj.is_staff or not change
+        super().save_model(request, obj, form, change)
+
+    @admin.display(description="Groups")
+    def group_names(self, user: User) -> str:
+        return ", ".join(["Superuser"] * user.is_superuser + [group.name for group in user.groups.all()])
+
+
+def _outranks(request: HttpRequest, user: User | None) -> bool:
+    return request.user.is_superuser or not (user and user.is_superuser)
+
+
+@admin.register(Group)
+class GroupAdmin(stock.GroupAdmin, ModelAdmin):
+    """The ready-made groups are read-only, since an upgrade sets them again."""
+
+    list_display = ["name", "purpose", "members"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Group]:
+        return super().get_queryset(request).annotate(member_count=Count("user"))
+
+    def get_fields(self, request: HttpRequest, obj: Group | None = None) -> list[str]:
+        editable = obj is None or self.has_change_permission(request, obj)
+        return ["name", "permissions"] if editable else ["name", "purpose", "permission_names"]
+
+    def has_change_permission(self, request: HttpRequest, obj: Group | None = None) -> bool:
+        return super().has_change_permission(request, obj) and not (obj and obj.name in GROUPS)
+
+    def has_delete_permission(self, request: HttpRequest, obj: Group | None = None) -> bool:
+        return super().has_delete_permission(request, obj) and not (obj and obj.name in GROUPS)
+
+    @admin.display(description="Its members may")
+    def purpose(self, group: Group) -> str:
+        return GROUPS[group.name][0] if group.name in GROUPS else "Do what its permissions allow."
+
+    @admin.display(description="Permissions")
+    def permission_names(self, group: Group) -> str:
+        return ", ".join(name.removeprefix("Can ") for name in group.permissions.values_list("name", flat=True))
+
+    @admin.display(ordering="member_count")
+    def members(self, group: Any) -> int:
+        return group.member_count

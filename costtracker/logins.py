@@ -1,0 +1,68 @@
+"""Slowing down those who guess passwords."""
+
+import math
+from datetime import timedelta
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import transaction
+from django.template.defaultfilters import pluralize
+from django.utils import timezone
+from django.utils.crypto import salted_hmac
+from unfold.forms import AuthenticationForm
+
+from costtracker.models import LoginFailures
+from usage.locks import lock_until_commit
+
+FREE_FROM_ONE_ADDRESS = 5
+# Higher, so that one stranger's guesses do not keep the owner waiting.
+FREE_FROM_ALL_ADDRESSES = 50
+FIRST_WAIT = timedelta(seconds=15)
+LONGEST_WAIT = timedelta(minutes=15)
+FORGOTTEN_AFTER = timedelta(hours=6)
+
+
+class LoginForm(AuthenticationForm):
+    def clean(self) -> dict[str, Any]:
+        username = self.cleaned_data.get("username")
+        if not (username and self.cleaned_data.get("password")):
+            return super().clean()
+        allowances = {
+            _key(username, self.request.META.get("REMOTE_ADDR", "")): FREE_FROM_ONE_ADDRESS,
+            _key(username): FREE_FROM_ALL_ADDRESSES,
+        }
+        if wait := _count_attempt(allowances):
+            raise ValidationError(f"Too many failed logins. Try again in {_in_words(wait)}.", code="slowed")
+        cleaned = super().clean()
+        LoginFailures.objects.filter(key__in=allowances).delete()
+        return cleaned
+
+
+def _key(*parts: str) -> str:
+    return salted_hmac("costtracker.logins", repr(parts), algorithm="sha256").hexdigest()
+
+
+@transaction.atomic
+def _count_attempt(allowances: dict[str, int]) -> timedelta | None:
+    """How long is left to wait. An attempt counts as failed until it succeeds, so parallel ones gain nothing."""
+    lock_until_commit("logins")
+    now = timezone.now()
+    LoginFailures.objects.filter(last_at__lt=now - FORGOTTEN_AFTER).delete()
+    series = [LoginFailures.objects.filter(key=key).first() or LoginFailures(key, 0, now) for key in allowances]
+    free_at = max(row.last_at + _wait(row.count - allowances[row.key]) for row in series)
+    if free_at > now:
+        return free_at - now
+    for row in series:
+        row.count, row.last_at = row.count + 1, now
+        row.save()
+    return None
+
+
+def _wait(failures_too_many: int) -> timedelta:
+    return timedelta(0) if failures_too_many < 0 else min(FIRST_WAIT * 2 ** min(failures_too_many, 20), LONGEST_WAIT)
+
+
+def _in_words(wait: timedelta) -> str:
+    seconds = math.ceil(wait.total_seconds())
+    amount, unit = (seconds, "second") if seconds < 120 else (math.ceil(seconds / 60), "minute")
+    return f"{amount} {unit}{pluralize(amount)}"

@@ -1,0 +1,16 @@
+from django.db import models
+
+
+class LoginFailures(models.Model):
+    """A series of failed logins. It is a row, so that every process sees it."""
+
+    key = models.CharField(primary_key=True, max_length=64, help_text="A hash: people type passwords as their name.")
+    count = models.IntegerField(default=0)
+    last_at = models.DateTimeField(db_index=True)
+
+    class Meta:
+        default_permissions = ()
+        verbose_name_plural = "login failures"
+
+    def __str__(self) -> str:
+        return f"{self.count} failed logins"
