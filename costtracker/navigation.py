@@ -1,5 +1,101 @@
+"""The admin's menu, grouped by task."""
+
+from typing import Any, NamedTuple
+
+from django.apps import apps
 from django.conf import settings
+from django.contrib import admin
 from django.http import HttpRequest
+from django.urls import reverse
+
+from usage.admin import pages
+
+
+class Entry(NamedTuple):
+    title: str
+    icon: str
+    target: str
+    """The name of a page, or a model as `app.model` for its list."""
+    takes_selection: bool = False
+    """Whether it opens on the tenant and period of the report that one comes from."""
+
+
+MENU = {
+    "Spend": [
+        Entry("Dashboard", "dashboard", "dashboard", takes_selection=True),
+        Entry("Tenants", "groups", "usage.tenant"),
+        Entry("Skills", "neurology", "skill", takes_selection=True),
+        Entry("Cases", "forum", "usage.case"),
+        Entry("Runs", "route", "usage.run"),
+        Entry("Calls", "receipt_long", "usage.call"),
+    ],
+    "Investigate": [
+        Entry("Why spend changed", "troubleshoot", "explain", takes_selection=True),
+        Entry("Anomalies", "crisis_alert", "anomalies", takes_selection=True),
+        Entry("Caching", "cached", "cache", takes_selection=True),
+        Entry("Retries", "replay", "retries", takes_selection=True),
+        Entry("Try another model", "swap_horiz", "what-if", takes_selection=True),
+    ],
+    "Budgets and alerts": [
+        Entry("Budgets", "savings", "usage.budget"),
+        Entry("Alerts", "notifications", "usage.alert"),
+    ],
+    "Prices": [
+        Entry("Models", "sell", "usage.llmmodel"),
+        Entry("Prices", "attach_money", "usage.price"),
+        Entry("Unpriced calls", "money_off", "unpriced"),
+        Entry("Providers", "cloud", "usage.provider"),
+    ],
+    "Correct the past": [
+        Entry("Reprice", "currency_exchange", "reprice"),
+        Entry("Backfill tokens", "history", "backfill-token-usage"),
+        Entry("Backfill costs", "price_change", "backfill-costs"),
+        Entry("Reconcile with bills", "balance", "reconciliation"),
+        Entry("Jobs", "work_history", "usage.job"),
+    ],
+    "Connections": [
+        Entry("API keys", "key", "usage.apikey"),
+        Entry("Langfuse projects", "sync", "usage.langfuseproject"),
+    ],
+    "People": [
+        Entry("Users", "person", "auth.user"),
+        Entry("Groups", "group", "auth.group"),
+    ],
+    "Background tasks": [
+        Entry("Scheduled tasks", "schedule", "django_q.schedule"),
+        Entry("Queued tasks", "pending", "django_q.ormq"),
+        Entry("Successful tasks", "task_alt", "django_q.success"),
+        Entry("Failed tasks", "error", "django_q.failure"),
+    ],
+}
+ALWAYS_OPEN = ("Spend", "Investigate", "Budgets and alerts")
+
+
+def menu(request: HttpRequest) -> list[dict[str, Any]]:
+    groups = (
+        (title, [_item(request, entry) for entry in entries if _may_open(request, entry.target)])
+        for title, entries in MENU.items()
+    )
+    return [
+        {"title": title, "items": items, "collapsible": title not in ALWAYS_OPEN} for title, items in groups if items
+    ]
+
+
+def _item(request: HttpRequest, entry: Entry) -> dict[str, Any]:
+    is_model = "." in entry.target
+    url = reverse(f"admin:{entry.target.replace('.', '_')}_changelist" if is_model else entry.target)
+    if entry.takes_selection and (selection := getattr(request, "selection", None)):
+        url += f"?{selection.query()}"
+    return {"title": entry.title, "icon": entry.icon, "link": url}
+
+
+def _may_open(request: HttpRequest, target: str) -> bool:
+    if "." in target:
+        try:
+            return admin.site.get_model_admin(apps.get_model(target)).has_view_or_change_permission(request)
+        except (LookupError, admin.exceptions.NotRegistered):
+            return False
+    return target == "dashboard" or (target in pages.permissions and request.user.has_perm(pages.permissions[target]))
 
 
 def demo_label(request: HttpRequest) -> list[str] | None:

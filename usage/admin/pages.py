@@ -15,6 +15,8 @@ from usage.metering.errors import BadInput
 View = Callable[..., HttpResponse]
 
 urlpatterns: list[URLPattern] = []
+permissions: dict[str, str] = {}
+"""What each page needs, by its name."""
 
 
 def page(route: str, *, name: str, permission: str) -> Callable[[View], View]:
@@ -23,6 +25,7 @@ def page(route: str, *, name: str, permission: str) -> Callable[[View], View]:
     def register(view: View) -> View:
         checked = permission_required(permission, raise_exception=True)(showing_bad_input(view))
         urlpatterns.append(path(route, admin.site.admin_view(checked), name=name))
+        permissions[name] = permission
         return view
 
     return register

@@ -11,6 +11,8 @@ from usage.admin.tables import download
 from usage.api.calls import EXAMPLE_CALL
 from usage.models import DailySpend
 
+SPEND_PERMISSION = "usage.view_call"
+
 
 def render_report(request: HttpRequest, template: str, title: str, context: dict[str, Any]) -> HttpResponse:
     """The page, or one of the tables in its context as CSV."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from urllib.parse import urlencode
 
 from django.http import HttpRequest
+from django.urls import reverse
 
 from usage.metering.errors import BadInput, shown
 from usage.models import Tenant
@@ -18,6 +19,10 @@ def chosen_tenant(request: HttpRequest) -> Tenant | None:
     return tenant
 
 
+def chosen_period(request: HttpRequest) -> Period:
+    return Period.parse(*map(request.GET.get, ("period", "from", "to")))
+
+
 @dataclass(frozen=True)
 class Selection:
     """Put it in a page's context as `selection`, and include usage/selector.html to let people change it."""
@@ -28,7 +33,10 @@ class Selection:
 
     @classmethod
     def of(cls, request: HttpRequest) -> "Selection":
-        return cls(chosen_tenant(request), Period.parse(*map(request.GET.get, ("period", "from", "to"))))
+        selection = cls(chosen_tenant(request), chosen_period(request))
+        # The menu carries it to the other reports.
+        vars(request)["selection"] = selection
+        return selection
 
     @property
     def slugs(self) -> list[str]:
@@ -40,3 +48,6 @@ class Selection:
         dates = {"period": period.name} if period.name else {"from": period.first, "to": period.last}
         chosen = {"tenant": self.tenant and self.tenant.slug, **dates, **changes}
         return urlencode({name: value for name, value in chosen.items() if value is not None})
+
+    def link(self, name: str, *arguments: object, **changes: object) -> str:
+        return f"{reverse(name, args=arguments)}?{self.query(**changes)}"

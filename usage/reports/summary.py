@@ -6,11 +6,22 @@ from typing import Literal
 import msgspec
 from django.db.models import Q, Sum
 
-from usage.models import DailyRuns, Tenant
+from usage.models import Tenant
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
 from usage.reports.period import Period
-from usage.reports.totals import ROLLUP_SUMS, Figures, Row, Share, breakdown, daily_spend, per, total_of, totals_by
+from usage.reports.totals import (
+    ROLLUP_SUMS,
+    Figures,
+    Row,
+    Share,
+    breakdown,
+    daily_runs,
+    daily_spend,
+    per,
+    total_of,
+    totals_by,
+)
 
 Trend = Literal["increasing", "decreasing", "stable"]
 
@@ -47,7 +58,7 @@ class Summary(Reply, kw_only=True):
     by_tier: dict[str, Share]
 
 
-def summary(tenant: Tenant, period: Period) -> Summary:
+def summary(tenant: Tenant | None, period: Period) -> Summary:
     tiers = tiers_by_name()
     rows: list[Row] = [
         {**row, "tier": tiers.get((row["provider"], row["model"]))}
@@ -73,10 +84,10 @@ def summary(tenant: Tenant, period: Period) -> Summary:
     )
 
 
-def _runs_begun(tenant: Tenant, period: Period) -> Counter[tuple[str, bool]]:
+def _runs_begun(tenant: Tenant | None, period: Period) -> Counter[tuple[str, bool]]:
     """By skill, and by whether they began in the period's second half."""
     rows = (
-        DailyRuns.objects.filter(tenant=tenant, day__range=period.days)
+        daily_runs(period, tenant)
         .values("skill_id", late=Q(day__gte=period.second_half_starts))
         .annotate(begun=Sum("runs"))
     )

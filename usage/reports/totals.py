@@ -8,7 +8,7 @@ from typing import Any
 from django.db.models import Count, Q, QuerySet, Sum
 
 from usage.metering.values import PICODOLLAR
-from usage.models import Call, DailySpend, Tenant
+from usage.models import Call, DailyRuns, DailySpend, Tenant
 from usage.models.calls import Status
 from usage.replies import NONE_KEY, Reply
 from usage.reports.period import Period
@@ -63,6 +63,11 @@ class Share(Reply):
 def daily_spend(period: Period, tenant: Tenant | None) -> QuerySet[DailySpend]:
     """The period's rollups, of one tenant or of all."""
     rows = DailySpend.objects.filter(day__range=period.days)
+    return rows.filter(tenant=tenant) if tenant else rows
+
+
+def daily_runs(period: Period, tenant: Tenant | None) -> QuerySet[DailyRuns]:
+    rows = DailyRuns.objects.filter(day__range=period.days)
     return rows.filter(tenant=tenant) if tenant else rows
 
 

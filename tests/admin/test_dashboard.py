@@ -1,0 +1,160 @@
+import csv
+import io
+from datetime import UTC, datetime
+from decimal import Decimal
+
+import pytest
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+
+from tests.helpers import add_price, call, store
+from usage.models import Tenant
+from usage.reports.overview import forecast
+
+WEEK = {"from": "2026-11-08", "to": "2026-11-14"}
+
+
+def spend(id, dollars, day, **fields):
+    return call(id, dollars * 1000, 0, calledAt=f"2026-{day}T10:00:00Z", **fields)
+
+
+def values(table):
+    return [[getattr(cell, "value", cell) for cell in row] for row in table.rows]
+
+
+def tenant_page(slug):
+    return f"/admin/usage/tenant/{Tenant.objects.get(slug=slug).id}/change/"
+
+
+@pytest.fixture
+def priced(db):
+    """A thousand input tokens cost $1, or $5 on the model `big`."""
+    add_price(input="1000", output="0")
+    add_price("big", input="5000", output="0")
+
+
+@pytest.fixture
+def two_weeks(priced):
+    store(
+        spend("a", 2, "11-01", skillId="triage"),
+        spend("b", 1, "11-07", tenant="globex", skillId="search", caseId="closed"),
+        spend("c", 2, "11-08", skillId="triage", model="big", caseId="open"),
+        spend("d", 1, "11-14", tenant="globex", skillId="search", caseId="cheap"),
+        spend("e", 9, "11-14", tenant="globex", model="unknown"),
+        spend("f", 7, "11-15", skillId="triage"),
+    )
+
+
+def test_the_dashboard_names_the_cause_and_compares_with_the_period_before(admin_client, two_weeks):
+    response = admin_client.get("/admin/", WEEK)
+    assert "rose by $8.00 (267%) to $11.00; the main cause was a move to dearer models" in response.text
+    assert "against $3.00 in the 7 days before" in response.text
+    assert values(response.context["tenants"]) == [
+        ["acme", 1, 10, Decimal("0.909091"), 8],
+        ["globex", 2, 1, Decimal("0.090909"), 0],
+    ]
+    assert [row[:3] for row in values(response.context["skills"])] == [
+        ["triage", 1, 10],
+        ["search", 1, 1],
+        ["(none)", 1, None],
+    ]
+    assert values(response.context["cases"]) == [["open", "acme", 1, 10], ["cheap", "globex", 1, 1]]
+
+
+def test_the_chart_has_a_bar_for_every_day(admin_client, two_weeks):
+    drawing = admin_client.get("/admin/", WEEK).context["chart"].drawing
+    assert drawing["labels"] == [f"Nov {day}" for day in range(8, 15)]
+    assert {series["label"]: series["heights"] for series in drawing["series"]} == {
+        "big": [10, 0, 0, 0, 0, 0, 0],
+        "m": [0, 0, 0, 0, 0, 0, 1],
+    }
+
+
+def test_a_long_period_is_drawn_by_month(admin_client, two_weeks):
+    drawing = admin_client.get("/admin/", {"from": "2026-01-15", "to": "2026-11-14"}).context["chart"].drawing
+    assert (drawing["labels"][0], len(drawing["labels"])) == ("Jan 2026", 11)
+    assert sum(series["heights"][-1] for series in drawing["series"]) == 14
+
+
+def test_the_cheapest_of_many_models_share_one_colour(admin_client, db):
+    for number in range(1, 11):
+        add_price(f"m{number}", input="1000", output="0")
+    store(*(spend(f"c{number}", number, "11-08", model=f"m{number}") for number in range(1, 11)))
+    *named, rest = admin_client.get("/admin/", WEEK).context["chart"].drawing["series"]
+    assert [series["heights"][0] for series in named] == [10, 9, 8, 7, 6, 5, 4]
+    assert (rest["label"], rest["heights"][0]) == ("3 other models", 6)
+
+
+@pytest.mark.parametrize(
+    ("days", "so_far", "rate", "month_end"),
+    [
+        # At noon on 3 November, 27.5 days are left.
+        ({"10-01": 99, "10-27": 6, "11-02": 8, "11-03": 5}, 13, 2, 68),
+        ({"11-01": 6, "11-02": 2}, 8, 4, 118),
+        ({"11-03": 5}, 5, None, None),
+        ({"09-01": 5}, 0, 0, 0),
+    ],
+)
+def test_the_forecast_continues_the_last_full_days(priced, days, so_far, rate, month_end):
+    store(*(spend(day, dollars, day) for day, dollars in days.items()))
+    assert forecast(None, datetime(2026, 11, 3, 12, tzinfo=UTC))[1:] == (so_far, rate, month_end)
+
+
+def test_links_lead_from_tenant_to_skill_and_keep_the_period(admin_client, two_weeks):
+    tenant = admin_client.get(admin_client.get("/admin/", WEEK).context["tenants"].rows[0][0].url)
+    assert [row[:3] for row in values(tenant.context["skills"])] == [["triage", 1, 10]]
+    skill = admin_client.get(tenant.context["skills"].rows[0][0].url)
+    assert (skill.context["cost_per_run"], skill.context["tokens_per_run"]) == (10, 2000)
+    runs = admin_client.get(skill.context["runs_url"])
+    assert [row[1] for row in values(runs.context["table"])] == ["call:api:c"]
+
+
+def test_the_calls_with_no_skill_have_a_page_too(admin_client, two_weeks):
+    response = admin_client.get("/admin/skill/", {**WEEK, "skill": "(none)"})
+    assert "Leaves out 1 unpriced call" in response.text
+    assert response.context["cost_per_run"] is None
+
+
+def test_the_menu_carries_the_selection_to_other_reports(admin_client, two_weeks):
+    menu = admin_client.get("/admin/", {"tenant": "acme", "period": "7d"}).context["sidebar_navigation"]
+    links = {item["title"]: item["link"] for group in menu for item in group["items"]}
+    assert links["Skills"] == "/admin/skill/?tenant=acme&period=7d"
+
+
+def test_a_tenants_table_downloads(admin_client, two_weeks):
+    text = admin_client.get(tenant_page("globex"), {**WEEK, "download": "daily"}).text
+    assert list(csv.reader(io.StringIO(text))) == [
+        ["Day", "Model", "Calls", "Unpriced calls", "Cost"],
+        ["2026-11-14", "m", "1", "0", "1"],
+        ["2026-11-14", "unknown", "1", "1", ""],
+    ]
+
+
+def test_the_dashboard_and_the_tenant_pages_read_no_call(admin_client, two_weeks):
+    paths = ["/admin/", "/admin/skill/", tenant_page("acme")]
+    with CaptureQueriesContext(connection) as queries:
+        statuses = {admin_client.get(path, WEEK).status_code for path in paths}
+        statuses.add(admin_client.get("/admin/usage/tenant/").status_code)
+    assert statuses == {200}
+    assert not [query["sql"] for query in queries if '"usage_call"' in query["sql"] or '"usage_run"' in query["sql"]]
+
+
+def test_spend_is_hidden_from_a_login_that_may_not_see_calls(login, two_weeks):
+    client = login("view_tenant")
+    for path in ("/admin/", "/admin/usage/tenant/", tenant_page("acme"), f"{tenant_page('acme')}?download=skills"):
+        text = client.get(path).text
+        assert "<html" in text
+        assert "$0.00" not in text
+        assert "triage" not in text
+
+
+def test_a_tenant_with_calls_keeps_its_slug_and_cannot_be_deleted(admin_client, two_weeks):
+    assert 'name="slug"' not in admin_client.get(tenant_page("acme")).text
+    assert admin_client.post(tenant_page("acme").replace("change", "delete"), {"post": "yes"}).status_code == 403
+    Tenant.objects.create(slug="idle")
+    admin_client.post(tenant_page("idle").replace("change", "delete"), {"post": "yes"})
+    assert [tenant.slug for tenant in Tenant.objects.all()] == ["acme", "globex"]
+
+
+def test_an_empty_installation_shows_how_to_send_a_call(admin_client):
+    assert "curl http://testserver/api/calls" in admin_client.get("/admin/").text
