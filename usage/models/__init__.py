@@ -1,5 +1,6 @@
-from usage.models import billing, thresholds  # noqa: F401
+from usage.models import thresholds  # noqa: F401
 from usage.models.alerts import Alert, Channel, Delivery
+from usage.models.billing import Bill, BilledItem
 from usage.models.budgets import Budget, Reservation
 from usage.models.calls import Call, RateCard
 from usage.models.jobs import Job
@@ -12,6 +13,8 @@ from usage.models.tenants import Tenant
 __all__ = [
     "Alert",
     "ApiKey",
+    "Bill",
+    "BilledItem",
     "Budget",
     "Call",
     "Case",

@@ -32,6 +32,8 @@ class Columns:
     """In a table, cells that hold JSON."""
     aliases: Mapping[str, str] = field(default_factory=dict)
     """Other headings for these fields, used where the field has no column under its own name."""
+    note_ignored: bool = True
+    """Whether the user is told of a table's other columns."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:

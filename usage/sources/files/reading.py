@@ -41,6 +41,8 @@ class InputFile:
     def __init__(self, content: Content, options: ReadOptions, resources: ExitStack) -> None:
         self.notes: list[str] = []
         """What the reader assumed or left out, for the user to see."""
+        self.header: frozenset[str] = frozenset()
+        """The fields that a table has columns for, once its first row has been read."""
         self._options, self._resources = options, resources
         head = content.head(_HEAD)
         for start, kind in _OTHER_FORMATS.items():
@@ -131,7 +133,8 @@ class InputFile:
         self, read: Callable[[Cursor | None], Iterator[Cells]], header: Header, columns: Columns, separator: str | None
     ) -> Iterator[Row]:
         table = Table(header, columns, ragged=separator is None)
-        if ignored := header.ignored:
+        self.header = frozenset(header.fields.values())
+        if columns.note_ignored and (ignored := header.ignored):
             self.notes.append(f"Columns that were ignored: {', '.join(ignored[:20])}.")
         conventions = Conventions(
             columns, self._options, lambda: table.records(read(None)), semicolons=separator == ";"

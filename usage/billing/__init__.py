@@ -1,0 +1,1 @@
+"""Providers' cost exports, and how they compare with the ledger."""
