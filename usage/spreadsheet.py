@@ -3,8 +3,9 @@
 import csv
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import chain
 
-from django.http import HttpResponse
+from django.http import HttpResponse, StreamingHttpResponse
 from django.utils.http import content_disposition_header
 
 from usage.replies import plain
@@ -19,6 +20,18 @@ def csv_response(filename: str, header: Sequence[str], rows: Iterable[Sequence[o
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
     return response
+
+
+def csv_stream(filename: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> StreamingHttpResponse:
+    """For more rows than memory should hold."""
+    writer = csv.writer(_Echo())
+    lines = (writer.writerow(map(_cell, row)) for row in chain([header], rows))
+    return StreamingHttpResponse(lines, headers=csv_response(filename, (), ()).headers)
+
+
+class _Echo:
+    def write(self, line: str) -> str:
+        return line
 
 
 def _cell(value: object) -> object:
