@@ -1,0 +1,1 @@
+"""Putting history right: importing workflow executions, filling in usage and costs, and repricing."""

@@ -1,3 +1,7 @@
-from django.urls import URLPattern
+from django.urls import path
 
-urlpatterns: list[URLPattern] = []
+from backfill.api import CostsView, RepriceView, TokenUsageView
+
+urlpatterns = [
+    path(f"dashboard/{view.operation.name}", view.as_view()) for view in (TokenUsageView, CostsView, RepriceView)
+]

@@ -1,0 +1,80 @@
+"""One job: its progress, then its record."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+
+from backfill import jobs
+from backfill.admin.operation_pages import VIEW, require_apply
+from backfill.admin.tables import outcome_tables
+from backfill.changes import recorded_revisions
+from backfill.models import Backfill
+from backfill.operations import OPERATIONS
+from backfill.problems import EXPLANATIONS
+from backfill.tasks import enqueue
+from usage.admin.links import link
+from usage.admin.pages import page
+from usage.admin.reporting import render_report
+from usage.metering.errors import BadInput
+from usage.spreadsheet import csv_stream
+
+_RECORDED = {
+    "model": "model",
+    "input_tokens": "input tokens",
+    "output_tokens": "output tokens",
+    "cache_read_tokens": "cache read tokens",
+    "cache_write_tokens": "cache write tokens",
+    "cost_usd": "cost",
+    "cost_basis": "cost basis",
+}
+
+
+@page("backfills/<int:id>/", name="backfill-job", permission=VIEW)
+def job_page(request: HttpRequest, id: int) -> HttpResponse:
+    backfill = get_object_or_404(Backfill.objects.select_related("job"), job__id=id)
+    if request.method == "POST":
+        require_apply(request)
+        return redirect("backfill-job", _act(backfill, request.POST.get("do"), request.user.get_username()).pk)
+    if request.GET.get("download") == "record":
+        header = [f"{age} {title}" for title in _RECORDED.values() for age in ("Old", "New")]
+        return csv_stream(f"job-{id}.csv", ["Tenant", "Call", "Run", "Step", *header, "Problem"], _record(backfill))
+    return render_report(request, "backfill/job.html", f"Job {id}: {backfill}", _context(backfill))
+
+
+def _act(backfill: Backfill, action: str | None, user: str) -> Backfill:
+    """Returns the job to show next."""
+    if action == "stop":
+        jobs.finish(backfill, f"Stopped by {user}.")
+        return backfill
+    if action == "undo":
+        backfill = jobs.start_undo(backfill, user)
+    elif action == "carry-on":
+        jobs.carry_on(backfill)
+    else:
+        raise BadInput("must be stop, undo or carry-on", "do")
+    enqueue(backfill)
+    return backfill
+
+
+def _context(backfill: Backfill) -> dict[str, Any]:
+    operation = OPERATIONS[(backfill.undoes or backfill).job.kind]
+    outcome = backfill.outcome
+    return {
+        "crumbs": [(operation.title, link(operation.name))],
+        "backfill": backfill,
+        "job": backfill.job,
+        "can_undo": not jobs.undo_obstacle(backfill),
+        "can_carry_on": jobs.can_carry_on(backfill),
+        "outcome": outcome,
+        "action": link(operation.name, **backfill.scope.query),
+        "book": backfill.book_version,
+        **(outcome_tables(outcome) if outcome else {}),
+    }
+
+
+def _record(backfill: Backfill) -> Iterator[list[object]]:
+    for old, new, problem in recorded_revisions(backfill):
+        figures = (getattr(call, column) for column in _RECORDED for call in (old, new))
+        yield [new.tenant, new.external_id, new.run_id, new.step_name, *figures, EXPLANATIONS.get(problem)]

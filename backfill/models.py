@@ -1,0 +1,73 @@
+import msgspec
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+
+from backfill.operations import OPERATIONS
+from backfill.outcome import Outcome
+from backfill.scope import Scope
+from usage.models import Job, Tenant
+
+UNDO = "undo"
+UNFINISHED = (Job.Status.QUEUED, Job.Status.RUNNING)
+
+
+class Backfill(models.Model):
+    """A job of this app: one of the operations, a dry run too large for a request, or the undoing of another."""
+
+    job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="backfill")
+    dry_run = models.BooleanField()
+    undoes = models.OneToOneField("self", models.PROTECT, null=True, related_name="undone_by")
+    book_version = models.UUIDField(null=True, help_text="Of the prices when it was asked for.")
+    planned_through = models.BigIntegerField(null=True, help_text="The newest call when its batches were planned.")
+
+    def __str__(self) -> str:
+        if self.undoes_id:
+            return f"Undo job {self.undoes_id}"
+        return f"{OPERATIONS[self.job.kind].title}{' (preview)' * self.dry_run}"
+
+    @property
+    def scope(self) -> Scope:
+        return msgspec.convert(self.job.parameters, Scope)
+
+    @property
+    def finished(self) -> bool:
+        return self.job.status not in UNFINISHED
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return msgspec.convert(self.job.counts, Outcome) if self.job.counts else None
+
+
+class Batch(models.Model):
+    """Some calls of one tenant, which one worker revises in one transaction."""
+
+    backfill = models.ForeignKey(Backfill, models.CASCADE, related_name="batches")
+    tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="+", db_index=False)
+    undoes = models.ForeignKey("self", models.CASCADE, null=True, related_name="+", db_index=False)
+    call_ids = ArrayField(models.BigIntegerField(), null=True, help_text="Null once it is done.")
+    tally = models.JSONField(null=True, help_text="What it did, until the job has added it up.")
+    runs = ArrayField(models.BigIntegerField(), null=True, help_text="Hashes of the runs that it changed, likewise.")
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["backfill", "id"], condition=models.Q(call_ids__isnull=False), name="batch_pending")
+        ]
+
+    def __str__(self) -> str:
+        return f"Batch {self.pk}"
+
+
+class Change(models.Model):
+    """What a job did to one call. Both sets of values go by the call's column names, with money as text."""
+
+    pk = models.CompositePrimaryKey("batch_id", "call_id")
+    # A foreign key would cost a look-up a row, and the call's record outlives the call.
+    batch = models.ForeignKey(Batch, models.CASCADE, related_name="changes", db_constraint=False, db_index=False)
+    call_id = models.BigIntegerField()
+    content_hash = models.BigIntegerField(help_text="The call's, which tells whether its source has changed it since.")
+    old = models.JSONField(help_text="The values that it replaced.")
+    new = models.JSONField(help_text="The values that it wrote, and always the model, tokens and cost.")
+    problem = models.TextField(blank=True)
+
+    def __str__(self) -> str:
+        return f"Change to call {self.call_id}"

@@ -1,0 +1,90 @@
+"""Cutting a scope into batches. A preview and a job take the same ones."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django.core.exceptions import EmptyResultSet
+from django.db import connection, transaction
+from django.db.models import Max, QuerySet
+
+from backfill.models import Backfill, Batch, Change
+from backfill.operations import OPERATIONS, Operation
+from backfill.scope import Scope
+from usage.models import Call, Job
+
+BATCH_SIZE = 1000
+LARGE = 50_000
+"""More calls than this are too many for one request."""
+
+_INSERT = f"INSERT INTO {Batch._meta.db_table}"
+
+
+def candidates(operation: Operation, scope: Scope) -> QuerySet[Call]:
+    return scope.calls().filter(operation.candidates)
+
+
+def is_large(operation: Operation, scope: Scope) -> bool:
+    return candidates(operation, scope)[LARGE:].exists()
+
+
+def batches_of(calls: QuerySet[Call]) -> Iterator[tuple[int, list[int]]]:
+    """Each batch's tenant and calls."""
+    with connection.chunked_cursor() as cursor:
+        cursor.execute(*_batches_query(calls))
+        while rows := cursor.fetchmany(20):
+            yield from rows
+
+
+@transaction.atomic
+def plan(backfill: Backfill, *, again: bool = False) -> None:
+    """Store a job's batches, once. `again` adds the calls that have arrived since."""
+    job = backfill.job = Job.objects.select_for_update(no_key=True).get(pk=backfill.pk)
+    backfill.refresh_from_db(fields=["planned_through"])
+    if backfill.finished or (backfill.planned_through is not None and not again):
+        return
+    newest = Call.objects.aggregate(newest=Max("id", default=0))["newest"]
+    insert, parameters = _undo_batches(backfill) if backfill.undoes_id else _new_batches(backfill, newest)
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"WITH new AS ({insert} RETURNING call_ids) SELECT coalesce(sum(cardinality(call_ids)), 0) FROM new",
+            parameters,
+        )
+        job.total = (job.total or 0) + cursor.fetchone()[0]
+    job.save(update_fields=["total"])
+    job.start()
+    backfill.planned_through = newest
+    backfill.save(update_fields=["planned_through"])
+
+
+def _new_batches(backfill: Backfill, newest: int) -> tuple[str, list[Any]]:
+    calls = candidates(OPERATIONS[backfill.job.kind], backfill.scope)
+    query, parameters = _batches_query(calls.filter(id__gt=backfill.planned_through or 0, id__lte=newest))
+    return f"{_INSERT} (backfill_id, tenant_id, call_ids) SELECT %s, * FROM ({query}) batch", [backfill.pk, *parameters]
+
+
+def _undo_batches(backfill: Backfill) -> tuple[str, list[Any]]:
+    return (
+        f"""
+        {_INSERT} (backfill_id, tenant_id, undoes_id, call_ids)
+        SELECT %s, batch.tenant_id, batch.id, array_agg(change.call_id)
+        FROM {Batch._meta.db_table} batch JOIN {Change._meta.db_table} change ON change.batch_id = batch.id
+        WHERE batch.backfill_id = %s GROUP BY batch.id ORDER BY batch.id
+        """,
+        [backfill.pk, backfill.undoes_id],
+    )
+
+
+def _batches_query(calls: QuerySet[Call]) -> tuple[str, list[Any]]:
+    """In order of time, so that tenants take turns, and workers seldom wait for the same one."""
+    try:
+        chosen, parameters = calls.values_list("tenant_id", "called_at", "id").query.sql_with_params()
+    except EmptyResultSet:
+        return _batches_query(Call.objects.filter(id__lt=0))
+    query = f"""
+        SELECT tenant_id, array_agg(id) FROM (
+            SELECT *, (row_number() OVER (PARTITION BY tenant_id ORDER BY called_at, id) - 1) / {BATCH_SIZE} AS batch
+            FROM ({chosen}) chosen (tenant_id, called_at, id)
+        ) numbered
+        GROUP BY tenant_id, batch ORDER BY min(called_at), tenant_id, batch
+    """
+    return query, list(parameters)

@@ -1,0 +1,78 @@
+"""Which calls an operation is about."""
+
+from collections.abc import Iterable
+from datetime import timedelta
+
+import msgspec
+from django.db.models import QuerySet
+
+from usage.metering import values
+from usage.metering.errors import BadInput, shown
+from usage.models import Call, Tenant, UsedModel
+from usage.prices.names import models_called
+from usage.prices.store import current_book
+from usage.reports.period import parse_bound
+
+
+class Scope(msgspec.Struct, frozen=True, omit_defaults=True, rename={"first": "from", "last": "to"}):
+    """As the user gave it. What is empty does not narrow it."""
+
+    tenants: tuple[str, ...] = ()
+    model: str = ""
+    first: str = ""
+    last: str = ""
+    source: str = ""
+
+    @classmethod
+    def parse(
+        cls, tenant: Tenant | None, model: str | None = None, first: str | None = None, last: str | None = None
+    ) -> "Scope":
+        name = values.optional("model", values.name, model) or ""
+        if model and not (name and (_used_names(name) or models_called(name))):
+            raise BadInput(f"no call and no price names {shown(model)}", "model")
+        start = parse_bound(first, "from") if first else values.EARLIEST
+        end = parse_bound(last, "to", end=True) if last else values.LATEST + timedelta(1)
+        if start >= end:
+            raise BadInput(f"{shown(first)} is after the end of the range, {shown(last)}", "from")
+        return cls((tenant.slug,) if tenant else (), name, (first or "").strip(), (last or "").strip())
+
+    @property
+    def tenant(self) -> str | None:
+        return self.tenants[0] if len(self.tenants) == 1 else None
+
+    @property
+    def query(self) -> dict[str, str]:
+        """The parameters of the admin page that shows it."""
+        given = {"tenant": self.tenant, "model": self.model, "from": self.first, "to": self.last}
+        return {name: value for name, value in given.items() if value}
+
+    def __str__(self) -> str:
+        parts = {"source": self.source, "model": self.model, "from": self.first, "to": self.last}
+        tenants = f"tenant {self.tenant}" if self.tenant else f"{len(self.tenants) or 'all'} tenants"
+        return ", ".join([tenants, *(f"{name} {value}" for name, value in parts.items() if value)])
+
+    def calls(self) -> QuerySet[Call]:
+        calls = Call.objects.all()
+        if self.tenants:
+            ids = Tenant.objects.filter(slug__in=self.tenants).values_list("id", flat=True)
+            calls = calls.filter(tenant_id__in=list(ids))
+        if self.model:
+            calls = calls.filter(model__in=_used_names(self.model))
+        if self.first:
+            calls = calls.filter(called_at__gte=parse_bound(self.first, "from"))
+        if self.last:
+            calls = calls.filter(called_at__lt=parse_bound(self.last, "to", end=True))
+        return calls.filter(source=self.source) if self.source else calls
+
+
+def _used_names(model: str) -> set[str]:
+    """The names on stored calls that are this one, or that its prices apply to: dated names and aliases."""
+    book = current_book()
+
+    def spellings(provider: str, name: str) -> Iterable[str]:
+        yield name
+        for known in book.models(book.provider(provider, name), name):
+            yield from (known.name, *known.aliases)
+
+    used = UsedModel.objects.values_list("provider", "name")
+    return {name for provider, name in used if model.lower() in map(str.lower, spellings(provider, name))}

@@ -1,0 +1,41 @@
+"""Jobs as django-q2 tasks."""
+
+import time
+
+from django.utils import timezone
+from django_q.models import OrmQ
+from django_q.tasks import async_task
+
+from backfill.models import UNFINISHED, Backfill
+from backfill.working import work
+
+SHARES = 4
+"""The tasks that a job is offered as. `resume_jobs` adds more for as long as workers take them all."""
+TURN_SECONDS = 10
+"""Far below the tasks' timeout, and short enough that alerts and syncs do not queue behind a long job."""
+
+_TASK = "backfill.tasks.take_turn"
+
+
+def enqueue(backfill: Backfill, shares: int = SHARES) -> None:
+    for _ in range(shares):
+        # The job is the record. A result for each turn would crowd out those of the other tasks.
+        async_task(_TASK, backfill.pk, save=False)
+
+
+def take_turn(job_id: int) -> None:
+    """Work on a job for a while, then go to the back of the queue."""
+    backfill = Backfill.objects.filter(pk=job_id).first()
+    deadline = time.monotonic() + TURN_SECONDS
+    while backfill and work(backfill):
+        if time.monotonic() >= deadline:
+            enqueue(backfill, shares=1)
+            return
+
+
+def resume_jobs() -> None:
+    """Offer again each unfinished job that has no task waiting: its worker or its command may have been killed."""
+    unclaimed = OrmQ.objects.filter(lock__lte=timezone.now())
+    waiting = {task.args()[0] for task in unclaimed if task.func() == _TASK}
+    for backfill in Backfill.objects.filter(job__status__in=UNFINISHED).exclude(pk__in=waiting):
+        enqueue(backfill)
