@@ -1,17 +1,33 @@
 """Generated calls for `serve --demo`. They go in the same way as real ones."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 
 from django.db.models import Max
 from django.utils import timezone
 
 from usage.demo.traffic import TENANTS, calls_on
+from usage.diagnostics import large_calls
 from usage.models import Call, Tenant
 from usage.sources.ingest import ingest
 
 DAYS = 60
 
 
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The demo has large calls on purpose, and their warnings would bury the first password."""
+    level = large_calls.logger.level
+    large_calls.logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        large_calls.logger.setLevel(level)
+
+
+@_quietly()
 def fill_demo() -> None:
     """Bring the demo up to the present. A day's calls depend only on its date, so nothing is added twice."""
     now = timezone.now()

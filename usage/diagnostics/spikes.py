@@ -1,0 +1,72 @@
+"""Alerts for a tenant's day, or a case, that costs far more than usual."""
+
+from collections import defaultdict
+from datetime import date, datetime, timedelta
+from decimal import Decimal
+
+from django.db.models import Sum
+from django.urls import reverse
+
+from usage.alerts.raising import raise_alert
+from usage.diagnostics.baselines import HISTORY_DAYS, case_baseline, day_baseline
+from usage.diagnostics.large_calls import NEWS
+from usage.diagnostics.thresholds import in_force
+from usage.formatting import dollars, grouped
+from usage.models import Case, Tenant
+from usage.models.alerts import Kind, Severity
+from usage.reports.period import ONE_DAY, Period
+from usage.reports.totals import daily_spend
+
+# A day's last calls, and the sync that brings them, arrive after its last look.
+DAY_STAYS_OPEN = timedelta(hours=1)
+CASES_COMPARED = 1000
+# When a whole tenant runs away, every case does. Its own alert says so.
+MOST_CASES_TOLD = 10
+
+
+def alert_on_spikes(now: datetime) -> None:
+    days = sorted({(now - DAY_STAYS_OPEN).date(), now.date()})
+    spend = _spend_by_tenant(Period(days[0] - ONE_DAY * HISTORY_DAYS, days[-1]))
+    active = [tenant_id for tenant_id, by_day in spend.items() if max(by_day) >= (now - NEWS).date()]
+    thresholds = in_force(active)
+    for tenant in Tenant.objects.filter(id__in=active):
+        own = thresholds.of(tenant.id)
+        for day in days:
+            _check_day(tenant, spend[tenant.id], day, own.tenant_spike_usd)
+        _check_cases(tenant, now, own.case_spike_usd)
+
+
+def _spend_by_tenant(period: Period) -> dict[int, dict[date, Decimal]]:
+    spend: dict[int, dict[date, Decimal]] = defaultdict(dict)
+    for tenant_id, day, cost in daily_spend(period, None).values_list("tenant_id", "day").annotate(Sum("cost_usd")):
+        spend[tenant_id][day] = cost
+    return spend
+
+
+def _check_day(tenant: Tenant, spend: dict[date, Decimal], day: date, least: Decimal) -> None:
+    baseline, spent = day_baseline(spend, day), spend.get(day, Decimal(0))
+    if baseline and spent > baseline.limit(least):
+        message = (
+            f"Tenant {tenant} has spent {dollars(spent)} on {day}, {spent / baseline.usual:,.1f} times its "
+            f"usual {dollars(baseline.usual)} for such a day."
+        )
+        page = reverse("admin:usage_call_changelist", query={"tenant": tenant.slug, "from": day, "to": day})
+        raise_alert(Kind.TENANT_SPIKE, Severity.CRITICAL, tenant.id, message, cause=str(day), link=page)
+
+
+def _check_cases(tenant: Tenant, now: datetime, least: Decimal) -> None:
+    cases = Case.objects.filter(tenant=tenant)
+    dearest = list(cases.filter(cost_usd__gt=least, ended_at__gte=now - NEWS).order_by("-cost_usd")[:MOST_CASES_TOLD])
+    if not dearest:
+        return
+    recent = cases.filter(cost_usd__gt=0, ended_at__gte=now - ONE_DAY * HISTORY_DAYS).order_by("-id")
+    baseline = case_baseline(list(recent.values_list("cost_usd", flat=True)[:CASES_COMPARED]))
+    for case in dearest:
+        if baseline and case.cost_usd > baseline.limit(least):
+            message = (
+                f"Case {case} of tenant {tenant} has cost {dollars(case.cost_usd)}, "
+                f"{case.cost_usd / baseline.usual:,.1f} times the usual {dollars(baseline.usual)}. "
+                f"Calls: {grouped(case.calls)}; tokens: {grouped(case.total_tokens)}."
+            )
+            page = reverse("admin:usage_call_changelist", query={"tenant": tenant.slug, "case": case.case_id})
+            raise_alert(Kind.CASE_SPIKE, Severity.WARNING, tenant.id, message, cause=case.case_id, link=page)
