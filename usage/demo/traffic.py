@@ -113,11 +113,18 @@ def contract_review(run: DemoRun) -> Iterator[Record]:
     yield run.call("synthesize", "compare-terms", "gpt-5", run.random.randint(8_000, 14_000), 1_800, read=4_096)
 
 
+def research_agent(run: DemoRun) -> Iterator[Record]:
+    """A tool loop that now and then loses its way, and sends its whole history again on every turn."""
+    lost = run.id.endswith("-1") and run.clock.toordinal() % 5 == 0
+    for turn in range(run.random.randint(28, 34) if lost else run.random.randint(2, 3)):
+        yield run.call("research", "use-tool", "gpt-5-mini", int(2_000 * 1.09**turn), 250)
+
+
 # Runs on an average working day.
 TENANTS: dict[str, dict[Callable[[DemoRun], Iterator[Record]], int]] = {
     "acme": {deal_risk_review: 4, pipeline_hygiene: 10, support_triage: 30, document_search: 12},
     "globex": {pipeline_hygiene: 6, support_triage: 18, contract_review: 5},
-    "initech": {support_triage: 6, document_search: 15},
+    "initech": {support_triage: 6, document_search: 15, research_agent: 3},
 }
 
 
