@@ -27,6 +27,7 @@ def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, *,
             *_split_off(price, before),
             *_without_effect(price, after),
             *_hides_later_price(price, after),
+            *_left_behind(price, before, after),
             *(_dropped(price, before, after) if drops else ()),
         )
     ]
@@ -69,6 +70,16 @@ def _hides_later_price(price: NewPrice, after: PriceBook) -> Iterator[str]:
     known_until = timezone.now() if newest_own == ALWAYS else newest_own
     if later := [row.start for row in rows if row.from_catalogue and row.start > known_until]:
         yield f"this also hides the catalogue's later price, from {start_in_words(max(later))}."
+
+
+def _left_behind(price: NewPrice, before: PriceBook, after: PriceBook) -> Iterator[str]:
+    if price.variant != BASE:
+        return
+    moment = price.effective_from or timezone.now()
+    old, new = (book.sheet(price.provider, price.model, moment, price.tenant) for book in (before, after))
+    moved = {unit for unit, rate in new.get(BASE, {}).items() if old.get(BASE, {}).get(unit, rate) != rate}
+    if same := [str(variant) for variant, rates in new.items() if rates == old.get(variant) and moved & set(rates)]:
+        yield f"the standard rates changed, but not those for: {'; '.join(same)}. Check that they are still right."
 
 
 def _dropped(price: NewPrice, before: PriceBook, after: PriceBook) -> Iterator[str]:

@@ -11,12 +11,15 @@ from simple_history.utils import bulk_create_with_history, bulk_update_with_hist
 from usage.locks import lock_until_commit
 from usage.metering.book import BASE
 from usage.metering.matching import plain_name
-from usage.models import LLMModel, Price, Tenant
+from usage.models import LLMModel, Price, Provider, Tenant
 from usage.models.prices import RATE_COLUMNS, tier_for
 from usage.prices.impact import Affected, affected_calls
 from usage.prices.names import rematch_used_models
 from usage.prices.rows import NewPrice
 from usage.prices.store import current_book
+
+BASELINE = "(as loaded)"
+"""Stands for the author in a record that is no change: it shows what a catalogue row was before its first edit."""
 
 _AUTHOR_LENGTH = 100  # of the history's column
 _BATCH = 500
@@ -71,14 +74,21 @@ class Edit:
 
     def remove(self, prices: Iterable[Price]) -> None:
         for price in prices:
-            self._signed(price).delete()
+            signed(price, self.author).delete()
 
-    def save_model(self, model: LLMModel) -> None:
-        self._signed(model).save()
+    def save(self, row: LLMModel | Provider) -> None:
+        _keep_baseline(row)
+        signed(row, self.author).save()
+
+    def add_alias(self, model: LLMModel, alias: str) -> None:
+        model.refresh_from_db()
+        if plain_name(alias) not in map(plain_name, model.aliases):
+            model.aliases.append(alias)
+            self.save(model)
 
     def remove_model(self, model: LLMModel) -> None:
         self.remove(model.prices.all())
-        self._signed(model).delete()
+        signed(model, self.author).delete()
 
     def _models(self, prices: Sequence[NewPrice]) -> dict[tuple[str, str], LLMModel]:
         """The models of exactly these names, created where need be.
@@ -92,6 +102,7 @@ class Edit:
         given_a_tier = []
         for price in prices:
             if price.variant == BASE and not (model := models[_name(price)]).tier:
+                _keep_baseline(model)
                 model.tier = tier_for(price.rates)
                 given_a_tier.append(model)
         self._update([model for model in given_a_tier if model.pk], ["tier"])
@@ -113,9 +124,17 @@ class Edit:
         if rows:
             bulk_update_with_history(rows, type(rows[0]), fields, _BATCH, default_change_reason=self.author)
 
-    def _signed(self, row: Any) -> Any:
-        row._change_reason = self.author
-        return row
+
+def signed(row: Any, author: str) -> Any:
+    """The row, marked so that the history names the author of its next save or deletion."""
+    row._change_reason = author
+    return row
+
+
+def _keep_baseline(row: LLMModel | Provider) -> None:
+    kind = type(row)
+    if row.pk and not kind.history.filter(id=row.pk).exists():
+        kind.history.bulk_history_create(kind.objects.filter(pk=row.pk), default_change_reason=BASELINE)
 
 
 def _name(price: NewPrice) -> tuple[str, str]:

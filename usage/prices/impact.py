@@ -22,7 +22,7 @@ class Affected(Reply):
     """All those of the days on which the price differs, so at least as many as repricing would change."""
 
 
-def sheet_for(book: PriceBook, provider: str, model: str, moment: datetime, tenant: str = "") -> Sheet:
+def _sheet_for(book: PriceBook, provider: str, model: str, moment: datetime, tenant: str = "") -> Sheet:
     """For the names on a stored call, whose provider may not have been known at the time."""
     return book.sheet(book.provider(provider, model), model, moment, tenant)
 
@@ -36,7 +36,7 @@ def affected_calls(before: PriceBook, after: PriceBook) -> list[Affected]:
     def differs(provider: str, model: str, tenant: str, day: date) -> bool:
         ends = (datetime.combine(day, clock, UTC) for clock in (time.min, time.max))
         return any(
-            sheet_for(before, provider, model, moment, tenant) != sheet_for(after, provider, model, moment, tenant)
+            _sheet_for(before, provider, model, moment, tenant) != _sheet_for(after, provider, model, moment, tenant)
             for moment in ends
         )
 

@@ -8,15 +8,19 @@ from importlib import metadata
 
 import msgspec
 from django.db import transaction
+from django.db.models import Max
 from django.utils import timezone
+from simple_history.utils import bulk_create_with_history
 
 from usage.metering.book import ALWAYS, BASE
 from usage.metering.tiers import STANDARD
 from usage.models import LLMModel, Price, PriceBookState, Provider
 from usage.models.prices import tier_for
-from usage.prices.editing import lock_prices
+from usage.prices.editing import lock_prices, signed
 from usage.prices.names import rematch_used_models
 from usage.replies import Reply
+
+AUTHOR = "The catalogue"
 
 
 class Overtaken(Reply):
@@ -64,42 +68,47 @@ def load_prices() -> LoadReport:
     Provider.objects.bulk_create(
         catalogue.providers(), update_conflicts=True, update_fields=fields, unique_fields=["id"]
     )
-    repriced = _load_models(catalogue.models(), report)
-    report.overtaken = _overtaken(repriced)
+    _load_models(catalogue.models(), report)
+    report.overtaken = _overtaken()
     PriceBookState.objects.update(catalogue_version=report.catalogue_version)
     rematch_used_models()
     return report
 
 
-def _load_models(listed: Iterable[tuple[LLMModel, list[Price]]], report: LoadReport) -> set[int]:
-    """Returns the ids of the models that we already had and whose prices changed."""
+def _load_models(listed: Iterable[tuple[LLMModel, list[Price]]], report: LoadReport) -> None:
     stored = {(model.provider, model.name.lower()): model for model in LLMModel.objects.all()}
     stored_prices = _by_model(Price.objects.filter(from_catalogue=True))
-    new_models, new_prices, repriced = [], [], set()
+    new_models, new_prices = [], []
     for listing, prices in listed:
-        model = stored.get((listing.provider, listing.name.lower()))
-        if model is None:
-            model = listing
-            model.tier = _first_tier(prices)
-            new_models.append(model)
-            report.added.append(f"{model.provider}/{model.name}")
-        elif _content(prices) != _content(stored_prices[model.pk]):
-            _follow_listing(model, listing)
-            repriced.add(model.pk)
-            LLMModel.objects.filter(pk=model.pk, tier="").update(tier=_first_tier(prices))
-            old_rates = _current_rates(stored_prices[model.pk])
-            report.changed.append(Changed(model.provider, model.name, old_rates, _current_rates(prices)))
-        else:
-            _follow_listing(model, listing)
-            report.unchanged += 1
-            continue
+        model = stored.get((listing.provider, listing.name.lower()), listing)
         for price in prices:
             price.model = model
-        new_prices += prices
+        if model is listing:
+            model.tier = _first_tier(prices)
+            new_models.append(model)
+            new_prices += prices
+            report.added.append(f"{model.provider}/{model.name}")
+            continue
+        _follow_listing(model, listing)
+        old = stored_prices[model.pk]
+        if _content(prices) == _content(old):
+            report.unchanged += 1
+        else:
+            _replace(old, prices)
+            LLMModel.objects.filter(pk=model.pk, tier="").update(tier=_first_tier(prices))
+            report.changed.append(Changed(model.provider, model.name, _current_rates(old), _current_rates(prices)))
     LLMModel.objects.bulk_create(new_models, batch_size=1000)
-    Price.objects.filter(from_catalogue=True, model__in=repriced).delete()
     Price.objects.bulk_create(new_prices, batch_size=1000)
-    return repriced
+
+
+def _replace(old: list[Price], new: list[Price]) -> None:
+    """Only the rows that differ, so that the history tells when each last changed."""
+    old_content, new_content = _content(old), _content(new)
+    for price in old:
+        if new_content.get(_place(price)) != price.rates:
+            signed(price, AUTHOR).delete()
+    added = [price for price in new if old_content.get(_place(price)) != price.rates]
+    bulk_create_with_history(added, Price, default_change_reason=AUTHOR)
 
 
 def _follow_listing(model: LLMModel, listing: LLMModel) -> None:
@@ -118,7 +127,11 @@ def _by_model(prices: Iterable[Price]) -> dict[int, list[Price]]:
 
 
 def _content(prices: list[Price]) -> dict[tuple[object, ...], object]:
-    return {(row.effective_from, row.variant): row.rates for row in prices}
+    return {_place(row): row.rates for row in prices}
+
+
+def _place(price: Price) -> tuple[object, ...]:
+    return price.effective_from, price.variant
 
 
 def _start(price: Price) -> datetime:
@@ -139,7 +152,7 @@ def _first_tier(prices: Iterable[Price]) -> str:
     return tier_for(rates) if (rates := _current_rates(prices)) else ""
 
 
-def _overtaken(repriced: set[int]) -> list[Overtaken]:
+def _overtaken() -> list[Overtaken]:
     own = Price.objects.filter(from_catalogue=False, service_tier=STANDARD, above_input_tokens=0, window_start=None)
     newest = {(row.model_id, row.tenant_id): row for row in sorted(own.select_related("model", "tenant"), key=_start)}
     listed = _by_model(Price.objects.filter(from_catalogue=True, model__in=own.values("model")))
@@ -156,5 +169,10 @@ def _overtaken(repriced: set[int]) -> list[Overtaken]:
         for row in newest.values()
         if (theirs := _current(listed[row.model_id]))
         and theirs.rates != row.rates
-        and (row.model_id in repriced or _start(theirs) > _start(row))
+        and (_start(theirs) > _start(row) or _last_edit(theirs) > _last_edit(row))
     ]
+
+
+def _last_edit(price: Price) -> int:
+    """Its place in the history. A row that is as the catalogue first gave it has none."""
+    return price.history.aggregate(last=Max("history_id"))["last"] or 0

@@ -1,14 +1,19 @@
 """Keeping each model name that calls use tied to its model in the book, and each model in a tier."""
 
 from collections.abc import Collection
+from difflib import SequenceMatcher
 from typing import Any
 
+from django.db.models import Exists, OuterRef
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
 
 from usage.metering.book import BASE
+from usage.metering.errors import BadInput, shown
+from usage.metering.matching import plain_name
 from usage.models import LLMModel, Price, UsedModel
 from usage.models.prices import tier_for
+from usage.prices.rows import model_name
 from usage.prices.store import current_book, current_matcher
 
 
@@ -58,3 +63,23 @@ def models_called(name: str, provider: str = "") -> set[int]:
     if not provider:
         found.update(LLMModel.objects.filter(name__iexact=name).values_list("id", flat=True))
     return found
+
+
+def checked_alias(alias: object, model: LLMModel) -> str:
+    """One that no other model of this provider would win."""
+    name = model_name(alias)
+    others = LLMModel.objects.filter(provider=model.provider).exclude(pk=model.pk)
+    for other in others.exclude(aliases=[]):
+        if plain_name(name) in map(plain_name, other.aliases):
+            raise BadInput(f"{shown(name)} is already an alias of {other.name}. Remove it there first.")
+    if namesake := others.filter(name__iexact=name, prices__isnull=False).first():
+        raise BadInput(f"{namesake.name} is a model with prices of its own, and an exact name wins over an alias.")
+    return name
+
+
+def alias_candidates(provider: str, name: str) -> list[LLMModel]:
+    """The priced models that an alias could make this name stand for, the most alike first."""
+    models = LLMModel.objects.filter(Exists(Price.objects.filter(model=OuterRef("pk")))).defer("match")
+    if provider:
+        models = models.filter(provider__in=current_book().matcher.sellers(provider))
+    return sorted(models, key=lambda model: -SequenceMatcher(None, model.name.lower(), name.lower()).ratio())

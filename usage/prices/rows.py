@@ -54,8 +54,8 @@ def price_from(record: object, book: PriceBook) -> NewPrice:
         variant=variant_of(
             values.optional("serviceTier", values.name, record.get("serviceTier")),
             values.optional("aboveInputTokens", values.count, record.get("aboveInputTokens")),
-            values.optional("windowStart", _clock, record.get("windowStart")),
-            values.optional("windowEnd", _clock, record.get("windowEnd")),
+            values.optional("windowStart", clock, record.get("windowStart")),
+            values.optional("windowEnd", clock, record.get("windowEnd")),
         ),
         rates={unit: given for unit in UNITS if (given := values.optional(unit, rate, record.get(unit))) is not None},
     )
@@ -69,7 +69,11 @@ def model_name(value: object) -> str:
     name = values.name(value)
     if not name.isprintable():
         raise BadInput(f"{shown(name)} contains a control character")
-    return name[len("models/") :] if plain_name(name) != name.lower() else name
+    while plain_name(name) != name.lower():
+        name = name[len("models/") :].strip()
+    if not name:
+        raise BadInput("is required")
+    return name
 
 
 def provider_id(provider: str, model: str, book: PriceBook) -> str:
@@ -99,11 +103,11 @@ def rate(value: object) -> Decimal:
     return rounded
 
 
-def _clock(value: object) -> time:
+def clock(value: object) -> time:
     try:
-        clock = value if isinstance(value, time) else time.fromisoformat(str(value).strip().zfill(5))
+        parsed = value if isinstance(value, time) else time.fromisoformat(str(value).strip().zfill(5))
     except ValueError:
-        clock = None
-    if clock is None or clock.utcoffset() or ":" not in str(value):
+        parsed = None
+    if parsed is None or parsed.utcoffset() or ":" not in str(value):
         raise BadInput(f"must be a UTC time of day such as 16:30, not {shown(value)}")
-    return clock.replace(tzinfo=None)
+    return parsed.replace(tzinfo=None)

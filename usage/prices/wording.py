@@ -7,6 +7,9 @@ from decimal import Decimal
 from usage.formatting import exact_dollars
 from usage.metering.units import UNITS
 
+PLAIN_UNITS = ("input", "output", "cacheRead", "cacheWrite", "cacheWrite1h")
+"""The five that lists and forms always show."""
+
 _LABELS = {
     "webSearch": "Web search",
     "audioHour": "Audio",

@@ -1,0 +1,95 @@
+"""The stored calls that have no cost, or only an approximate one, by model."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time
+from typing import Any
+
+from django.db.models import F, Max, Min, QuerySet, Sum
+
+from usage.metering.book import PriceBook
+from usage.metering.cost import Rates
+from usage.models import Call, DailySpend, Tenant
+from usage.prices.store import current_book
+from usage.prices.wording import rate_label
+
+
+@dataclass(frozen=True)
+class Gap:
+    provider: str
+    model: str
+    reason: str
+    """Why they are unpriced, or "" if their cost is approximate."""
+    calls: int
+    tokens: int
+    first_day: date
+    last_day: date
+    lacking: str
+    """What the price of the newest of them lacked, in words."""
+    price_for: str | None
+    """Whose price is in force for the newest of them: a tenant's slug, "" for everyone's, None if there is none."""
+    mended: bool
+    """The book now has what the newest of them lacked, so repricing will help."""
+
+
+def unpriced_models(tenant: Tenant | None, limit: int) -> list[Gap]:
+    """The most calls first."""
+    days = _days(tenant).filter(unpriced_calls__gt=0)
+    return [_gap(row, tenant) for row in _by_model(days, "unpriced_calls")[:limit]]
+
+
+def approximate_costs(tenant: Tenant | None, limit: int) -> list[Gap]:
+    days = _days(tenant).filter(approximate_calls__gt=0)
+    return [_gap(row, tenant) for row in _by_model(days, "approximate_calls")[:limit]]
+
+
+def _days(tenant: Tenant | None) -> QuerySet[DailySpend]:
+    return DailySpend.objects.filter(tenant=tenant) if tenant else DailySpend.objects.all()
+
+
+def _by_model(days: QuerySet[DailySpend], calls: str) -> QuerySet[DailySpend, dict[str, Any]]:
+    totals = days.values("provider", "model", "unpriced_reason").annotate(
+        count=Sum(calls), tokens=Sum(F("input_tokens") + F("output_tokens")), first=Min("day"), last=Max("day")
+    )
+    return totals.order_by("-count", "provider", "model")
+
+
+def _gap(row: dict[str, Any], tenant: Tenant | None) -> Gap:
+    call = _newest(row, tenant)
+    rates = _rates_now(current_book(), call) if call else None
+    counts = call.counts if call else None
+    cost = rates.cost(counts) if rates and counts else None
+    return Gap(
+        *(row[name] for name in ("provider", "model", "unpriced_reason", "count", "tokens", "first", "last")),
+        lacking=_lacking(call, call.rate_card.as_rates() if call.rate_card else rates) if call else "",
+        price_for=_price_for(current_book(), call) if call else None,
+        mended=cost is not None and (bool(row["unpriced_reason"]) or not cost.approximate),
+    )
+
+
+def _newest(row: dict[str, Any], tenant: Tenant | None) -> Call | None:
+    """Written to use the index of unpriced and approximate calls, over one day."""
+    calls = Call.objects.filter(cost_usd=None) if row["unpriced_reason"] else Call.objects.filter(approximate=True)
+    calls = calls.filter(
+        provider=row["provider"],
+        model=row["model"],
+        unpriced_reason=row["unpriced_reason"],
+        called_at__range=[datetime.combine(row["last"], clock, UTC) for clock in (time.min, time.max)],
+    )
+    return (calls.filter(tenant=tenant) if tenant else calls).order_by("-called_at", "-id").first()
+
+
+def _rates_now(book: PriceBook, call: Call) -> Rates | None:
+    provider = book.provider(call.provider, call.model)
+    return book.rates(provider, call.model, call.called_at, call.tenant.slug, call.service_tier, call.input_tokens or 0)
+
+
+def _price_for(book: PriceBook, call: Call) -> str | None:
+    found = book.list_in_force(book.provider(call.provider, call.model), call.model, call.called_at, call.tenant.slug)
+    return found.rows[0].tenant if found else None
+
+
+def _lacking(call: Call, rates: Rates | None) -> str:
+    if rates is None or call.counts is None:
+        return ""
+    units = [rate_label(line.unit).lower() for line in rates.lines(call.counts) if line.rate is None]
+    return "; ".join(filter(None, [f"no rate for {', '.join(units)}" if units else "", rates.caveat]))
