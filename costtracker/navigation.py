@@ -39,11 +39,14 @@ MENU = {
     "Budgets and alerts": [
         Entry("Budgets", "savings", "usage.budget"),
         Entry("Alerts", "notifications", "usage.alert"),
+        Entry("Alert channels", "send", "usage.channel"),
+        Entry("Thresholds", "tune", "usage.thresholdset"),
     ],
     "Prices": [
         Entry("Models", "sell", "usage.llmmodel"),
         Entry("Prices", "attach_money", "usage.price"),
         Entry("Unpriced calls", "money_off", "unpriced"),
+        Entry("Price history", "manage_history", "price-history"),
         Entry("Providers", "cloud", "usage.provider"),
     ],
     "Correct the past": [

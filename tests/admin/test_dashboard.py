@@ -8,7 +8,8 @@ from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
 from tests.helpers import add_price, call, store
-from usage.models import Tenant
+from usage.alerts.raising import raise_alert
+from usage.models import Alert, Budget, LangfuseProject, Run, Tenant
 from usage.reports.overview import forecast
 
 WEEK = {"from": "2026-11-08", "to": "2026-11-14"}
@@ -102,7 +103,7 @@ def test_the_forecast_continues_the_last_full_days(priced, days, so_far, rate, m
 
 def test_links_lead_from_tenant_to_skill_and_keep_the_period(admin_client, two_weeks):
     tenant = admin_client.get(admin_client.get("/admin/", WEEK).context["tenants"].rows[0][0].url)
-    assert [row[:3] for row in values(tenant.context["skills"])] == [["triage", 1, 10]]
+    assert values(tenant.context["skills"]) == [["triage", 1, 1, 2000, 10, "stable", 10, 1, 8]]
     skill = admin_client.get(tenant.context["skills"].rows[0][0].url)
     assert (skill.context["cost_per_run"], skill.context["tokens_per_run"]) == (10, 2000)
     runs = admin_client.get(skill.context["runs_url"])
@@ -130,8 +131,8 @@ def test_a_tenants_table_downloads(admin_client, two_weeks):
     ]
 
 
-def test_the_dashboard_and_the_tenant_pages_read_no_call(admin_client, two_weeks):
-    paths = ["/admin/", "/admin/skill/", tenant_page("acme")]
+def test_the_dashboard_and_the_lists_of_tenants_and_skills_read_no_call(admin_client, two_weeks):
+    paths = ["/admin/", "/admin/skill/"]
     with CaptureQueriesContext(connection) as queries:
         statuses = {admin_client.get(path, WEEK).status_code for path in paths}
         statuses.add(admin_client.get("/admin/usage/tenant/").status_code)
@@ -158,3 +159,54 @@ def test_a_tenant_with_calls_keeps_its_slug_and_cannot_be_deleted(admin_client, 
 
 def test_an_empty_installation_shows_how_to_send_a_call(admin_client):
     assert "curl http://testserver/api/calls" in admin_client.get("/admin/").text
+
+
+@pytest.fixture
+def heavy_run(priced):
+    summary = {"sections": [{"name": "deal_data", "chars": 214_000, "hasSourceData": True}], "estimatedTokens": 53_500}
+    run = {"skillId": "review", "runId": "r"}
+    store(
+        spend("a", 8, "11-09", phase="classify", **run),
+        spend("b", 75, "11-10", phase="synthesize", payloadSummary=summary, **run),
+    )
+
+
+@pytest.mark.parametrize("page", ["skill", "tenant"])
+def test_a_page_shows_the_last_runs_by_phase_and_why_they_are_large(admin_client, heavy_run, page):
+    path = tenant_page("acme") if page == "tenant" else "/admin/skill/"
+    response = admin_client.get(path, {**WEEK, "skill": "review"})
+    runs = response.context["last_runs"]
+    assert [row[1:] for row in values(runs)] == [
+        ["r", "classify", "m", 1, 8000, 0, 8],
+        ["r", "synthesize", "m", 1, 75000, 0, 75],
+    ]
+    assert [row[1]["text"] for row in runs.shown_rows] == ["r", ""]
+    assert runs.rows[0][1].url == f"/admin/usage/run/{Run.objects.get().id}/change/"
+    assert values(response.context["payloads"])[0][2:] == ["deal_data", 214_000, 53_500, "source data"]
+    assert "Run r used 83,000 tokens" in response.text
+
+
+def test_the_dashboard_shows_what_needs_attention_to_those_who_may_see_it(login, two_weeks):
+    acme = Tenant.objects.get(slug="acme")
+    Budget.objects.create(tenant=acme, period="month", unit="usd", hard_limit=4321)
+    LangfuseProject.objects.create(name="traces", last_error="The keys were refused")
+    for cause in ("still open", "dealt with"):
+        raise_alert("tenantSpike", "critical", acme.id, f"A spike, {cause}", cause=cause, link="")
+    Alert.objects.filter(cause="dealt with").update(acknowledged_at=datetime.now(UTC))
+    shown = ["$4,321.00", "The keys were refused", "A spike, still open", "A spike, dealt with"]
+
+    def seen(client, **query):
+        page = client.get("/admin/", query).text
+        return [text for text in shown if text in page]
+
+    assert seen(login("Viewer")) == shown[:3]
+    assert seen(login("Viewer"), tenant="globex") == ["The keys were refused"]
+    assert seen(login("view_call")) == []
+
+
+def test_a_budget_is_added_on_the_tenants_page(admin_client, two_weeks):
+    row = {"period": "day", "unit": "usd", "hard_limit": "5", "TOTAL_FORMS": 1, "INITIAL_FORMS": 0}
+    prefix = admin_client.get(tenant_page("acme")).context["inline_admin_formsets"][0].formset.prefix
+    form = {f"{prefix}-{'' if name.isupper() else '0-'}{name}": value for name, value in row.items()}
+    assert admin_client.post(f"{tenant_page('acme')}?period=7d", form).status_code == 302
+    assert list(Budget.objects.values_list("tenant__slug", "hard_limit")) == [("acme", 5)]

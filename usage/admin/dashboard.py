@@ -1,13 +1,16 @@
 """The admin's home page."""
 
+from typing import Any
+
 from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
 from django.urls import path
 
-from usage.admin.overview import spend_context
+from usage.admin.overview import spend_context, tenant_table, top_skills
 from usage.admin.pages import render_page, showing_bad_input, urlpatterns
 from usage.admin.reporting import SPEND_PERMISSION, first_call_context, render_report
 from usage.admin.selection import Selection
+from usage.admin.watch import sync_context
 
 
 def dashboard(request: HttpRequest) -> HttpResponse:
@@ -15,8 +18,14 @@ def dashboard(request: HttpRequest) -> HttpResponse:
     if not request.user.has_perm(SPEND_PERMISSION):
         return render_page(request, "usage/no_spend.html", "Welcome", {})
     selection = Selection.of(request)
-    context = first_call_context(request) or spend_context(selection)
-    return render_report(request, "usage/dashboard.html", "Dashboard", context)
+    context = first_call_context(request) or _figures(request, selection)
+    return render_report(request, "usage/dashboard.html", "Dashboard", context | sync_context(request))
+
+
+def _figures(request: HttpRequest, selection: Selection) -> dict[str, Any]:
+    context = spend_context(request, selection)
+    tenants = None if selection.tenant else tenant_table(context["overview"], selection)
+    return context | {"tenants": tenants, "skills": top_skills(context["overview"], selection)}
 
 
 urlpatterns.append(path("", admin.site.admin_view(showing_bad_input(dashboard)), name="dashboard"))

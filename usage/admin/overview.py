@@ -1,8 +1,10 @@
 """The tables and figures that the dashboard, a tenant's page and a skill's page have in common."""
 
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
+from django.http import HttpRequest
 from django.utils import timezone
 
 from usage.admin import tables
@@ -11,6 +13,7 @@ from usage.admin.links import link
 from usage.admin.selection import Selection
 from usage.admin.spend_tables import share_of, total_cost_cell
 from usage.admin.tables import Cell, Column, Table
+from usage.admin.watch import watch_context
 from usage.formatting import signed_dollars
 from usage.models import Tenant
 from usage.replies import NONE_KEY
@@ -23,7 +26,7 @@ _SPEND_COLUMNS = [tables.money("Cost"), tables.share("Share"), Column("Change", 
 _NO_CASES = "No case in this period. Send a caseId with each call to see what a conversation or ticket costs."
 
 
-def spend_context(selection: Selection) -> dict[str, Any]:
+def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     """For usage/spend.html."""
     overview = Overview(selection.tenant, selection.period)
     explanation = explain(selection.tenant, selection.period)
@@ -34,10 +37,9 @@ def spend_context(selection: Selection) -> dict[str, Any]:
         "causes": _causes(explanation, selection),
         "forecast": forecast(selection.tenant, timezone.now()),
         "chart": spend_chart(overview.daily_by_model(), selection),
-        "tenants": None if selection.tenant else tenant_table(overview, selection),
-        "skills": top_skills(overview, selection),
         "models": label_table("model", overview, selection),
         "cases": _case_table(selection),
+        **watch_context(request, selection.tenant),
     }
 
 
@@ -98,9 +100,8 @@ def label_table(label: str, overview: Overview, selection: Selection, skill: str
     return _breakdown(label, label, overview, label_cell)
 
 
-def skill_table(selection: Selection) -> Table:
+def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
     """Every skill, with what a run of it costs."""
-    overview = Overview(selection.tenant, selection.period)
     parts = overview.by("skill_id")
     columns = [
         Column("Skill", style="ct-name"),
@@ -117,14 +118,14 @@ def skill_table(selection: Selection) -> Table:
         ]
         for skill in summary(selection.tenant, selection.period).by_skill
     ]
-    return Table("skills", "Skills, dearest first", columns, rows, limit=200)
+    return Table("skills", "Skills, dearest first", columns, rows, limit=limit)
 
 
 def tokens_per_run(skill: SkillSummary) -> int | None:
     return round(skill.total_tokens / skill.runs) if skill.runs else None
 
 
-def cost_per_run(skill: SkillSummary) -> Any:
+def cost_per_run(skill: SkillSummary) -> Decimal | None:
     return skill.cost_per_run if skill.unpriced_calls < skill.calls else None
 
 

@@ -10,6 +10,7 @@ from usage.admin.links import link
 from usage.admin.reporting import render_report
 from usage.admin.spend_tables import FIGURE_COLUMNS, figure_cells, total_cost_cell
 from usage.admin.tables import Cell, Column, Table
+from usage.diagnostics.runs import run_recommendations
 from usage.models import Call, Run
 from usage.replies import NONE_KEY
 from usage.reports.browsing import find_runs
@@ -33,6 +34,7 @@ class RunAdmin(LedgerAdmin):
         phase_rows = [[phase, *figure_cells(figures, row.cost_usd)] for phase, figures in phases.items()]
         context = {
             "run": row,
+            "recommendations": run_recommendations(row),
             "crumbs": [
                 (slug, link("admin:usage_tenant_change", row.tenant_id)),
                 (skill, link("skill", tenant=slug, skill=skill)),

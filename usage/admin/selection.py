@@ -19,10 +19,6 @@ def chosen_tenant(request: HttpRequest) -> Tenant | None:
     return tenant
 
 
-def chosen_period(request: HttpRequest) -> Period:
-    return Period.parse(*map(request.GET.get, ("period", "from", "to")))
-
-
 @dataclass(frozen=True)
 class Selection:
     """Put it in a page's context as `selection`, and include usage/selector.html to let people change it."""
@@ -32,8 +28,8 @@ class Selection:
     lengths = LENGTHS
 
     @classmethod
-    def of(cls, request: HttpRequest) -> "Selection":
-        selection = cls(chosen_tenant(request), chosen_period(request))
+    def of(cls, request: HttpRequest, tenant: Tenant | None = None) -> "Selection":
+        selection = cls(tenant or chosen_tenant(request), Period.parse(*map(request.GET.get, ("period", "from", "to"))))
         # The menu carries it to the other reports.
         vars(request)["selection"] = selection
         return selection

@@ -5,13 +5,18 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse
 
 from usage.admin.charts import cost_per_run_chart, spend_chart
+from usage.admin.last_runs import last_runs_context
 from usage.admin.overview import cost_per_run, label_table, skill_table, tenant_table, tokens_per_run
 from usage.admin.pages import page
 from usage.admin.reporting import SPEND_PERMISSION, first_call_context, render_report
 from usage.admin.selection import Selection
+from usage.models import Tenant
 from usage.replies import NONE_KEY
 from usage.reports.overview import Overview
+from usage.reports.skill import LAST_RUNS
 from usage.reports.summary import summary
+
+MOST_SKILLS = 200
 
 
 @page("skill/", name="skill", permission=SPEND_PERMISSION)
@@ -19,7 +24,8 @@ def skill_page(request: HttpRequest) -> HttpResponse:
     selection = Selection.of(request)
     if skill := request.GET.get("skill"):
         return render_report(request, "usage/skill.html", skill, _skill_context(selection, skill))
-    context = first_call_context(request) or {"selection": selection, "table": skill_table(selection)}
+    table = skill_table(Overview(selection.tenant, selection.period), selection, MOST_SKILLS)
+    context = {"selection": selection, "table": table, **first_call_context(request)}
     return render_report(request, "usage/skills.html", "Skills", context)
 
 
@@ -45,4 +51,7 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
     for usual in summary(tenant, period).by_skill:
         if usual.skill_id == (skill_id or None):
             context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": cost_per_run(usual)}
+            # Thresholds and prices are a tenant's own, so advice is for the one that spends most on the skill.
+            advised = tenant or Tenant.objects.get(id=next(iter(overview.by("tenant_id"))))
+            context |= last_runs_context(advised, selection, [skill_id], LAST_RUNS)
     return context

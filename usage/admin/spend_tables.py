@@ -1,21 +1,26 @@
 """The columns that every breakdown of spend has."""
 
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol
 
 from usage.admin import tables
 from usage.admin.tables import Cell
-from usage.models.rollups import Totals
 from usage.reports.totals import Figures
 
 FIGURE_COLUMNS = [tables.count("Calls"), tables.count("Tokens"), tables.money("Cost"), tables.share("Share")]
+
+
+class Costed(Protocol):
+    calls: Any
+    unpriced_calls: Any
+    cost_usd: Any
 
 
 def figure_cells(figures: Figures, whole: Decimal) -> list[Any]:
     return [figures.calls, figures.total_tokens, total_cost_cell(figures), share_of(figures, whole)]
 
 
-def total_cost_cell(figures: Figures | Totals) -> Cell:
+def total_cost_cell(figures: Costed) -> Cell:
     """A total says how many calls it leaves out. One that leaves out all is unknown, not zero."""
     if not figures.unpriced_calls:
         return Cell(figures.cost_usd)

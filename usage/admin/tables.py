@@ -62,10 +62,17 @@ class Table:
     more: str = ""
     """Where to see the rest."""
     footer: Sequence[Any] = ()
+    grouped_by: int = 0
+    """So many leading cells are left empty where they repeat the row above. The download has them all."""
 
     @property
     def shown_rows(self) -> list[list[dict[str, str]]]:
-        return [list(self._shown(row)) for row in self.rows[: self.limit]]
+        shown = [list(self._shown(row)) for row in self.rows[: self.limit]]
+        leading = self.grouped_by
+        for cells, row, above in zip(shown[1:], self.rows[1:], self.rows, strict=False):
+            if row[:leading] == above[:leading]:
+                cells[:leading] = [{"text": "", "style": "ct-repeat"}] * leading
+        return shown
 
     @property
     def shown_footer(self) -> list[dict[str, str]]:

@@ -8,21 +8,26 @@ from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from unfold.admin import ModelAdmin
 
-from usage.admin.overview import spend_context
+from usage.admin.budgets import BudgetInline
+from usage.admin.last_runs import last_runs_context
+from usage.admin.overview import skill_table, spend_context
 from usage.admin.pages import showing_bad_input
 from usage.admin.reporting import SPEND_PERMISSION
-from usage.admin.selection import Selection, chosen_period
+from usage.admin.selection import Selection
 from usage.admin.tables import download
 from usage.formatting import dollars, grouped
 from usage.models import DailySpend, Tenant
 from usage.reports.period import Period
 from usage.reports.totals import daily_spend
 
+SHOWN_SKILLS, ADVISED_SKILLS, RUNS_OF_EACH = 20, 3, 2
+
 
 @admin.register(Tenant)
 class TenantAdmin(ModelAdmin):
     search_fields = ["slug", "name"]
     fields = ["slug", "name"]
+    inlines = [BudgetInline]
     actions = None
     change_form_outer_before_template = "usage/tenant.html"
 
@@ -82,6 +87,11 @@ def _with_recent_spend(tenants: QuerySet[Tenant]) -> QuerySet[Tenant]:
 
 
 def _with_overview(request: HttpRequest, form_page: Any) -> HttpResponse:
-    context = spend_context(Selection(form_page.context_data["original"], chosen_period(request)))
+    tenant = form_page.context_data["original"]
+    selection = Selection.of(request, tenant)
+    context = spend_context(request, selection)
+    dearest = [skill for skill, part in context["overview"].by("skill_id").items() if part.now.calls][:ADVISED_SKILLS]
+    context["skills"] = skill_table(context["overview"], selection, SHOWN_SKILLS)
+    context |= last_runs_context(tenant, selection, dearest, RUNS_OF_EACH)
     form_page.context_data.update(context)
     return download(request, context.values()) or form_page
