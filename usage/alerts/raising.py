@@ -1,7 +1,10 @@
 from hashlib import sha256
 
-from django.db import connection
+from django.db import connection, transaction
 from django.utils import timezone
+from django_q.tasks import async_task
+
+from usage.models import Alert
 
 # An index entry holds about 2,700 bytes, and a character takes up to four.
 _MAX_CAUSE = 500
@@ -24,4 +27,20 @@ def raise_alert(kind: str, severity: str, tenant_id: int | None, message: str, *
             """,
             [str(kind), str(severity), tenant_id, cause, message, link, timezone.now()],
         )
-        return cursor.fetchone() is not None
+        row = cursor.fetchone()
+    if row:
+        transaction.on_commit(lambda: _hasten(row[0]), robust=True)
+    return row is not None
+
+
+def _hasten(alert_id: int) -> None:
+    # The task that an earlier alert is waiting for will take this one too.
+    if not Alert.objects.filter(routed=False, id__lt=alert_id).exists():
+        wake_worker()
+
+
+def wake_worker() -> None:
+    """Deliver now: the schedule alone can take a minute and a half."""
+    # Outside a transaction the broker may close our connection, and with it a job's advisory lock.
+    with transaction.atomic():
+        async_task("usage.alerts.tasks.deliver_alerts", task_name="Deliver alerts", save=False)

@@ -6,6 +6,8 @@ from django.utils import timezone
 
 from usage.models.tenants import Tenant
 
+ALERT_URLS = "COSTTRACKER_ALERT_URLS"
+
 
 class Kind(models.TextChoices):
     BUDGET_SOFT = "budgetSoft", "Soft limit reached"
@@ -107,3 +109,17 @@ class Delivery(models.Model):
 
     def __str__(self) -> str:
         return f"Delivery {self.pk}"
+
+    @property
+    def key(self) -> tuple[int | None, str]:
+        return self.channel_id, self.url_digest
+
+    @property
+    def destination(self) -> str:
+        return self.channel.name if self.channel else ALERT_URLS
+
+    @property
+    def state(self) -> str:
+        if self.delivered_at:
+            return "delivered"
+        return "given up" if self.due_at is None else "retrying" if self.attempts else "waiting"

@@ -1,0 +1,91 @@
+"""Getting each alert to each of its destinations at least once."""
+
+import logging
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+
+from django.db import transaction
+from django.db.models import QuerySet
+from django.utils import timezone
+
+from usage.alerts.destinations import MOST_AT_ONCE, Destination, Key, destinations
+from usage.alerts.raising import wake_worker
+from usage.alerts.sending import send
+from usage.models import Alert, Delivery
+
+logger = logging.getLogger(__name__)
+
+FIRST_WAIT = timedelta(seconds=15)
+LONGEST_WAIT = timedelta(minutes=10)
+GIVE_UP_AFTER = timedelta(days=3)
+_PASS_SECONDS = 60
+_BATCH = 1000
+
+
+def deliver_due() -> None:
+    """Send in rounds, one message to every destination at once. Only one process may be in here.
+
+    A destination that fails sits out the remaining rounds, so an outage costs the others one timeout at most.
+    """
+    failed: set[Key] = set()
+    deadline = time.monotonic() + _PASS_SECONDS
+    with ThreadPoolExecutor(MOST_AT_ONCE) as pool:
+        while time.monotonic() < deadline:
+            known = destinations()
+            routed = _route(known)
+            due = [delivery for delivery in _next_for_each() if delivery.key not in failed]
+            if not (due or routed):
+                return
+            sending = [(delivery, pool.submit(_attempt, delivery.alert, known.get(delivery.key))) for delivery in due]
+            for delivery, outcome in sending:
+                _note(delivery, outcome.result(), can_retry=delivery.key in known)
+                if delivery.due_at:
+                    failed.add(delivery.key)
+
+
+@transaction.atomic
+def _route(known: dict[Key, Destination]) -> bool:
+    alerts = list(Alert.objects.filter(routed=False).order_by("id")[:_BATCH])
+    Delivery.objects.bulk_create(
+        Delivery(alert=alert, channel_id=channel_id, url_digest=digest, due_at=timezone.now())
+        for alert in alerts
+        for (channel_id, digest), destination in known.items()
+        if destination.wants(alert)
+    )
+    return bool(Alert.objects.filter(id__in=[alert.id for alert in alerts]).update(routed=True))
+
+
+def _next_for_each() -> QuerySet[Delivery]:
+    """The least tried comes first, so that a message which a service always rejects blocks no other."""
+    due = Delivery.objects.filter(due_at__lte=timezone.now()).select_related("alert__tenant", "channel")
+    return due.order_by("channel_id", "url_digest", "attempts", "id").distinct("channel_id", "url_digest")
+
+
+def _attempt(alert: Alert, destination: Destination | None) -> str:
+    if destination is None:
+        return "The channel was turned off, or the URL was removed."
+    return send(destination.url, alert.severity, f"[{alert.severity}] {alert}", alert.message, alert.url)
+
+
+def _note(delivery: Delivery, error: str, *, can_retry: bool) -> None:
+    now = timezone.now()
+    delivery.due_at = None
+    if error:
+        logger.warning("Alert %s did not reach %s: %s", delivery.alert_id, delivery.destination, error)
+        if can_retry and now - delivery.alert.created_at < GIVE_UP_AFTER:
+            delivery.due_at = now + min(FIRST_WAIT * 2 ** min(delivery.attempts, 10), LONGEST_WAIT)
+    # Not `save`, which fails if an admin has deleted the channel meanwhile.
+    Delivery.objects.filter(id=delivery.id).update(
+        attempts=delivery.attempts + 1,
+        due_at=delivery.due_at,
+        delivered_at=None if error else now,
+        error=error or delivery.error,
+    )
+
+
+def retry(deliveries: QuerySet[Delivery]) -> int:
+    """Try those that have not arrived again now. Returns how many they are."""
+    count = deliveries.filter(delivered_at=None).update(due_at=timezone.now())
+    wake_worker()
+    return count

@@ -1,0 +1,58 @@
+"""Where alerts go: the admin's channels, and the URLs in the environment, which are never stored."""
+
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from hashlib import sha256
+
+from django.conf import settings
+from django.urls import reverse
+
+from usage.alerts.sending import send
+from usage.models import Alert, Channel
+from usage.models.alerts import ALERT_URLS, Severity
+
+MOST_AT_ONCE = 16
+
+Key = tuple[int | None, str]
+
+
+@dataclass(frozen=True)
+class Destination:
+    name: str
+    url: str = field(repr=False)
+    channel: Channel | None = None
+
+    @classmethod
+    def of(cls, channel: Channel) -> "Destination":
+        return cls(channel.name, channel.url, channel)
+
+    @property
+    def key(self) -> Key:
+        """A delivery's `channel_id` and `url_digest`."""
+        return (self.channel.id, "") if self.channel else (None, sha256(os.fsencode(self.url)).hexdigest()[:16])
+
+    def wants(self, alert: Alert) -> bool:
+        return self.channel is None or self.channel.wants(alert)
+
+
+def from_environment() -> list[Destination]:
+    urls = dict.fromkeys(os.environ.get(ALERT_URLS, "").split())
+    return [Destination(f"URL {number} of {ALERT_URLS}", url) for number, url in enumerate(urls, 1)]
+
+
+def destinations() -> dict[Key, Destination]:
+    found = [*map(Destination.of, Channel.objects.filter(enabled=True)), *from_environment()]
+    return {destination.key: destination for destination in found}
+
+
+def send_tests(chosen: Iterable[Destination]) -> list[tuple[Destination, str]]:
+    """Each destination, with why it failed or ""."""
+    link = settings.BASE_URL + reverse("admin:usage_alert_changelist")
+
+    def test(to: Destination) -> tuple[Destination, str]:
+        return to, send(to.url, Severity.WARNING, "Test from costtracker", f"{to.name} works.", link)
+
+    with ThreadPoolExecutor(MOST_AT_ONCE) as pool:
+        return list(pool.map(test, list(chosen)))

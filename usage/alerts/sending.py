@@ -1,0 +1,83 @@
+"""One message to one Apprise URL. A URL holds secrets, so no part of it is repeated in an error or a log."""
+
+import logging
+import re
+from typing import Any
+from urllib.parse import unquote
+
+from django.conf import settings
+
+from usage.metering.errors import BadInput
+from usage.models.alerts import Severity
+
+TIMEOUT_SECONDS = 15
+_MAX_TEXT = 1500
+_MAX_ERROR = 500
+_PING = re.compile(r"@(?=everyone|here|channel)|(?<=<)@")
+_NOT_UNDERSTOOD = (
+    "Apprise does not understand this URL. Write tgram://BOT_TOKEN/CHAT_ID, slack://A/B/C, "
+    "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or jsons://HOST/PATH for a webhook (json:// without TLS)."
+)
+
+# Apprise quotes the tokens that it finds invalid.
+logging.getLogger("apprise").propagate = False
+logging.getLogger("apprise").addHandler(logging.NullHandler())
+
+
+def service_of(url: str) -> Any:
+    """Apprise's plugin for the URL. Raises BadInput if there is none."""
+    # It loads some two hundred plugins, which most processes never need.
+    import apprise
+
+    # A redirect turns a POST into a GET, which would pass for a delivery.
+    asset = apprise.AppriseAsset(
+        app_id="costtracker", app_desc="costtracker", image_url_mask="", image_url_logo="", http_redirects=False
+    )
+    try:
+        service = apprise.Apprise.instantiate(url, asset=asset)
+    except Exception:  # Each plugin has its own parser, and its errors may quote the URL.
+        service = None
+    if service is None:
+        raise BadInput(_NOT_UNDERSTOOD)
+    return service
+
+
+def send(url: str, severity: str, title: str, message: str, link: str) -> str:
+    """Returns why it failed, or "" once the service has taken the message."""
+    import apprise
+
+    try:
+        sender = apprise.Apprise(service_of(url))
+    except BadInput as error:
+        return error.reason
+    result = sender.notify(
+        title=_inert(f"Demo: {title}" if settings.DEMO else title),
+        body=f"{_inert(message)}\n{link}",
+        notify_type=apprise.NotifyType.FAILURE if severity == Severity.CRITICAL else apprise.NotifyType.WARNING,
+        # Without it Telegram would read a caller's names as HTML, and Slack as markup.
+        body_format=apprise.NotifyFormat.TEXT,
+        timeout=TIMEOUT_SECONDS,
+    )
+    if result:
+        return ""
+    reasons = " ".join(dict.fromkeys(entry.message for entry in result.logs()))
+    return _one_line(_without_secrets(reasons, url))[:_MAX_ERROR] or "The service did not take the message."
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(character if character.isprintable() else " " for character in text).split())
+
+
+def _inert(text: str) -> str:
+    """A caller's name can neither start a line of its own nor notify a whole chat."""
+    line = _PING.sub("@\N{ZERO WIDTH SPACE}", _one_line(text))
+    return line if len(line) <= _MAX_TEXT else f"{line[:_MAX_TEXT]}…"
+
+
+def _without_secrets(text: str, url: str) -> str:
+    """Any part of a URL can be its secret: the host is, for Slack."""
+    parts = re.split(r"[/:@?&=#,]", url.partition("://")[2])
+    for part in sorted({*parts, *map(unquote, parts)}, key=len, reverse=True):
+        if len(part) > 3:
+            text = re.sub(re.escape(part) if len(part) > 7 else rf"\b{re.escape(part)}\b", "…", text)
+    return text
