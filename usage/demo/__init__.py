@@ -8,6 +8,7 @@ from datetime import timedelta
 from django.db.models import Max
 from django.utils import timezone
 
+from usage.demo.budgets import add_budgets
 from usage.demo.traffic import TENANTS, calls_on
 from usage.diagnostics import large_calls
 from usage.models import Call, Tenant
@@ -46,3 +47,4 @@ def fill_demo() -> None:
                 raise RuntimeError(f"A generated call was rejected: {reply.rejected[0].error}")
     for slug in TENANTS:
         Tenant.objects.filter(slug=slug, name="").update(name=f"{slug.title()} (generated demo data)")
+    add_budgets()

@@ -1,0 +1,64 @@
+import pytest
+
+from tests.budgets.helpers import add_budget, reserve
+from tests.helpers import call, store
+from usage.models import Budget
+
+pytestmark = pytest.mark.usefixtures("clock", "priced")
+
+BUDGETS = "/admin/usage/budget/"
+
+
+def page_of(route):
+    return f"{BUDGETS}{route.rpartition('/')[2]}/change/"
+
+
+def test_a_budget_shows_what_is_used_held_and_missed_and_when_it_runs_out(admin_client, api, clock):
+    clock("2026-11-05T00:00:00Z")
+    page = page_of(add_budget(api, period="month", softLimit=3, hardLimit=8))
+    store(call("a", 0, 20_000), call("b", model="home-made"), call("c", 0, 60_000, calledAt="2026-10-31T23:00:00Z"))
+    reserve(api, 1)
+    text = admin_client.get(page).text
+    # A quarter went in four days, so all of it goes in sixteen.
+    for words in ("$2.00 of $8.00", "$1.00 held", "runs out on 2026-11-17", "Misses 1 unpriced call.", 'value="8"'):
+        assert words in text
+    assert all(f"{style}%" in text for style in ("width: 25.00", "width: 12.50", "left: 37.50"))
+    assert "2026-11-17 00:00" in admin_client.get(BUDGETS).text
+    rows = admin_client.get(page, {"download": "periods"}).content.decode().splitlines()[1:]
+    assert rows == ["2026-11,2,0.25,1", "2026-10,6,0.75,0"]
+
+
+def test_a_default_shows_each_tenant_that_it_covers(admin_client, api):
+    page = page_of(add_budget(api, tenant=None, unit="tokens", hardLimit=1100))
+    add_budget(api, tenant="globex", hardLimit=0)
+    store(call("a", tenant="<b>new"))
+    text = admin_client.get(page).text
+    assert "&lt;b&gt;new: default daily token budget" in text
+    assert ("1,100 tokens of 1,100 tokens" in text, "No room left" in text, "globex:" in text) == (True, True, False)
+    assert admin_client.get(BUDGETS).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("terms", "error"),
+    [
+        ({"soft_limit": "2", "hard_limit": "1"}, "Cannot be above the hard limit, $1.00."),
+        ({"hard_limit": "-1"}, "Must be between 0 and"),
+        ({"hard_limit": "NaN"}, "Enter a number."),
+        ({"hard_limit": "0.5", "unit": "tokens"}, "Must be a whole number of tokens."),
+        ({}, "Give a hard limit, a soft limit or both."),
+    ],
+)
+def test_the_form_explains_an_impossible_budget(admin_client, terms, error):
+    assert error in admin_client.post(f"{BUDGETS}add/", {"period": "day", "unit": "usd", **terms}).text
+    assert not Budget.objects.exists()
+
+
+def test_an_edit_holds_from_the_next_request_and_is_in_the_history(admin_client, api):
+    page = page_of(add_budget(api, tenant=None, hardLimit=1))
+    assert reserve(api, 2).status_code == 402
+    admin_client.post(page, {"period": "day", "unit": "usd", "hard_limit": "2"})
+    assert reserve(api, 2).status_code == 201
+    assert Budget.history.latest().history_user.username == "admin"
+    assert "API key test" in admin_client.get(page.replace("change", "history")).text
+    created = Budget.history.earliest().history_id
+    assert admin_client.get(page.replace("change", f"history/{created}")).status_code == 200

@@ -1,0 +1,96 @@
+import pytest
+
+from tests.budgets.helpers import add_budget, reserve
+from tests.helpers import Api, call, store
+from usage.alerts.raising import raise_alert
+from usage.budgets import receivers
+from usage.budgets.tasks import check_budgets
+from usage.models import Alert, Call
+
+pytestmark = pytest.mark.usefixtures("clock", "priced")
+
+
+@pytest.fixture
+def commit(django_capture_on_commit_callbacks):
+    def commit(*calls):
+        with django_capture_on_commit_callbacks(execute=True):
+            store(*calls)
+
+    return commit
+
+
+def kinds():
+    return list(Alert.objects.order_by("id").values_list("kind", flat=True))
+
+
+def test_spend_raises_each_alert_once_a_period(api, commit, clock):
+    budget = add_budget(api, softLimit="0.04", hardLimit="0.08")
+    seen = []
+    for id in "abcde":
+        commit(call(id))
+        seen.append(len(kinds()))
+    assert seen == [0, 1, 1, 2, 2]
+    reserve(api, 1), check_budgets()
+    hard, soft = api.get("/api/alerts").body["results"]
+    assert (hard["kind"], hard["severity"], soft["severity"]) == ("budgetHard", "critical", "warning")
+    assert (soft["tenant"], soft["createdAt"]) == ("acme", "2026-11-02T10:00:00Z")
+    assert soft["link"] == f"http://127.0.0.1:8000/admin/usage/budget/{api.get(budget).body['id']}/change/"
+    assert soft["message"] == (
+        "acme has reached the soft limit of its daily USD budget, $0.04: $0.04 used and $0.00 held. "
+        "It resets on 2026-11-03 at 00:00 UTC."
+    )
+    clock("2026-11-03T10:00:00Z")
+    commit(call("f", 4000, calledAt="2026-11-03T09:00:00Z"))
+    assert kinds() == ["budgetSoft", "budgetHard", "budgetSoft"]
+
+
+def test_reservations_raise_them_too_for_each_tenant_of_a_default(api):
+    add_budget(api, tenant=None, softLimit="0.5", hardLimit=1)
+    for tenant in ("acme", "globex"):
+        assert [reserve(api, "0.3", tenant=tenant).status_code for _ in range(5)] == [201, 201, 201, 402, 402]
+    assert kinds() == ["budgetSoft", "budgetHard"] * 2
+
+
+def test_a_limit_that_is_raised_and_reached_again_alerts_again(api):
+    budget = add_budget(api, hardLimit=1)
+    reserve(api, 5)
+    api.send("PATCH", budget, {"hardLimit": 2})
+    reserve(api, 5)
+    assert kinds() == ["budgetHard"] * 2
+
+
+def test_the_schedule_notices_a_limit_lowered_below_the_spend(api):
+    store(call("a"))
+    add_budget(api, softLimit="0.01")
+    add_budget(api, tenant="idle", softLimit=0, hardLimit=0)
+    check_budgets()
+    assert kinds() == ["budgetSoft"]
+
+
+def test_old_history_raises_none(api, commit):
+    add_budget(api, hardLimit="0.01")
+    commit(call("a", calledAt="2026-11-01T10:00:00Z"), call("b", calledAt="2025-11-02T10:00:00Z"))
+    check_budgets()
+    assert kinds() == []
+
+
+def test_a_failure_to_alert_does_not_fail_ingest(commit, monkeypatch, caplog):
+    monkeypatch.setattr(receivers, "alert_on_spend", lambda tenant_ids: 1 / 0)
+    commit(call("a"))
+    assert (Call.objects.count(), "division by zero" in caplog.text) == (1, True)
+
+
+def test_alerts_are_filtered_and_a_tenants_key_sees_only_its_own(api):
+    def tenants(key, **query):
+        return [alert["tenant"] for alert in key.get("/api/alerts", **query).body["results"]]
+
+    add_budget(api, tenant=None, hardLimit=0)
+    reserve(api, 1), reserve(api, 1, tenant="globex")
+    raise_alert("syncFailing", "warning", None, "It fails.", cause="today")
+    own = Api("read", tenant="globex")
+    assert tenants(api) == tenants(api, acknowledged="false") == [None, "globex", "acme"]
+    assert tenants(api, tenant="globex") == tenants(own) == ["globex"]
+    assert tenants(api, kind="syncFailing") == tenants(api, severity="warning") == [None]
+    assert tenants(api, tenant="unknown") == tenants(api, acknowledged="true") == []
+    assert own.get("/api/alerts", tenant="acme").status_code == 404
+    assert api.get("/api/alerts", kind="other").body["field"] == "kind"
