@@ -86,7 +86,8 @@ def read_export(file: InputFile, account: str = "") -> Export:
     export.accounts = export.accounts or {""}
     if export.provider == ANTHROPIC:
         # OpenAI lists its idle days, but Anthropic leaves them out.
-        export.days.update(min(export.days) + ONE_DAY * n for n in range(export.period.length))
+        period = export.period
+        export.days.update(period.first + ONE_DAY * n for n in range(period.length))
         _check_size(export)
     return export
 
