@@ -142,8 +142,8 @@ def test_a_classifying_phase_above_economy_is_told_the_saving_that_what_if_gives
 
     # 10 x (40,000 x $3 + 2,000 x $15), against 10 x (30,000 x $1 + 10,000 x $0.10 + 2,000 x $5).
     assert report(api)["recommendations"] == [
-        "The classify phase runs on m, a standard model. On small, an economy model, the same tokens would have cost "
-        "about $0.41 instead of $1.50 in this period, saving $1.09 (73%). "
+        "The classify phase runs on m, a standard model. On small, an economy model, the same tokens would have saved "
+        "about $1.09 (73%) of the $1.50 that they cost in this period. "
         "Compare their quality on a gold set before you switch."
     ]
     exact = api.get(f"{ROUTES}/what-if", model="small", skillId="review", phase="classify", **NOVEMBER).body

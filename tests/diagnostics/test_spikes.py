@@ -56,7 +56,7 @@ def test_a_tenant_far_above_its_own_usual_day_alerts_once(priced, admin_client):
     [alert] = spikes_at(WEDNESDAY)
     assert (alert.kind, alert.severity, alert.tenant.slug) == ("tenantSpike", "critical", "acme")
     assert alert.message == "Tenant acme has spent $50.00 on 2026-11-25, 5.0 times its usual $10.00 for such a day."
-    assert b"$25.00" in admin_client.get(alert.link).content
+    assert b"$50.00" in admin_client.get(alert.link).content
 
     store(spend("c", 25, WEDNESDAY))
     assert spikes_at(WEDNESDAY) == [alert]

@@ -91,7 +91,7 @@ def _unpriced_models(entries: Sequence[Entry]) -> None:
             "from costs and from budgets in dollars. Add a price, then reprice them."
         )
         cause = f"{entry.called_at:%Y-%m} {exactjson.dumps([entry.provider, entry.model])}"
-        page = reverse("admin:usage_call_changelist", query={"tenant": entry.tenant, "unpriced": 1})
+        page = reverse("unpriced", query={"tenant": entry.tenant})
         raise_alert(Kind.UNPRICED_MODEL, Severity.WARNING, entry.tenant_id, message, cause=cause, link=page)
 
 

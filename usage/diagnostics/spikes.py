@@ -50,7 +50,7 @@ def _check_day(tenant: Tenant, spend: dict[date, Decimal], day: date, least: Dec
             f"Tenant {tenant} has spent {dollars(spent)} on {day}, {spent / baseline.usual:,.1f} times its "
             f"usual {dollars(baseline.usual)} for such a day."
         )
-        page = reverse("admin:usage_call_changelist", query={"tenant": tenant.slug, "from": day, "to": day})
+        page = reverse("explain", query={"tenant": tenant.slug, "from": day, "to": day})
         raise_alert(Kind.TENANT_SPIKE, Severity.CRITICAL, tenant.id, message, cause=str(day), link=page)
 
 

@@ -79,8 +79,8 @@ def _recommendation(
         if instead < actual:
             return (
                 f"The {phase} phase runs on {model.name}, a {_tier(book, model)} model. On {other.name}, an economy "
-                f"model, the same tokens would have cost about {dollars(instead)} instead of {dollars(actual)} in "
-                f"this period, saving {dollars(actual - instead)} ({1 - instead / actual:.0%}). "
+                f"model, the same tokens would have saved about {dollars(actual - instead)} "
+                f"({1 - instead / actual:.0%}) of the {dollars(actual)} that they cost in this period. "
                 "Compare their quality on a gold set before you switch."
             )
     return None
