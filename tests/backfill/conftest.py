@@ -2,7 +2,8 @@ from decimal import Decimal
 
 import pytest
 
-from tests.backfill.helpers import correct
+from tests.backfill.executions import lines
+from tests.backfill.helpers import command, correct
 from tests.helpers import add_price, call, store
 
 
@@ -16,3 +17,15 @@ def mistyped(db):
         call("c", tenant="globex", calledAt="2026-11-04T00:00:00Z", model="m-2026-01-01"),
     )
     correct(input=Decimal(3))
+
+
+@pytest.fixture
+def load(catalogue, tmp_path):
+    """Runs `import_executions` on documents, or on a file's text, and returns its reply."""
+
+    def load(documents, *options):
+        path = tmp_path / "executions.json"
+        path.write_text(documents if isinstance(documents, str) else lines(documents))
+        return command("import_executions", path, *options)
+
+    return load

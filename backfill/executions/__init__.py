@@ -1,0 +1,1 @@
+"""Linqra's workflow executions, as `mongoexport` writes them."""

@@ -1,0 +1,61 @@
+"""MongoDB's Extended JSON, which wraps ids and dates, and in its canonical form every number."""
+
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from usage.metering import values
+from usage.metering.errors import BadInput, shown
+
+_NUMBERS = frozenset({"$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"})
+_TEXTS = frozenset({"$oid", "$uuid"})
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_LAST_MILLISECOND = (values.LATEST - _EPOCH) // timedelta(milliseconds=1)
+
+
+def plain(value: Any) -> Any:
+    """The value with its numbers and ids unwrapped, at any depth."""
+    if type(value) is list:
+        return [plain(item) for item in value]
+    if type(value) is not dict:
+        return value
+    if len(value) == 1:
+        [(key, text)] = value.items()
+        if key in _TEXTS:
+            return text
+        if key in _NUMBERS:
+            return _number(text)
+    return {key: plain(item) for key, item in value.items()}
+
+
+def _number(text: object) -> object:
+    """What is no number stays as it is, for the check of its field to refuse."""
+    if not isinstance(text, str):
+        return text
+    try:
+        return int(text) if text.isdecimal() and len(text) < 20 else Decimal(text)
+    except InvalidOperation:
+        return text
+
+
+def moment(value: object) -> datetime:
+    if not isinstance(value, dict) or "$date" not in value:
+        return values.moment(value)
+    date = value["$date"]
+    if isinstance(date, str):
+        return values.moment(date)
+    milliseconds = values.number(date)
+    if milliseconds > _LAST_MILLISECOND:
+        raise BadInput(f"{shown(date)} is not a time in milliseconds before the year {values.LATEST.year}")
+    return values.moment(_EPOCH + timedelta(milliseconds=int(milliseconds)))
+
+
+def long(number: int, *, canonical: bool) -> bytes:
+    return (b'{"$numberLong":"%d"}' if canonical else b"%d") % number
+
+
+def double(amount: Decimal, *, canonical: bool) -> bytes:
+    # Without a fraction, mongoimport would store an integer.
+    whole, _, fraction = f"{amount:f}".partition(".")
+    text = f"{whole}.{fraction.rstrip('0') or 0}".encode()
+    return b'{"$numberDouble":"%s"}' % text if canonical else text

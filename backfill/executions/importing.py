@@ -1,0 +1,107 @@
+"""Storing a file's executions as they were recorded."""
+
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+from operator import attrgetter
+
+import msgspec
+
+from backfill.executions.batches import Read, calls_in, in_batches, stored_copies
+from backfill.outcome import Outcome
+from usage.ledger import recording
+from usage.ledger.entry import Entry
+from usage.metering.cost import ZERO
+from usage.models.calls import CostBasis
+from usage.replies import Reply
+from usage.sources.files import Document
+
+MAX_REJECTIONS = 1000
+
+_circumstances = attrgetter("called_at", "status", "skill_id", "user_id", "latency_ms", "fragment")
+
+
+class Rejection(Reply):
+    line: int
+    error: str
+
+
+class Recorded(Reply):
+    """What the file says about one team, to check against the team's own totals."""
+
+    tenant: str
+    calls: int = 0
+    input_tokens: int = 0
+    output_tokens: int = 0
+    cost_usd: Decimal = ZERO
+    calls_without_usage: int = 0
+    calls_without_cost: int = 0
+
+    def count(self, call: Entry) -> None:
+        self.calls += 1
+        self.input_tokens += call.input_tokens or 0
+        self.output_tokens += call.output_tokens or 0
+        self.cost_usd += call.reported_cost_usd or ZERO
+        self.calls_without_usage += call.input_tokens is None
+        self.calls_without_cost += call.reported_cost_usd is None
+
+
+class ImportReply(Reply):
+    executions: int = 0
+    skipped_steps: int = 0
+    accepted: int = 0
+    """Calls, as are the next two."""
+    updated: int = 0
+    duplicates: int = 0
+    rejected_documents: int = 0
+    rejected: list[Rejection] = msgspec.field(default_factory=list)
+    """The first `MAX_REJECTIONS`."""
+    recorded: list[Recorded] = msgspec.field(default_factory=list)
+    backfills: list[Outcome] = msgspec.field(default_factory=list)
+    filled_documents: int | None = None
+
+
+def import_executions(documents: Iterable[Document], on_batch: Callable[[list[Rejection]], None]) -> ImportReply:
+    """Each batch is committed before the next is read."""
+    reply = ImportReply()
+    teams: dict[str, Recorded] = {}
+    for batch in in_batches(documents):
+        calls = calls_in(batch)
+        for call in calls:
+            teams.setdefault(call.tenant, Recorded(call.tenant)).count(call)
+        _store(calls, reply)
+        on_batch(_count_documents(batch, reply))
+    reply.recorded = [team for _, team in sorted(teams.items())]
+    return reply
+
+
+def _store(calls: Sequence[Entry], reply: ImportReply) -> None:
+    stored = stored_copies(calls)
+    news = [call for call in calls if not _says_nothing_new(call, stored.get((call.tenant, call.external_id)))]
+    outcomes = recording.record(news)
+    accepted, updated = outcomes.count(recording.Outcome.NEW), outcomes.count(recording.Outcome.UPDATED)
+    reply.accepted += accepted
+    reply.updated += updated
+    reply.duplicates += len(calls) - accepted - updated
+
+
+def _says_nothing_new(copy: Entry, held: Entry | None) -> bool:
+    """Documents carry no date of change, so the ledger would take these two kinds of copy for corrections."""
+    if held is None:
+        return False
+    exported_before_it_answered = bool(held.fragment) and not copy.fragment and copy.input_tokens is None
+    filled_in_by_us = (
+        held.cost_basis == CostBasis.PRICE_BOOK
+        and (copy.reported_cost_usd or ZERO) == held.cost_usd != held.reported_cost_usd
+        and copy.input_tokens is not None
+        and _circumstances(copy) == _circumstances(held)
+    )
+    return exported_before_it_answered or filled_in_by_us
+
+
+def _count_documents(batch: Sequence[Read], reply: ImportReply) -> list[Rejection]:
+    rejections = [Rejection(read.line, str(read.error)) for read in batch if read.error]
+    reply.executions += len(batch) - len(rejections)
+    reply.skipped_steps += sum(read.execution.skipped_steps for read in batch)
+    reply.rejected_documents += len(rejections)
+    reply.rejected += rejections[: MAX_REJECTIONS - len(reply.rejected)]
+    return rejections
