@@ -117,10 +117,10 @@ def test_a_tenants_thresholds_replace_everyones_value_by_value(listed):
     store(*runs("review", 2_000, 4_000), *runs("review", 60_000, tenant="globex"))
     ThresholdSet.objects.update_or_create(tenant=None, defaults={"call_tokens_warning": 1_000})
     ThresholdSet.objects.create(tenant=Tenant.objects.get(slug="globex"), call_tokens_warning=70_000)
-    assert [row["severity"] for row in listed()] == ["warning", "warning"]
+    assert {row["totalTokens"]: row["severity"] for row in listed()} == {2_000: "warning", 4_000: "warning"}
 
     ThresholdSet.objects.create(tenant=Tenant.objects.get(slug="acme"), call_tokens_critical=3_000)
-    assert [row["severity"] for row in listed()] == ["critical", "warning"]
+    assert {row["totalTokens"]: row["severity"] for row in listed()} == {2_000: "warning", 4_000: "critical"}
     assert Api().get(ROUTE.replace("acme", "globex"), **NOVEMBER).body["anomalies"] == []
 
 
