@@ -41,6 +41,10 @@ class Rates:
 
     def __init__(self, rates: Mapping[str, Decimal], origin: str = "", caveat: str = "") -> None:
         self.rates = {unit: rate.normalize() for unit, rate in rates.items()}
+        for unit, cached in CACHED_PART.items():
+            # With no cache discount, cached audio is still audio and must not pay the rate for text.
+            if unit in rates and "cacheRead" not in rates:
+                self.rates.setdefault(cached, self.rates[unit])
         for unit in ("cacheRead", "cacheWrite", "cacheWrite1h"):
             if unit not in self.rates and UNITS[unit].part_of in self.rates:
                 self.rates[unit] = self.rates[UNITS[unit].part_of]
