@@ -1,5 +1,6 @@
 """A price as it arrives from outside, checked."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime, time
@@ -21,6 +22,8 @@ IGNORED_FIELDS = ("id", "source")
 """What the API adds to a row, so that one it gave out can be sent back."""
 
 _FLOAT_NOISE = Decimal("1e-13")
+# A workbook holds a time of day as a moment on the first day of its calendar.
+_SPREADSHEET_DAY_ZERO = re.compile(r"^(1899-12-30|1904-01-01) ")
 
 
 @dataclass(frozen=True)
@@ -104,10 +107,11 @@ def rate(value: object) -> Decimal:
 
 
 def clock(value: object) -> time:
+    text = _SPREADSHEET_DAY_ZERO.sub("", str(value).strip())
     try:
-        parsed = value if isinstance(value, time) else time.fromisoformat(str(value).strip().zfill(5))
+        parsed = time.fromisoformat(text.zfill(5))
     except ValueError:
         parsed = None
-    if parsed is None or parsed.utcoffset() or ":" not in str(value):
+    if parsed is None or parsed.utcoffset() or ":" not in text:
         raise BadInput(f"must be a UTC time of day such as 16:30, not {shown(value)}")
     return parsed.replace(tzinfo=None)

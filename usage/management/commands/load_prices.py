@@ -1,0 +1,59 @@
+from typing import Any
+
+from usage.installation import prepare
+from usage.management.base import LedgerCommand
+from usage.prices.loading import LoadReport, Overtaken, load_prices
+from usage.prices.wording import rate_changes, start_in_words
+
+_NAMES_SHOWN = 30
+
+
+class Command(LedgerCommand):
+    help = "Load the installed genai-prices catalogue and say what changed. Your own prices are left alone."
+
+    def set_up(self) -> None:
+        # Loading them as part of the set-up would leave nothing to report.
+        prepare(prices=False)
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        report = load_prices()
+        if options["json"]:
+            self.print_json(report)
+        else:
+            self._print(report)
+
+    def _print(self, report: LoadReport) -> None:
+        self.stdout.write(
+            f"Models in genai-prices {report.catalogue_version}: {len(report.added):,} added, "
+            f"{len(report.changed):,} changed, {report.unchanged:,} unchanged."
+        )
+        if report.added:
+            more = len(report.added) - _NAMES_SHOWN
+            rest = f" and {more:,} more, which --json lists" if more > 0 else ""
+            self.stdout.write(f"\nAdded: {', '.join(report.added[:_NAMES_SHOWN])}{rest}.")
+        if report.changed:
+            self.stdout.write("\nChanged. Stored costs stay as they are until you run reprice.")
+            rows = [
+                [
+                    row.provider,
+                    row.model,
+                    "; ".join(rate_changes(row.old_rates, row.new_rates)) or "other dates or variants",
+                ]
+                for row in report.changed
+            ]
+            self.print_table(["Provider", "Model", "Change"], rows, numbers_from=3)
+        if report.overtaken:
+            self.stdout.write("\nThe catalogue has moved past these prices of yours, which still apply.")
+            header = ["Provider", "Model", "For", "Yours from", "Catalogue's from", "Yours → catalogue's"]
+            self.print_table(header, map(_overtaken_row, report.overtaken), numbers_from=len(header))
+
+
+def _overtaken_row(row: Overtaken) -> list[str]:
+    starts = map(start_in_words, (row.own_from, row.catalogue_from))
+    return [
+        row.provider,
+        row.model,
+        row.tenant or "everyone",
+        *starts,
+        "; ".join(rate_changes(row.own_rates, row.catalogue_rates)),
+    ]

@@ -1,0 +1,33 @@
+"""Price rows from a file."""
+
+from itertools import islice
+
+from usage.metering.units import UNITS
+from usage.prices.posting import MAX_ROWS, PricesReply, post_prices
+from usage.prices.wording import PLAIN_UNITS
+from usage.sources.files import Columns, InputFile
+
+_RATE_HEADINGS = ("{} price", "{} rate", "{} USD", "{} per million", "{} per 1M", "{} per MTok")
+
+COLUMNS = Columns(
+    texts=("provider", "model", "tenant", "serviceTier", "windowStart", "windowEnd", "id", "source"),
+    times=("effectiveFrom",),
+    counts=("aboveInputTokens",),
+    amounts=tuple(UNITS),
+    aliases={
+        **dict.fromkeys(("from", "date", "valid from", "effective date", "start date"), "effectiveFrom"),
+        **{heading.format(unit): unit for unit in PLAIN_UNITS for heading in _RATE_HEADINGS},
+        "model name": "model",
+        "cached input": "cacheRead",
+    },
+)
+
+
+def import_prices(file: InputFile, author: str) -> PricesReply:
+    """Store the valid rows in one transaction. Each rejection names its row."""
+    rows = list(islice(file.rows(COLUMNS), MAX_ROWS + 1))
+    reply = post_prices([row.error or row.fields for row in rows], author)
+    for rejected in reply.rejected:
+        rejected.error = f"{rows[rejected.index].place}: {rejected.error}"
+    reply.warnings[:0] = file.notes
+    return reply
