@@ -50,7 +50,7 @@ def rival(api):
     add_price(tenant="rival", input="7777", output="7777")
     names = dict.fromkeys(("skillId", "runId", "caseId", "userId", "phase", "requestId"), "rival-thing")
     recently = timezone.now() - timedelta(minutes=1)
-    store(call("own", calledAt=recently), call("rival-call", 777_777, tenant="rival", calledAt=recently, **names))
+    store(call("own", 0, calledAt=recently), call("rival-call", 777_777, tenant="rival", calledAt=recently, **names))
     budget = api.post("/api/budgets", {"tenant": "rival", "hardLimit": 777_777}).body
     reservation = api.post("/api/reservations", {"tenant": "rival", "estimatedCostUsd": 7777}).body
     raise_alert("tenantSpike", "warning", Tenant.objects.get(slug="rival").id, "rival spent a lot", cause="today")

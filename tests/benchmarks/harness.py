@@ -1,6 +1,5 @@
 """What benchmarks share. Each runs in a process of its own, on a new database with the catalogue loaded."""
 
-import os
 import statistics
 import subprocess
 import time
@@ -11,7 +10,7 @@ from random import Random
 
 from django.db import connection
 
-from tests.installation import Installation
+from tests.installation import Installation, descendants
 from usage.sources.ingest import ingest
 
 TENANTS = 50
@@ -89,24 +88,18 @@ def measured_command(*arguments):
     peak = 0
     # Not getrusage, whose peak starts from that of the process that forked.
     while process.poll() is None:
-        peak = max(peak, _peak_kb(process.pid))
+        peak = max(peak, sum(map(_peak_kb, [process.pid, *descendants(process.pid)])))
         time.sleep(0.05)
     assert process.returncode == 0, arguments
     return time.perf_counter() - start, peak / 1024
 
 
 def _peak_kb(pid):
-    """Of a process and its children together."""
     try:
         with open(f"/proc/{pid}/status") as status:
-            own = sum(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-        children = []
-        for thread in os.listdir(f"/proc/{pid}/task"):
-            with open(f"/proc/{pid}/task/{thread}/children") as listed:
-                children += listed.read().split()
+            return sum(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     except OSError:
         return 0
-    return own + sum(map(_peak_kb, children))
 
 
 def generated_calls(count, seed=1):
