@@ -68,3 +68,45 @@ def test_an_unclosed_quote_costs_only_its_row():
 def test_a_file_with_no_header_is_refused():
     with pytest.raises(BadInput, match="no row near its top is a header"):
         read("one,two\n1,2\n")
+
+
+def test_json_under_a_comment_is_not_taken_for_a_table():
+    comment, *rest = read("// exported\n" + json.dumps([{"id": "a", "metadata": {"k": 1}}], indent=2))
+    assert comment.startswith("line 1: not valid JSON")
+    assert rest == [{"id": "a", "metadata": {"k": 1}}]
+
+
+def test_a_table_whose_first_column_is_json_is_still_a_table():
+    assert read('metadata\tid\n{"k": 1}\ta\n') == [{"metadata": {"k": 1}, "id": "a"}]
+
+
+def test_a_bad_item_of_an_array_on_one_line_is_named_by_its_number():
+    assert read('[{"id": "a"}, 7, {"id": "b"}]')[1] == "line 1, item 2: must be a JSON object, not 7"
+
+
+def test_an_alias_gives_way_to_the_fields_own_name():
+    day = "2026-01-01"
+    assert read(f'{{"Timestamp": "{day}"}}\n{{"called_at": "{day}", "timestamp": 5}}') == [
+        {"calledAt": day},
+        {"calledAt": day, "timestamp": 5},
+    ]
+    assert read(f"timestamp,Called At\n5,{day}") == [{"calledAt": day}]
+
+
+@pytest.mark.parametrize(
+    ("data", "error"),
+    [
+        (gzip.compress(LINES.encode())[:-9], "gzip file is damaged or cut short"),
+        (SAVED_AS["xlsx"][:-50], "workbook is damaged"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "an old Excel file"),
+        ("id,model,Model\na,b,c\n", "two columns for model"),
+    ],
+    ids=["gzip", "xlsx", "xls", "header"],
+)
+def test_a_file_that_cannot_be_read_says_why(data, error):
+    with pytest.raises(BadInput, match=error):
+        read(data)
+
+
+def test_an_array_that_is_cut_short_keeps_its_whole_items_and_says_so():
+    assert read('[{"id": "a"},') == [{"id": "a"}, "line 1: the file ends before its array does; it may be cut short"]

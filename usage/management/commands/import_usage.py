@@ -32,6 +32,8 @@ class Command(LedgerCommand):
         tenant = values.required("--tenant", values.tenant_slug, options["tenant"])
         with open_file(options["file"], ReadOptions.of_command(options)) as file, tempfile.TemporaryFile() as spool:
             total, rejected = self._import(file, tenant, spool)
+            if total == IngestReply() and not rejected:
+                file.notes.append("The file holds no calls.")
             for note in file.notes:
                 self.stderr.write(printable(note), style_func=str)
             spool.seek(0)

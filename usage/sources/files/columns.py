@@ -57,6 +57,15 @@ class Columns:
             return None
         return self._own.get(_folded(heading)) or self._other.get(_folded(heading))
 
+    def fields(self, headings: Sequence[Any]) -> dict[int, str]:
+        """The field under each of these headings that names one. An alias gives way to the field's own name."""
+        own = {self.own_name(heading) for heading in headings}
+        return {
+            index: name
+            for index, heading in enumerate(headings)
+            if (name := self.name(heading)) and (name not in own or self.own_name(heading))
+        }
+
 
 def _is_heading(value: object) -> bool:
     return isinstance(value, str) and len(value) <= _LONGEST_HEADING
@@ -70,10 +79,12 @@ class Row(msgspec.Struct, gc=False):
     error: BadInput | None = None
     size: int = 0
     """Roughly its bytes in the file, for a caller that holds many rows at once."""
+    item: int = 0
+    """Its number in a JSON array, from 1, since a whole array may be on one line."""
 
     @property
     def place(self) -> str:
-        return f"{self.unit} {self.number}"
+        return f"{self.unit} {self.number}" + (f", item {self.item}" if self.item else "")
 
     def checked(self) -> dict[str, Any]:
         if self.error:

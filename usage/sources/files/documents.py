@@ -22,7 +22,7 @@ _SCALAR = re.compile(_STRING + rb"|[^,\]\n]++")
 _REST_OF_LINE = re.compile(rb"[^\n]++")
 _LIST_OF_OBJECTS = re.compile(rb"\[\s*+[{\]]")
 _BRACE_ENDS_LINE = re.compile(rb"\{[ \t\r]*+\n")
-_NEXT_IN_ARRAY = re.compile(rb"[,\n]\s{0,200}+(?=\{)|\]\s{0,200}+\Z")
+_NEXT_IN_ARRAY = re.compile(rb"[,\n\]](?:(?<!\])\s{0,200}+(?=\{)|(?<=\])\s{0,200}+\Z)")
 _NEXT_LINE = re.compile(rb"\n")
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b"{}[]"
 _CLOSERS = {_OPEN_OBJECT: _CLOSE_OBJECT, _OPEN_ARRAY: _CLOSE_ARRAY}
@@ -36,6 +36,8 @@ class Document(msgspec.Struct, gc=False):
     text: bytes = b""
     value: Any = None
     error: BadInput | None = None
+    item: int = 0
+    """Its number in an array, from 1, if it is in one."""
 
     def checked(self) -> Any:
         if self.error:
@@ -56,19 +58,20 @@ class DocumentReader:
         self._mac_line_ends: bool | None = None
 
     def __iter__(self) -> Iterator[Document]:
-        first = True
+        first, item = True, 0
         while self._skip_gap():
             byte = self._window[self._at]
             if byte == _OPEN_ARRAY and not self._in_array and (first or _LIST_OF_OBJECTS.match(self._window, self._at)):
-                self._in_array, self._at = True, self._at + 1
+                self._in_array, self._at, item = True, self._at + 1, 0
             elif byte == _CLOSE_ARRAY and self._in_array:
                 self._in_array, self._at = False, self._at + 1
-            elif byte in _CLOSERS:
-                yield self._bracketed()
+            else:
+                item = item + 1 if self._in_array else 0
+                document = self._bracketed() if byte in _CLOSERS else self._stray()
+                document.item = item
+                yield document
                 if not self._in_array:
                     yield from self._whole_lines()
-            else:
-                yield self._stray()
             first = False
         if self._in_array:
             yield Document(self._line, error=BadInput("the file ends before its array does; it may be cut short"))

@@ -46,10 +46,8 @@ def named_encoding(name: str) -> str:
         raise BadInput(f"There is no encoding {shown(name)}. Windows uses names such as cp1252.") from None
 
 
-def unmarked_encoding(content: Content, *, is_json: bool) -> str:
-    """UTF-8, unless the words that are not ASCII clearly belong to one Windows code page."""
-    if _is_utf8(content):
-        return UTF8
+def likely_encoding(content: Content, *, is_json: bool) -> str:
+    """Of a file that is not valid UTF-8: still that if only a few bytes stray, or a code page that clearly fits."""
     words = _foreign_words(content)
     strays = [word for word in words if not _decoded(word, UTF8)]
     if len(strays) * 2 <= len(words):
@@ -84,7 +82,7 @@ def in_utf8(content: Content, encoding: str, resources: ExitStack) -> Content:
     return Content(copy)
 
 
-def _is_utf8(content: Content) -> bool:
+def is_utf8(content: Content) -> bool:
     try:
         for _ in codecs.iterdecode(content.chunks(), UTF8):
             pass

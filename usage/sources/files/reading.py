@@ -12,12 +12,14 @@ from usage.sources.files.content import Content, Cursor, Origin, content_of
 from usage.sources.files.conventions import Conventions
 from usage.sources.files.delimited import SEPARATORS, Cells, delimited_rows
 from usage.sources.files.documents import Document, DocumentReader
+from usage.sources.files.objects import json_rows
 from usage.sources.files.options import ReadOptions
 from usage.sources.files.tables import Header, Table, find_header
 
 _HEAD = 64 * 1024
+_SEARCHED_SHEETS = 50
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*+(\{|\[\s*+([\[\]{"\d]|null|\Z))')
-_JSON_LINE = re.compile(rb'[\r\n]\{\s*+"[^"\n]++"\s*+:')
+_JSON_LINE = re.compile(rb'[\r\n](\[\s*+)?\{\s*+"[^"\n]++"\s*+:')
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file, or a workbook with a password",
     b"%PDF": "a PDF",
@@ -70,8 +72,9 @@ class InputFile:
         found = {mark: find_header(delimited_rows(self._content.open(), mark), columns) for mark in SEPARATORS}
         headers = {mark: header for mark, header in found.items() if header}
         separator = max(headers, key=lambda mark: len(headers[mark].fields), default=None)
-        if separator is None and _JSON_LINE.search(head):
-            # JSON Lines whose first line is not JSON.
+        late_json = _JSON_LINE.search(head)
+        if late_json and (separator is None or headers[separator].number > head.count(b"\n", 0, late_json.start()) + 1):
+            # JSON under a first line that is not, such as a comment.
             return self._json_rows(columns)
         if separator is None:
             raise _no_header(columns)
@@ -84,11 +87,11 @@ class InputFile:
         if self._options.encoding:
             named = encoding.named_encoding(self._options.encoding)
             name = name or named
-        if name is None:
-            name = encoding.unmarked_encoding(content, is_json=bool(_JSON_START.match(head)))
-            if name != encoding.UTF8:
-                self.notes.append(f"The file is not UTF-8 and was read as {name}; --encoding names another.")
-        return encoding.in_utf8(content, name, self._resources)
+        if name is None and not encoding.is_utf8(content):
+            name = encoding.likely_encoding(content, is_json=bool(_JSON_START.match(head)))
+            found = "Some bytes are not UTF-8" if name == encoding.UTF8 else f"The file was read as {name}"
+            self.notes.append(f"{found}; --encoding names another encoding.")
+        return encoding.in_utf8(content, name or encoding.UTF8, self._resources)
 
     def _restart(self) -> Cursor:
         self._cursor = self._content.cursor()
@@ -99,10 +102,10 @@ class InputFile:
 
     def _json_rows(self, columns: Columns) -> Iterator[Row]:
         def records() -> Iterator[dict[str, Any]]:
-            return (row.fields for row in _objects(self._documents(None), columns))
+            return (row.fields for row in json_rows(self._documents(None), columns))
 
         time = Conventions(columns, self._options, records).time
-        for row in _objects(self._documents(self._restart()), columns):
+        for row in json_rows(self._documents(self._restart()), columns):
             for name in columns.times:
                 if name in row.fields:
                     try:
@@ -119,7 +122,7 @@ class InputFile:
         wanted = self._options.sheet
         if wanted and wanted not in book.sheets:
             raise BadInput(f"There is no sheet {shown(wanted)}; the workbook has {_listed(book.sheets)}.")
-        names = [wanted] if wanted else [name for name in book.sheets if name not in book.hidden]
+        names = [wanted] if wanted else [name for name in book.sheets if name not in book.hidden][:_SEARCHED_SHEETS]
         headers = {name: header for name in names if (header := find_header(book.rows(name), columns))}
         if not headers:
             raise _no_header(columns)
@@ -142,37 +145,6 @@ class InputFile:
         yield from table.rows(read(self._cursor), conventions)
         if table.skipped_totals:
             self.notes.append(f"Rows of totals that were skipped: {table.skipped_totals}.")
-
-
-def _objects(documents: Iterator[Document], columns: Columns) -> Iterator[Row]:
-    names = frozenset(columns.names)
-    for document in documents:
-        value = document.value
-        if type(value) is dict and names.issuperset(value):
-            yield Row("line", document.line, value, None, len(document.text))
-        elif document.error:
-            yield Row("line", document.line, {}, document.error)
-        else:
-            records = _unwrapped(value, columns)
-            for record in records:
-                yield _renamed(record, columns, document.line, len(document.text) // len(records))
-
-
-def _unwrapped(value: object, columns: Columns) -> list[Any]:
-    """The records in an envelope such as {"results": [...]}, or else the value itself."""
-    if isinstance(value, dict) and not any(map(columns.name, value)):
-        lists = [item for item in value.values() if isinstance(item, list)]
-        if len(lists) == 1 and all(isinstance(record, dict) for record in lists[0]):
-            return lists[0]
-    return [value]
-
-
-def _renamed(record: object, columns: Columns, line: int, size: int) -> Row:
-    if not isinstance(record, dict):
-        return Row("line", line, {}, BadInput(f"must be a JSON object, not {shown(record)}"))
-    aliased = {columns.name(key) or key: value for key, value in record.items()}
-    own = {name: value for key, value in record.items() if (name := columns.own_name(key))}
-    return Row("line", line, aliased | own, None, size)
 
 
 def _no_header(columns: Columns) -> BadInput:

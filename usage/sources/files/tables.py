@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from usage.metering.errors import BadInput, shown
+from usage.metering.errors import BadInput, TooLarge, shown
 from usage.sources.files.columns import Columns, Row
 from usage.sources.files.conventions import Conventions
 from usage.sources.files.delimited import Cells
+from usage.sources.files.limits import TOO_LONG
 
 _SEARCHED_ROWS = 50
 _TOTALS = ("total", "totals", "grand total", "sum", "subtotal")
@@ -35,21 +36,15 @@ class Header:
 
 def find_header(rows: Iterable[Cells], columns: Columns) -> Header | None:
     """The row near the top that names the most fields. A title or notes may stand above it."""
-    headers = [
-        Header(number, cells, fields)
-        for number, cells in islice(rows, _SEARCHED_ROWS)
-        if isinstance(cells, list) and (fields := _fields(cells, columns))
-    ]
+    headers = []
+    for number, cells in islice(rows, _SEARCHED_ROWS):
+        if isinstance(cells, list) and (fields := columns.fields(cells)):
+            headers.append(Header(number, cells, fields))
+        elif isinstance(cells, TooLarge) and cells.reason == TOO_LONG:
+            if not headers:
+                raise TooLarge(f"Row {number} {cells}.")
+            break
     return max(headers, key=lambda header: len(set(header.fields.values())), default=None)
-
-
-def _fields(cells: list[Any], columns: Columns) -> dict[int, str]:
-    own = {columns.own_name(cell) for cell in cells}
-    return {
-        index: name
-        for index, cell in enumerate(cells)
-        if (name := columns.name(cell)) and (name not in own or columns.own_name(cell))
-    }
 
 
 class Table:

@@ -24,10 +24,9 @@ from usage.metering.errors import BadInput, TooLarge
 from usage.sources.files.content import scratch_file
 from usage.sources.files.dates import serial_time
 from usage.sources.files.delimited import Cells
-from usage.sources.files.limits import MAX_RECORD, TOO_LONG, check_expansion
+from usage.sources.files.limits import MAX_COLUMNS, MAX_RECORD, TOO_LONG, check_expansion
 
 _CHUNK = 64 * 1024
-_MAX_COLUMNS = 16_384
 _MAX_DEPTH = 64
 _DAYS_FROM_1900_TO_1904 = 1462
 # A spreadsheet shows 15 digits; any more are noise from binary floating point.
@@ -41,14 +40,10 @@ Element = tuple[str, dict[str, str], str]
 
 class Workbook:
     def __init__(self, stream: IO[bytes], size: int, resources: ExitStack) -> None:
+        self._size = size
         with _reading():
             self._archive = resources.enter_context(zipfile.ZipFile(stream))
-            parts = self._archive.infolist()
-            check_expansion(size, sum(part.file_size for part in parts))
-            for part in parts:
-                check_expansion(part.compress_size, part.file_size)
-            if "xl/workbook.xml" not in self._archive.namelist():
-                raise BadInput("The file is a zip archive, but not an xlsx workbook. Unpack it, or save it as xlsx.")
+            _check_archive(self._archive, size)
             self._read_index()
             self._texts, self._spans = scratch_file(resources), scratch_file(resources)
             self._store_shared_strings()
@@ -56,24 +51,31 @@ class Workbook:
 
     def rows(self, sheet: str) -> Iterator[Cells]:
         with _reading():
-            number, size, text = 0, 0, ""
+            number, size, total, text, formula = 0, 0, 0, "", ""
             cells: list[Any] = []
             for name, attributes, content in self._elements(self.sheets[sheet]):
                 size += len(content)
                 if name in ("v", "t") and size <= MAX_RECORD:
                     text += content
+                elif name == "f":
+                    formula = f"={content}"
                 elif name == "c":
-                    value = self._value(attributes, text) if text and size <= MAX_RECORD else ""
+                    value = self._value(attributes, text, formula) if size <= MAX_RECORD else ""
                     size += len(value) if attributes.get("t") == "s" and isinstance(value, str) else 0
                     _place(cells, attributes.get("r"), value)
-                    text = ""
+                    text = formula = ""
                 elif name == "row":
+                    # Any number of rows can point at one long shared string.
+                    check_expansion(self._size, total := total + size)
                     number = int(attributes.get("r", number + 1))
                     yield number, cells if size <= MAX_RECORD else TooLarge(TOO_LONG)
                     cells, size = [], 0
 
-    def _value(self, cell: dict[str, str], text: str) -> str | bool | int | Decimal | datetime:
+    def _value(self, cell: dict[str, str], text: str, formula: str) -> str | bool | int | Decimal | datetime:
         kind = cell.get("t", "n")
+        if not text:
+            # A formula that no spreadsheet has worked out must not pass for an empty cell.
+            return "" if kind == "str" else formula
         if kind == "s":
             shared = self._shared(int(text))
             return self._shared_string(int(text)) if shared is None else shared
@@ -190,6 +192,17 @@ class _Parser:
         raise ValueError("its XML declares a document type")
 
 
+def _check_archive(archive: zipfile.ZipFile, size: int) -> None:
+    parts = archive.infolist()
+    # zipfile puts no bound on what one read unpacks with the other methods, and no spreadsheet uses them.
+    usual = all(part.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for part in parts)
+    if not usual or "xl/workbook.xml" not in archive.namelist():
+        raise BadInput("The file is a zip archive, but not an xlsx workbook. Unpack it, or save it as xlsx.")
+    check_expansion(size, sum(part.file_size for part in parts))
+    for part in parts:
+        check_expansion(part.compress_size, part.file_size)
+
+
 def _check_text(size: int) -> None:
     if size > MAX_RECORD:
         raise TooLarge(f"A cell of the workbook {TOO_LONG}.")
@@ -197,7 +210,7 @@ def _check_text(size: int) -> None:
 
 def _place(cells: list[Any], reference: str | None, value: object) -> None:
     column = column_index_from_string(reference.rstrip("0123456789")) if reference else len(cells) + 1
-    if not len(cells) < column <= _MAX_COLUMNS:
+    if not len(cells) < column <= MAX_COLUMNS:
         raise ValueError("a row's cells are out of order or too many")
     cells.extend([""] * (column - 1 - len(cells)))
     cells.append(value)
