@@ -32,8 +32,10 @@ def run(scale):
         for calls, medians in ((few, before), (10 * few, after)):
             title = f"Reservation {name}, {calls:,} calls stored"
             yield Figure(title, medians[name], "ms", medians["/healthz"], "/healthz", at_most=6)
+        # The two measurements are minutes apart, so each is taken against the machine's speed at its time.
+        with_few, with_many = (medians[name] / medians["/healthz"] for medians in (before, after))
         title = f"Reservation {name}, 10 times the calls"
-        yield Figure(title, after[name], "ms", before[name], f"with {few:,}", at_most=1.2)
+        yield Figure(title, with_many, "times /healthz", with_few, f"with {few:,}", at_most=1.2)
 
 
 def _medians(url, key):

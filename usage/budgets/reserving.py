@@ -70,7 +70,13 @@ def reserve(tenant: str, estimate: Estimate, ttl: timedelta = DEFAULT_TTL) -> Ad
 
 def _lock(cursor: CursorWrapper, tenant: str) -> int:
     """Wait for the tenant's other reservations. The next statement sees all that they committed."""
-    cursor.execute("SELECT id, pg_advisory_xact_lock(%s, id) FROM usage_tenant WHERE slug = %s", [_LOCK_SPACE, tenant])
+    # The commit does not wait for the disk, or the tenant's requests would queue behind one flush each. If
+    # PostgreSQL crashes, the holds of its last moment are lost. Their calls still count when they arrive.
+    cursor.execute(
+        "SELECT id, pg_advisory_xact_lock(%s, id), set_config('synchronous_commit', 'off', true) "
+        "FROM usage_tenant WHERE slug = %s",
+        [_LOCK_SPACE, tenant],
+    )
     if row := cursor.fetchone():
         return row[0]
     tenant_ids([tenant])

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
+from typing import Any
 
 from django.db import connection
 from django.utils import timezone
@@ -94,7 +95,7 @@ def standings_of(tenant_ids: Collection[int] | None) -> list[Standing]:
     """In no particular order. None means all tenants."""
     now = timezone.now()
     month, next_month = month_of(now.date())
-    parameters = {"now": now, "today": now.date(), "month": month, "next_month": next_month}
+    parameters: dict[str, Any] = {"now": now, "today": now.date(), "month": month, "next_month": next_month}
     with connection.cursor() as cursor:
         if tenant_ids is None:
             cursor.execute(_STANDINGS, parameters)
