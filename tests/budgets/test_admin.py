@@ -2,7 +2,8 @@ import pytest
 
 from tests.budgets.helpers import add_budget, reserve
 from tests.helpers import call, store
-from usage.models import Budget
+from usage.demo.budgets import add_budgets
+from usage.models import Budget, Tenant
 
 pytestmark = pytest.mark.usefixtures("clock", "priced")
 
@@ -62,3 +63,24 @@ def test_an_edit_holds_from_the_next_request_and_is_in_the_history(admin_client,
     assert "API key test" in admin_client.get(page.replace("change", "history")).text
     created = Budget.history.earliest().history_id
     assert admin_client.get(page.replace("change", f"history/{created}")).status_code == 200
+
+
+def test_a_budget_is_added_on_its_tenants_page(admin_client):
+    store(call("a"))
+    page = f"/admin/usage/tenant/{Tenant.objects.get().id}/change/"
+    form = {"slug": "acme", "budgets-0-period": "day", "budgets-0-unit": "usd", "budgets-0-hard_limit": "0.5"}
+    for inline in admin_client.get(page).context["inline_admin_formsets"]:
+        prefix = inline.formset.prefix
+        form |= {f"{prefix}-TOTAL_FORMS": int(prefix == "budgets"), f"{prefix}-INITIAL_FORMS": 0}
+    assert admin_client.post(page, form).status_code == 302
+    assert "$0.02 of $0.50" in admin_client.get(page).text
+
+
+def test_the_demo_has_a_budget_past_its_soft_limit_and_keeps_a_visitors_deletions(api):
+    store(call("a", 0, 400_000), call("b", tenant="globex"))
+    add_budgets()
+    [alert] = api.get("/api/alerts", kind="budgetSoft").body["results"]
+    assert "soft limit of its monthly USD budget, $36.00: $40.00 used" in alert["message"]
+    Budget.objects.all().delete()
+    add_budgets()
+    assert not Budget.objects.exists()

@@ -1,7 +1,12 @@
 """Budgets that suit the demo's traffic."""
 
+from decimal import Decimal
+
+from django.db.models import Sum
+
 from usage.budgets.alerting import alert_on_spend
-from usage.models import Budget, Tenant
+from usage.models import Budget, DailySpend, Tenant
+from usage.reports.period import today
 
 
 def add_budgets() -> None:
@@ -9,8 +14,16 @@ def add_budgets() -> None:
     if Budget.history.exists():
         return
     acme, globex = (Tenant.objects.get(slug=slug) for slug in ("acme", "globex"))
-    Budget.objects.create(tenant=acme, period="month", soft_limit=50, hard_limit=100)
-    Budget.objects.create(tenant=acme, period="day", unit="tokens", soft_limit=1_000_000, hard_limit=2_000_000)
+    # Whatever the date, acme is past its soft limit and close to its hard one.
+    spent = _spent_this_month(acme)
+    soft, hard = (round(spent * Decimal(share), 0 if spent > 10 else 2) for share in ("0.9", "1.2"))
+    Budget.objects.create(tenant=acme, period="month", soft_limit=soft, hard_limit=hard)
+    Budget.objects.create(tenant=acme, period="day", unit="tokens", soft_limit=1_500_000, hard_limit=2_000_000)
     Budget.objects.create(tenant=globex, period="month", soft_limit=20, hard_limit=25)
-    Budget.objects.create(period="day", soft_limit=1, hard_limit=2)
+    Budget.objects.create(period="day", soft_limit=5, hard_limit=10)
     alert_on_spend()
+
+
+def _spent_this_month(tenant: Tenant) -> Decimal:
+    month = DailySpend.objects.filter(tenant=tenant, day__gte=today().replace(day=1))
+    return month.aggregate(cost=Sum("cost_usd"))["cost"] or Decimal(1)
