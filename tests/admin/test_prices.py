@@ -109,6 +109,21 @@ def test_typing_a_priced_model_into_the_blank_form_warns_of_what_it_drops(admin_
     assert "openai gpt-4o: this drops rates that were in force: cache read" in page.text
 
 
+def test_a_price_warns_only_of_dropped_rates_that_its_form_did_not_show(admin_client):
+    add_price(input="4", cacheRead="1")
+    add_price(tier="batch", input="2")
+    add_price(tenant="acme", input="3")
+    add_price(tenant="acme", tier="flex", input="1")
+    page = submit(admin_client, NEW_FOR_M, tenant="acme", cacheRead="", v0_DELETE="on")
+    assert "this drops rates that were in force: flex." in page.text
+
+
+def test_replacing_the_catalogues_undated_price_keeps_the_variants_that_it_gained_later(admin_client, catalogue):
+    price = Price.objects.get(model__provider="anthropic", model__name="claude-haiku-4-5", effective_from=None)
+    submit(admin_client, change(price), input="0.9")
+    assert cost_of("a", provider="anthropic", model="claude-haiku-4-5", serviceTier="batch") == Decimal("0.5")
+
+
 def test_a_tenants_price_is_for_that_tenant_alone(admin_client):
     add_price(input="3")
     Tenant.objects.create(slug="globex")
@@ -200,8 +215,18 @@ def test_a_price_that_affects_stored_calls_says_so_and_changes_none(admin_client
     page = submit(admin_client, NEW_FOR_M, effective_from="2026-11-02", input="5")
     assert "This affects up to 2 stored calls of m, from 2026-11-03 to 2026-11-05." in page.text
     assert set(Call.objects.values_list("cost_usd", flat=True)) == {3}
+    preview = page.links["Preview the repricing"]
+    assert query_of(preview) == {"tenant": "acme", "model": "m", "from": "2026-11-03", "to": "2026-11-05"}
+    assert "$6.00 $10.00" in Page(admin_client.get(preview)).text
     assert "This affects 1 stored call of m, on 2026-11-01." in submit(admin_client, change(price), input="4").text
     assert "This affects" not in submit(admin_client, NEW_FOR_M, effective_from="2026-11-06", input="6").text
+
+
+def test_a_price_that_affects_many_names_gives_one_notice(admin_client):
+    store(*(call(day, model=f"m-2026-01-{day}") for day in ("01", "02", "03", "04")))
+    page = submit(admin_client, NEW_FOR_M, input="1")
+    assert "This affects up to 4 stored calls of several models" in page.text
+    assert "$0.004" in Page(admin_client.get(page.links["Preview the repricing"])).text
 
 
 def test_deleting_a_price_deletes_its_variants_and_tells_of_its_calls(admin_client):
@@ -312,6 +337,7 @@ def test_the_unpriced_page_leads_from_a_missing_price_to_its_repricing(admin_cli
     page = Page(admin_client.get("/admin/unpriced/"))
     assert "The price book has it now" in page.text
     assert "Add an alias" not in page.links
+    assert "$0.002" in Page(admin_client.get(page.links["Preview the repricing"])).text
 
 
 def test_the_unpriced_page_adds_an_alias(admin_client):

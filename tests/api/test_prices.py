@@ -87,6 +87,7 @@ def test_the_reply_tells_which_stored_calls_a_price_affects(api):
     [
         ([PRICE, PRICE | {"input": 4}], "the last won"),
         ([PRICE | {"serviceTier": "batch"}], "no effect until there is a standard row"),
+        ([PRICE | {"input": None}], "there is no input rate"),
         ([PRICE | {"cacheRead": 30}], "a cache read costs more than uncached input"),
     ],
 )

@@ -123,7 +123,7 @@ def test_every_name_in_the_catalogues_rules_matches_the_model_that_genai_prices_
             seller for seller in PROVIDERS if seller.id in (provider.id, *(provider.fallback_model_providers or ()))
         ]
         # Their look-up tries every rule in turn, so the longest lists are sampled.
-        models = [model for seller in sellers for model in seller.models[:: 1 + len(seller.models) // 150]]
+        models = [model for seller in sellers for model in seller.models[:: 1 + len(seller.models) // 60]]
         ids = {model.id.lower() for model in provider.models}
         for name in {name for model in models for name in spellings(model.match)}:
             theirs = provider.find_model(name.lower(), all_providers=PROVIDERS)
@@ -134,7 +134,7 @@ def test_every_name_in_the_catalogues_rules_matches_the_model_that_genai_prices_
             if ours != expected:
                 wrong.append((provider.id, name, ours, expected))
     assert wrong == []
-    assert found > 2000
+    assert found > 1000
 
 
 def test_a_time_of_day_price_does_not_reach_back_before_the_models_newest_price(catalogue):

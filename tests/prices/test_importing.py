@@ -66,6 +66,12 @@ def test_a_bad_row_is_named_and_the_rest_are_stored(run):
     assert Price.objects.get().model.name == "a"
 
 
+@pytest.mark.parametrize("content", ["", HEADER])
+def test_a_file_without_rows_is_an_error(run, content):
+    with pytest.raises(CommandError, match="holds no prices"):
+        run(content)
+
+
 def test_an_import_warns_of_dropped_rates_and_unread_columns(run, catalogue):
     text = run("model,input,output,cache reed\nclaude-haiku-4-5,0.9,4,0.09\n")
     assert "Columns that were ignored: 'cache reed'" in text

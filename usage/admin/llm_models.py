@@ -11,6 +11,7 @@ from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
 from django.db.models.functions import Now
 from django.http import Http404, HttpRequest, HttpResponse
 from django.utils import timezone
+from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminTextareaWidget
 
@@ -159,6 +160,13 @@ class LLMModelAdmin(ModelAdmin):
             return "None"
         return "Catalogue" if model.price_list.rows[0].from_catalogue else "Yours"
 
+    @admin.display(description="")
+    def new_price(self, model: LLMModel) -> str:
+        return format_html('<a class="ct-link whitespace-nowrap" href="{}">New price</a>', _new_price_link(model))
+
+    def get_list_display(self, request: HttpRequest) -> list[Any]:
+        return [*self.list_display, *(["new_price"] if self.has_add_permission(request) else [])]
+
     def get_readonly_fields(self, request: HttpRequest, obj: LLMModel | None = None) -> list[str]:
         return ["provider", "name"] if obj and obj.in_catalogue else []
 
@@ -186,7 +194,7 @@ class LLMModelAdmin(ModelAdmin):
         context |= {
             "rate_labels": [rate_label(unit) for unit in PLAIN_UNITS],
             "prices": [_price_line(dated) for dated in timeline(model)],
-            "new_price": link("admin:usage_price_add", provider=model.provider, model=model.name),
+            "new_price": _new_price_link(model),
             "used_names": [
                 (used.name, link("admin:usage_call_changelist", provider=used.provider or None, model=used.name))
                 for used in model.used_names.order_by("name")[:20]
@@ -203,6 +211,10 @@ class LLMModelAdmin(ModelAdmin):
     def delete_model(self, request: HttpRequest, obj: LLMModel) -> None:
         with editing_as(request) as edit:
             edit.remove_model(obj)
+
+
+def _new_price_link(model: LLMModel) -> str:
+    return link("admin:usage_price_add", provider=model.provider, model=model.name)
 
 
 def _price_line(dated: DatedSheet) -> dict[str, Any]:

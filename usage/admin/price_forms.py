@@ -144,15 +144,16 @@ class VariantForm(forms.Form):
             raise forms.ValidationError("Give this row a rate, or tick Remove.")
 
 
-class _Variants(forms.BaseFormSet):
-    def kept(self) -> list[dict[str, Any]]:
-        return [data for form in self.forms if _rates(data := form.cleaned_data) and not data.get("DELETE")]
+def _kept(variants: forms.BaseFormSet) -> list[dict[str, Any]]:
+    return [data for form in variants if _rates(data := form.cleaned_data) and not data.get("DELETE")]
 
+
+class _Variants(forms.BaseFormSet):
     def clean(self) -> None:
         if any(self.errors):
             return
         seen = set()
-        for variant in (data["variant"] for data in self.kept()):
+        for variant in (data["variant"] for data in _kept(self)):
             place = variant.all_day, variant.window and variant.window[0]
             if place in seen:
                 raise forms.ValidationError(f"Two rows are for the same calls: {variant}.")
@@ -191,7 +192,7 @@ class SheetForm:
 
     @property
     def sheet(self) -> Sheet:
-        variants = self.variants.kept() if self.shows_variants else []
+        variants = _kept(self.variants) if self.shows_variants else []
         return {BASE: _rates(self.base.cleaned_data)} | {data["variant"]: _rates(data) for data in variants}
 
     @property

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from django.contrib import messages
 from django.http import HttpRequest
 from django.template.defaultfilters import pluralize
-from django.urls import NoReverseMatch
 from django.utils.html import format_html
 
 from usage.admin.links import link
@@ -46,13 +45,5 @@ def _notice(calls: Affected) -> str:
         pluralize(calls.calls),
         calls.model or "several models",
         f"on {calls.last_day}" if calls.first_day == calls.last_day else f"from {calls.first_day} to {calls.last_day}",
-        backfill_link("reprice", tenant=calls.tenant, model=calls.model or None, **days),
+        link("reprice", tenant=calls.tenant, model=calls.model or None, **days),
     )
-
-
-def backfill_link(name: str, **query: object) -> str:
-    """Empty if the backfill app does not serve that page."""
-    try:
-        return link(name, **query)
-    except NoReverseMatch:
-        return ""

@@ -32,7 +32,7 @@ def new_price(request: HttpRequest) -> HttpResponse:
     provider = book.provider(values.optional("provider", values.name, request.GET.get("provider")) or "", name)
     tenant = str(chosen_tenant(request) or "")
     start = values.optional("from", values.moment, request.GET.get("from"))
-    sheet = _starting_sheet(Place(provider, name, tenant, start))
+    sheet = _starting_sheet(Place(provider, name, tenant), book.sheet(provider, name, start or now, tenant))
     # A first price should cover the calls that went without; a new one should leave the past alone.
     place = Place(provider, name, tenant, (start or datetime.combine(now, time(), UTC)) if sheet else None)
     if not sheet and (seller := request.GET.get("like")):
@@ -40,25 +40,24 @@ def new_price(request: HttpRequest) -> HttpResponse:
     return _page(request, "New price", place, sheet)
 
 
-def _starting_sheet(place: Place) -> Sheet:
-    """Today's, which may have gained variants, unless the standard rates were different on the date asked for."""
-    now = timezone.now()
-    today, then = (
-        current_book().sheet(place.provider, place.model, at, place.tenant) for at in (now, place.start or now)
-    )
-    return then if then and then[BASE] != today.get(BASE) else today
+def _starting_sheet(place: Place, then: Sheet) -> Sheet:
+    """Today's, which may have gained variants, unless the standard rates were different at the place's date."""
+    today = current_book().sheet(place.provider, place.model, timezone.now(), place.tenant)
+    return then if then and then.get(BASE) != today.get(BASE) else today
 
 
 def change_price(request: HttpRequest, price: Price) -> HttpResponse:
-    title = "Replace the catalogue's price" if price.from_catalogue else "Change price"
-    return _page(request, title, Place.of(price), sheet_of(price), price)
+    place, sheet = Place.of(price), sheet_of(price)
+    if price.from_catalogue:
+        return _page(request, "Replace the catalogue's price", place, _starting_sheet(place, sheet), price)
+    return _page(request, "Change price", place, sheet, price)
 
 
 def _page(request: HttpRequest, title: str, place: Place, sheet: Sheet, price: Price | None = None) -> HttpResponse:
     form = SheetForm(request.POST if request.method == "POST" else None, place, sheet, fixed_model=price is not None)
     own_price = price if price and not price.from_catalogue else None
     if request.method == "POST" and form.is_valid() and _may_take_place(request, form, own_price):
-        return _save(request, form, place, moving=own_price is not None)
+        return _save(request, form, sheet if form.shows_variants else {}, place if own_price else None)
     model = model_named(place.provider, place.model)
     context = {
         "form": form,
@@ -97,16 +96,15 @@ def _may_take_place(request: HttpRequest, form: SheetForm, own_price: Price | No
     return True
 
 
-def _save(request: HttpRequest, form: SheetForm, shown: Place, *, moving: bool) -> HttpResponse:
+def _save(request: HttpRequest, form: SheetForm, seen: Sheet, moved_from: Place | None) -> HttpResponse:
     place, sheet = form.place, form.sheet
     prices = place.prices(sheet)
     with editing_as(request) as edit:
-        verb = "Replaced" if not moving and place.own_rows().exists() else "Saved"
-        if save_sheet(edit, place, sheet, shown if moving else None):
+        verb = "Replaced" if not moved_from and place.own_rows().exists() else "Saved"
+        if save_sheet(edit, place, sheet, moved_from):
             since = f"from {start_in_words(place.start)}" if place.start else "for all dates"
             messages.success(request, f"{verb} the price of {prices[0].subject}, {since}.")
-            saw_the_old_rates = form.shows_variants and place._replace(start=None) == shown._replace(start=None)
-            for caution in cautions(prices, edit.before, current_book(), drops=not saw_the_old_rates):
+            for caution in cautions(prices, edit.before, current_book(), seen):
                 messages.warning(request, caution)
         else:
             messages.success(request, "Nothing changed.")

@@ -7,6 +7,7 @@ from django.contrib import admin
 from django.core.exceptions import PermissionDenied
 from django.db.models import Exists, F, OuterRef, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 
 from usage.admin.links import link
@@ -51,9 +52,9 @@ class PriceAdmin(ModelAdmin):
 
     @admin.display(description="From", ordering="effective_from")
     def start(self, price: Price) -> str:
-        return start_in_words(price.effective_from)
+        return format_html('<span class="whitespace-nowrap">{}</span>', start_in_words(price.effective_from))
 
-    @admin.display(ordering="service_tier")
+    @admin.display(description="For calls", ordering="service_tier")
     def calls(self, price: Price) -> str:
         return str(price.variant) if price.rates else f"{price.variant} (withdrawn)"
 

@@ -10,7 +10,7 @@ from django.utils.text import capfirst
 from usage.admin.links import link
 from usage.admin.pages import page, render_page
 from usage.admin.price_forms import invalid
-from usage.admin.price_notices import backfill_link, editing_as
+from usage.admin.price_notices import editing_as
 from usage.admin.selection import chosen_tenant
 from usage.metering import values
 from usage.metering.errors import BadInput
@@ -52,14 +52,16 @@ def _line(request: HttpRequest, gap: Gap, tenant: str | None) -> dict[str, Any]:
 
 def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
     if gap.reason == UnpricedReason.NO_USAGE:
-        return [("Backfill token usage", backfill_link("backfill-token-usage", tenant=tenant))]
+        return [("Backfill token usage", link("backfill-token-usage", tenant=tenant or ""))]
     if gap.reason == UnpricedReason.NO_MODEL:
         return [
             ("Set a default model", link("admin:usage_provider_changelist", q=gap.provider or None)),
-            ("Backfill costs", backfill_link("backfill-costs", tenant=tenant)),
+            ("Backfill costs", link("backfill-costs", tenant=tenant or "")),
         ]
+    if gap.reason == UnpricedReason.NOT_RECORDED and gap.mended:
+        return [("Backfill costs", link("backfill-costs", tenant=tenant or ""))]
     days = {"from": gap.first_day, "to": gap.last_day}
-    reprice = ("Preview the repricing", backfill_link("reprice", tenant=tenant, model=gap.model, **days))
+    reprice = ("Preview the repricing", link("reprice", tenant=tenant, model=gap.model, **days))
     if gap.mended:
         return [reprice]
     names = {"provider": gap.provider or None, "model": gap.model}

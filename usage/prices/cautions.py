@@ -17,8 +17,8 @@ from usage.prices.wording import rate_label, start_in_words
 _PER_TOKEN_BELOW = Decimal("0.001")
 
 
-def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, *, drops: bool = True) -> list[str]:
-    """Without `drops` nothing is said of rates left out, for an author who saw them and took them away."""
+def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, seen: Sheet | None = None) -> list[str]:
+    """`seen` is what a form showed the author, who needs no warning for taking some of it away."""
     found = [
         f"{price.subject}: {caution}"
         for price in prices
@@ -28,7 +28,7 @@ def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, *,
             *_without_effect(price, after),
             *_hides_later_price(price, after),
             *_left_behind(price, before, after),
-            *(_dropped(price, before, after) if drops else ()),
+            *_dropped(price, before, after, seen or {}),
         )
     ]
     return list(dict.fromkeys(found))
@@ -40,6 +40,8 @@ def _odd_rates(price: NewPrice) -> Iterator[str]:
         if 0 < rates.get(unit, 0) < _PER_TOKEN_BELOW:
             yield f"{exact_dollars(rates[unit])} for {unit} looks like a price per token, but rates are per million."
             break
+    if price.variant == BASE and "output" in rates and "input" not in rates:
+        yield "there is no input rate, so costs will be approximate. Free input has the rate 0."
     if rates.get("cacheRead", 0) > rates.get("input", Decimal("Infinity")):
         yield "a cache read costs more than uncached input."
 
@@ -82,13 +84,13 @@ def _left_behind(price: NewPrice, before: PriceBook, after: PriceBook) -> Iterat
         yield f"the standard rates changed, but not those for: {'; '.join(same)}. Check that they are still right."
 
 
-def _dropped(price: NewPrice, before: PriceBook, after: PriceBook) -> Iterator[str]:
+def _dropped(price: NewPrice, before: PriceBook, after: PriceBook, seen: Sheet) -> Iterator[str]:
     if price.variant != BASE:
         return
     lost: list[str] = []
     for moment in _moments(price):
         old, new = (book.sheet(price.provider, price.model, moment, price.tenant) for book in (before, after))
-        lost += _missing(old, new)
+        lost += _missing(old, seen | new | {BASE: {**seen.get(BASE, {}), **new.get(BASE, {})}})
     if lost:
         yield (
             f"this drops rates that were in force: {'; '.join(dict.fromkeys(lost))}. "

@@ -65,7 +65,7 @@ class Edit:
             if old and (old.variant, old.rates) == (row.variant, row.rates):
                 outcomes.append(Outcome.UNCHANGED)
                 continue
-            row.pk = old and old.pk
+            row.pk = old.pk if old else None
             rows[_place(row)] = touched[_place(row)] = row
             outcomes.append(Outcome.UPDATED if old else Outcome.NEW)
         self._update([row for row in touched.values() if row.pk], [*RATE_COLUMNS.values(), "other_rates", "window_end"])

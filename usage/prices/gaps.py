@@ -46,7 +46,7 @@ def _days(tenant: Tenant | None) -> QuerySet[DailySpend]:
     return DailySpend.objects.filter(tenant=tenant) if tenant else DailySpend.objects.all()
 
 
-def _by_model(days: QuerySet[DailySpend], calls: str) -> QuerySet[DailySpend, dict[str, Any]]:
+def _by_model(days: QuerySet[DailySpend], calls: str) -> QuerySet[Any, Any]:
     totals = days.values("provider", "model", "unpriced_reason").annotate(
         count=Sum(calls), tokens=Sum(F("input_tokens") + F("output_tokens")), first=Min("day"), last=Max("day")
     )
@@ -59,7 +59,13 @@ def _gap(row: dict[str, Any], tenant: Tenant | None) -> Gap:
     counts = call.counts if call else None
     cost = rates.cost(counts) if rates and counts else None
     return Gap(
-        *(row[name] for name in ("provider", "model", "unpriced_reason", "count", "tokens", "first", "last")),
+        provider=row["provider"],
+        model=row["model"],
+        reason=row["unpriced_reason"],
+        calls=row["count"],
+        tokens=row["tokens"],
+        first_day=row["first"],
+        last_day=row["last"],
         lacking=_lacking(call, call.rate_card.as_rates() if call.rate_card else rates) if call else "",
         price_for=_price_for(current_book(), call) if call else None,
         mended=cost is not None and (bool(row["unpriced_reason"]) or not cost.approximate),

@@ -2,6 +2,7 @@
 
 from itertools import islice
 
+from usage.metering.errors import BadInput
 from usage.metering.units import UNITS
 from usage.prices.posting import MAX_ROWS, PricesReply, post_prices
 from usage.prices.wording import PLAIN_UNITS
@@ -26,6 +27,8 @@ COLUMNS = Columns(
 def import_prices(file: InputFile, author: str) -> PricesReply:
     """Store the valid rows in one transaction. Each rejection names its row."""
     rows = list(islice(file.rows(COLUMNS), MAX_ROWS + 1))
+    if not rows:
+        raise BadInput("The file holds no prices.")
     reply = post_prices([row.error or row.fields for row in rows], author)
     for rejected in reply.rejected:
         rejected.error = f"{rows[rejected.index].place}: {rejected.error}"

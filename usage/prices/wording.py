@@ -11,9 +11,10 @@ PLAIN_UNITS = ("input", "output", "cacheRead", "cacheWrite", "cacheWrite1h")
 """The five that lists and forms always show."""
 
 _LABELS = {
+    "cacheWrite1h": "1-hour write",
     "webSearch": "Web search",
-    "audioHour": "Audio",
-    "inputAudioHour": "Input audio",
+    "audioHour": "Audio time",
+    "inputAudioHour": "Input audio time",
 }
 
 
