@@ -1,0 +1,163 @@
+"""Requests to Langfuse, and what each fault leads to."""
+
+import json
+import time
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from decimal import Decimal
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import requests
+from django.core.exceptions import ValidationError
+
+from usage.models.langfuse import LangfuseProject, validate_host
+
+# Langfuse gives its own queries 30 seconds.
+TIMEOUT = (5.0, 40.0)
+BACKOFF = (1.0, 2.0, 4.0, 8.0)
+MOST_RATE_LIMITS = 10
+LONGEST_WAIT = 900
+
+_ADVICE = {
+    400: "It may be a version that this release does not know; try the other API in the project's settings.",
+    401: "Check both keys, that they have not expired, and that the host is the project's own region.",
+    403: "Use a key that may read traces, such as a Viewer key. A Developer key cannot.",
+    410: "This server has retired that API. Let the project find out its API at each sync, and check the host.",
+}
+
+
+class SyncError(Exception):
+    """The message says what happened and what to do, and holds no secret."""
+
+    def __init__(self, message: str, status: int = 0) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class NoSuchRoute(SyncError):
+    pass
+
+
+class WindowTooWide(SyncError):
+    pass
+
+
+class PageTooLarge(SyncError):
+    pass
+
+
+class _Passing(SyncError):
+    """A fault that another try may not meet."""
+
+
+class RateLimited(SyncError):
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"Langfuse limits the rate of requests (429), and asks for a wait of {seconds:.0f} s.", 429)
+        self.seconds = seconds
+
+
+class Client:
+    def __init__(self, project: LangfuseProject, *, retry: bool = True, wait_until: float = float("inf")) -> None:
+        """A rate limit that ends after `wait_until`, on the monotonic clock, is raised and not waited for."""
+        _check_settings(project)
+        self.requests = 0
+        self._host, self._secret = project.host.rstrip("/"), project.secret
+        self._retry, self._wait_until = retry, wait_until
+        self._session = requests.Session()
+        self._session.auth = (project.public_key.encode(), self._secret.encode())  # type: ignore[assignment]
+
+    def close(self) -> None:
+        self._session.close()
+
+    def get(self, route: str, query: Mapping[str, Any] | None = None, *, expect: str = "data") -> dict[str, Any]:
+        """A JSON object that has the key `expect`."""
+        delays, limits = list(BACKOFF * self._retry), 0
+        while True:
+            try:
+                return self._get_once(route, query, expect)
+            except RateLimited as limit:
+                limits += 1
+                self._wait_out(limit, limits)
+            except _Passing as fault:
+                if not delays:
+                    raise SyncError(f"{fault} Tried {len(BACKOFF) + 1} times." if self._retry else str(fault)) from None
+                time.sleep(delays.pop(0))
+
+    def _wait_out(self, limit: RateLimited, times: int) -> None:
+        if not self._retry or times > MOST_RATE_LIMITS or limit.seconds > LONGEST_WAIT:
+            raise SyncError(f"{limit} All keys of an organization share one limit. Try again later.", 429) from None
+        if time.monotonic() + limit.seconds > self._wait_until:
+            raise limit
+        time.sleep(limit.seconds)
+
+    def _get_once(self, route: str, query: Mapping[str, Any] | None, expect: str) -> dict[str, Any]:
+        self.requests += 1
+        try:
+            # A redirect could hand the keys to another server.
+            response = self._session.get(
+                f"{self._host}/api/public/{route}", params=query, timeout=TIMEOUT, allow_redirects=False
+            )
+        except requests.Timeout:
+            raise _Passing(f"{self._host} did not answer in time.") from None
+        except requests.exceptions.SSLError:
+            raise _Passing(f"TLS with {self._host} failed. For a private CA, set REQUESTS_CA_BUNDLE.") from None
+        except (OSError, ValueError):
+            raise _Passing(f"The connection to {self._host} failed. Check the host and the network.") from None
+        body = _json_object(response.content)
+        if response.status_code != 200:
+            raise self._fault(response, body)
+        if not isinstance(body.get(expect), list if expect == "data" else str):
+            raise _Passing(f"The reply from {self._host} is not Langfuse's JSON. Check the host and any proxy.")
+        return body
+
+    def _fault(self, response: requests.Response, body: dict[str, Any]) -> SyncError:
+        status = response.status_code
+        words = body.get("message")
+        words = "".join(filter(str.isprintable, words.replace(self._secret, "…")[:200])) if type(words) is str else ""
+        answer = f"{self._host} answered {status}{f' ({words})' * bool(words)}."
+        if status == 429:
+            return RateLimited(_retry_after(response.headers.get("Retry-After", "")))
+        if status in (404, 501):
+            return NoSuchRoute(f"{answer} Check the host, and the API in the project's settings.", status)
+        if status == 413 or (status == 422 and "PayloadTooLarge" in response.text):
+            return PageTooLarge(answer, status)
+        if status == 422:
+            return WindowTooWide(answer, status)
+        if status >= 500 or status == 408:
+            return _Passing(answer, status)
+        if 300 <= status < 400:
+            return SyncError(f"{answer} Set the host to the address that it redirects to.", status)
+        return SyncError(f"{answer} {_ADVICE.get(status, 'Check the host.')}", status)
+
+
+def _check_settings(project: LangfuseProject) -> None:
+    if not (project.public_key and project.secret):
+        raise SyncError("Set both LANGFUSE_PUBLIC_KEY and LANGFUSE_SECRET_KEY, for `serve` as for commands.")
+    try:
+        validate_host(project.host)
+    except ValidationError as error:
+        raise SyncError(f"LANGFUSE_BASE_URL is not valid. {error.message}") from None
+
+
+def _json_object(content: bytes) -> dict[str, Any]:
+    """Not `exactjson`, whose limits would let one odd prompt in a v1 row spoil its whole page."""
+    try:
+        body = json.loads(content.decode(errors="replace"), parse_float=Decimal, parse_constant=Decimal)
+    except (ValueError, ArithmeticError, RecursionError):
+        return {}
+    return body if isinstance(body, dict) else {}
+
+
+def _retry_after(header: str) -> float:
+    """Seconds, or a date. Without either, the longest backoff."""
+    try:
+        if header.strip().replace(".", "", 1).isdecimal():
+            return float(header)
+        return max((parsedate_to_datetime(header) - datetime.now(UTC)).total_seconds(), 0)
+    except (TypeError, ValueError):
+        return BACKOFF[-1]
+
+
+def timestamp(moment: datetime) -> str:
+    return moment.isoformat(timespec="milliseconds").replace("+00:00", "Z")

@@ -1,0 +1,52 @@
+"""One page of generations, from either API."""
+
+import json
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from usage.metering.formats.fields import label, part
+from usage.models import LangfuseProject
+from usage.sources.langfuse import v1
+from usage.sources.langfuse.client import Client, NoSuchRoute, timestamp
+from usage.sources.langfuse.rows import TYPES
+
+Api = LangfuseProject.Api
+
+LARGEST_PAGE = 1000
+# Never `io`, which holds the prompts.
+_FIELDS = "core,basic,time,model,usage,metrics,trace_context"
+_BY_TYPE = json.dumps([{"type": "stringOptions", "column": "type", "operator": "any of", "value": TYPES}])
+
+
+class Page(NamedTuple):
+    rows: list[Any]
+    """In the shape of v2, and unchecked."""
+    cursor: str
+    """Empty on a window's last page."""
+    api: str
+
+
+def read_page(
+    client: Client, project: LangfuseProject, start: datetime, end: datetime, *, api: str, size: int, cursor: str = ""
+) -> Page:
+    """`api` is that of the page before, or the project's setting."""
+    if api != Api.V1:
+        try:
+            return _from_v2(client, project, start, end, size, cursor)
+        except NoSuchRoute:
+            if api == Api.V2:
+                raise
+    return Page(*v1.read_page(client, project, start, end, size, cursor), Api.V1.value)
+
+
+def _from_v2(client: Client, project: LangfuseProject, start: datetime, end: datetime, size: int, cursor: str) -> Page:
+    query = {
+        "fields": _FIELDS + ",metadata" * bool(project.tenant_metadata_key),
+        "filter": _BY_TYPE,
+        "fromStartTime": timestamp(start),
+        "toStartTime": timestamp(end),
+        "limit": size,
+        "cursor": cursor or None,
+    }
+    body = client.get("v2/observations", query)
+    return Page(body["data"], label(part(body, "meta"), "cursor"), Api.V2.value)

@@ -1,0 +1,79 @@
+"""Which projects there are to sync, and whether one can be reached."""
+
+import os
+from contextlib import closing
+from datetime import timedelta
+
+from django.core.exceptions import ValidationError
+from django.utils import timezone
+
+from usage.locks import advisory_lock
+from usage.metering import values
+from usage.metering.errors import BadInput, shown
+from usage.models.langfuse import DEFAULT_HOST, LangfuseProject, validate_host
+from usage.sources.langfuse.client import Client
+from usage.sources.langfuse.pages import read_page
+
+ENVIRONMENT_NAME = "Environment"
+
+
+def adopt_environment() -> LangfuseProject | None:
+    """The project that this process's environment names, if it names one. Its row holds no secret."""
+    public_key = _variable("LANGFUSE_PUBLIC_KEY")
+    if not (public_key or _variable("LANGFUSE_SECRET_KEY")):
+        return None
+    host = _variable("LANGFUSE_BASE_URL") or _variable("LANGFUSE_HOST") or DEFAULT_HOST
+    try:
+        validate_host(host)
+    except ValidationError:
+        # It may hold a password. The sync fails, and says which variable is wrong.
+        host = ""
+    settings = {"host": host[:500], "public_key": public_key[:200]}
+    with advisory_lock("langfuse-environment"):
+        return LangfuseProject.objects.update_or_create(
+            from_environment=True, defaults=settings, create_defaults={"name": ENVIRONMENT_NAME, **settings}
+        )[0]
+
+
+def _variable(name: str) -> str:
+    return os.environ.get(name, "").strip()
+
+
+def scheduled_projects() -> list[LangfuseProject]:
+    """The environment's project counts only for a process that has its keys."""
+    environment = adopt_environment()
+    enabled = LangfuseProject.objects.filter(enabled=True)
+    return list(enabled if environment else enabled.filter(from_environment=False))
+
+
+def chosen_projects(name: str | None) -> list[LangfuseProject]:
+    """The one named, even if it is paused, or else those on the schedule."""
+    projects = scheduled_projects()
+    if name is not None:
+        projects = [project for project in LangfuseProject.objects.all() if project.name == name]
+        if not projects:
+            raise BadInput(f"there is no Langfuse project {shown(name)}", "project")
+    if not projects:
+        raise BadInput(
+            "There is no Langfuse project to sync. Add or resume one in the admin, "
+            "or set LANGFUSE_BASE_URL, LANGFUSE_PUBLIC_KEY and LANGFUSE_SECRET_KEY."
+        )
+    return projects
+
+
+def set_default_tenant(projects: list[LangfuseProject], slug: str) -> None:
+    """Of the only project, or else of the environment's. It is saved, or the next sync would move the calls back."""
+    meant = projects if len(projects) == 1 else [project for project in projects if project.from_environment]
+    if not meant:
+        raise BadInput("there are several projects, so name one with --project", "--tenant")
+    meant[0].default_tenant = values.required("--tenant", values.tenant_slug, slug)
+    meant[0].save(update_fields=["default_tenant"])
+
+
+def check_connection(project: LangfuseProject) -> str:
+    """Read one row, without storing it. Returns what was found, or raises SyncError."""
+    now = timezone.now()
+    with closing(Client(project, retry=False)) as client:
+        page = read_page(client, project, now - timedelta(days=1), now, api=project.api, size=2)
+    found = "has generations" if page.rows else "listed no generation"
+    return f"The keys work, through the {page.api} API. Langfuse {found} from the last 24 hours."

@@ -1,0 +1,177 @@
+"""From a row of Langfuse's to a ledger entry. Only the fields named here are read, so no prompt can be stored."""
+
+from collections.abc import Callable
+from datetime import datetime
+from decimal import Decimal
+from hashlib import sha256
+from typing import Any, NamedTuple
+
+from usage.ledger.entry import Entry
+from usage.metering import exactjson, formats, values
+from usage.metering.errors import BadInput, shown
+from usage.metering.formats.fields import label, part, parts
+from usage.metering.fragment import Fragment
+from usage.models import LangfuseProject
+from usage.models.calls import Source, Status
+
+TYPES = ("GENERATION", "EMBEDDING")
+MOST_KEYS = 100
+_SERVICE_TIERS = ("flex", "priority", "batch")
+
+Row = dict[str, Any]
+
+
+class Traced(NamedTuple):
+    entry: Entry
+    """Sealed, and not yet priced."""
+    parent_id: str
+    """As an external id."""
+    project_id: str
+
+
+def is_call(row: object) -> bool:
+    """Other types, such as agents, may repeat their children's usage. A row with no type is malformed, not other."""
+    return not isinstance(row, dict) or label(row, "type") in (*TYPES, "")
+
+
+def id_prefix(project_id: str) -> str:
+    """What the external ids of one Langfuse project start with."""
+    return _escaped(project_id) + ":"
+
+
+def _escaped(text: str) -> str:
+    return text.replace("%", "%25").replace(":", "%3A")
+
+
+def traced_from(row: object, project: LangfuseProject, project_id: Callable[[], str]) -> Traced:
+    """`project_id` is asked only for a row that does not name its project."""
+    if not isinstance(row, dict):
+        raise BadInput(f"a row must be a JSON object, not {shown(row)}")
+    own_id = values.required("id", values.name, row.get("id"))
+    started = values.required("startTime", values.moment, row.get("startTime"))
+    kind = values.required("type", values.name, row.get("type"))
+    trace_id, parent = _id(row, "traceId"), _id(row, "parentObservationId")
+    langfuse_id = values.required("projectId", values.name, row.get("projectId") or project_id())
+    prefix = f"{id_prefix(langfuse_id)}{_escaped(trace_id)}:"
+    metadata = {
+        "langfuseProjectId": langfuse_id,
+        "langfuseTraceId": trace_id,
+        "langfuseGenerationId": own_id,
+        "langfuseParentId": parent,
+        "environment": _name(row, "environment"),
+    }
+    entry = Entry(
+        started,
+        Source.LANGFUSE.value,
+        prefix + own_id,
+        source_updated_at=values.optional("updatedAt", values.moment, row.get("updatedAt")),
+        tenant=_tenant(row, project),
+        status=(Status.ERROR if row.get("level") == "ERROR" else Status.OK).value,
+        skill_id=_name(row, "traceName") or _name(row, "name"),
+        run_id=trace_id,
+        step_name=_name(row, "name"),
+        case_id=_name(row, "sessionId"),
+        user_id=_name(row, "userId"),
+        latency_ms=_latency_ms(row, started),
+        metadata=exactjson.dumps({key: value for key, value in metadata.items() if value}),
+    )
+    _take_usage(entry, _fragment(row, kind, project))
+    entry.seal()
+    return Traced(entry, prefix + parent if parent and parent != own_id else "", langfuse_id)
+
+
+def _id(row: Row, field: str) -> str:
+    return values.optional(field, values.name, row.get(field)) or ""
+
+
+def _name(row: Row, field: str) -> str:
+    """An odd name is no reason to lose a call's cost. Long ones that begin alike stay apart."""
+    value = row.get(field)
+    if type(value) is not str:
+        return _id(row, field)
+    text = value.replace("\0", "").encode(errors="replace").decode().strip()
+    if len(text) <= values.MAX_NAME:
+        return text
+    return f"{text[: values.MAX_NAME - 13]}…{sha256(text.encode()).hexdigest()[:12]}"
+
+
+def _tenant(row: Row, project: LangfuseProject) -> str:
+    named = _tagged(row, project.tenant_tag_prefix) or _in_metadata(row, project.tenant_metadata_key)
+    return values.optional("tenant", values.tenant_slug, named) or project.default_tenant
+
+
+def _tagged(row: Row, prefix: str) -> str:
+    tags = [tag for tag in parts(row, "tags") if prefix and isinstance(tag, str) and tag.startswith(prefix)]
+    return min(filter(None, (tag.removeprefix(prefix).strip() for tag in tags)), default="")
+
+
+def _in_metadata(row: Row, key: str) -> object:
+    """v2 flattens nested keys with dots and v1 does not. The SDK sends propagated values as JSON, quotes and all."""
+    if not key:
+        return None
+    value: Any = part(row, "metadata")
+    for step in [key] if key in value else key.split("."):
+        value = value.get(step) if isinstance(value, dict) else None
+    return value.strip('"') if isinstance(value, str) else value
+
+
+def _latency_ms(row: Row, started: datetime) -> int | None:
+    """None, and not an error, for the nonsense that a skewed clock gives."""
+    try:
+        if row.get("latency") is not None:
+            return values.rounded_count(values.number(row["latency"]).min(values.MAX_COUNT) * 1000)
+        return values.rounded_count((values.moment(row.get("endTime")) - started).total_seconds() * 1000)
+    except BadInput:
+        return None
+
+
+def _fragment(row: Row, kind: str, project: LangfuseProject) -> Fragment:
+    optional = {
+        "cost_details": _numbers(row, "costDetails", values.money) or _old_costs(row),
+        "model": _name(row, "model") or _name(row, "providedModelName"),
+        "service_tier": _service_tier(row),
+        "embedding": kind == "EMBEDDING",
+        "input_includes_cache": project.input_includes_cache,
+    }
+    usage = _numbers(row, "usageDetails", values.count) or _old_usage(row)
+    return {"usage_details": usage} | {key: value for key, value in optional.items() if value}
+
+
+def _take_usage(entry: Entry, fragment: Fragment) -> None:
+    entry.take(formats.read(fragment))
+    entry.fragment = exactjson.dumps(fragment)
+    if costs := fragment.get("cost_details"):
+        entry.reported_cost_usd = values.required("costDetails", values.money, costs.get("total", sum(costs.values())))
+
+
+def _numbers(row: Row, field: str, check: Callable[[object], int | Decimal]) -> dict[str, Any]:
+    given = row.get(field)
+    if given is None:
+        return {}
+    if not isinstance(given, dict) or len(given) > MOST_KEYS:
+        raise BadInput(f"must be an object of at most {MOST_KEYS} numbers, not {shown(given)}", field)
+    numbers = {}
+    for spelling, value in given.items():
+        if value is not None:
+            key = values.required(field, values.name, spelling)
+            numbers[key] = values.required(f"{field}.{key}", check, value)
+    return numbers
+
+
+def _old_usage(row: Row) -> dict[str, Any]:
+    """Langfuse 2 has no details, and may count in characters or seconds."""
+    usage = part(row, "usage")
+    if "usageDetails" in row or usage.get("unit") not in (None, "TOKENS"):
+        return {}
+    return _numbers({"usage": {key: usage.get(key) for key in ("input", "output", "total")}}, "usage", values.count)
+
+
+def _old_costs(row: Row) -> dict[str, Any]:
+    """Langfuse 2 has no details, and gives 0 where it has no price."""
+    total = None if "costDetails" in row else row.get("calculatedTotalCost")
+    return {"total": values.required("calculatedTotalCost", values.money, total)} if total else {}
+
+
+def _service_tier(row: Row) -> str:
+    named = f"{label(part(row, 'modelParameters'), 'service_tier')} {label(row, 'usagePricingTierName')}".lower()
+    return next((tier for tier in _SERVICE_TIERS if tier in named), "")

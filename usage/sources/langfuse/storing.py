@@ -1,0 +1,115 @@
+"""Storing a page, so that a call that was traced twice counts once.
+
+Some provider SDKs add a generation of their own below the one that the framework made. The parent is kept, since it
+has the name that the app gave. Either may come first, so every generation's parent and usage are noted.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+from django.db import connection
+
+from usage.ledger.entry import Entry
+from usage.ledger.recording import Outcome, record
+from usage.ledger.table import locked
+from usage.locks import advisory_lock
+from usage.metering import exactjson, values
+from usage.metering.book import PriceBook
+from usage.metering.cost import fingerprint
+from usage.metering.matching import plain_name
+from usage.prices.store import current_book
+from usage.sources.langfuse.rows import Traced
+
+
+def store(page: Sequence[Traced]) -> Counter[str]:
+    """Returns how many were new, updated, duplicates and tracedTwice."""
+    if not page:
+        return Counter()
+    latest = {traced.entry.external_id: traced for traced in sorted(page, key=_recency)}
+    book = current_book()
+    for traced in latest.values():
+        traced.entry.price(book)
+    # Each step can be repeated, and in this order a crash between two never leaves a call doubled.
+    with advisory_lock("langfuse-pages"):
+        _note([traced for traced in latest.values() if traced.entry.input_tokens is not None], book)
+        repeats = _repeats_around(latest.keys())
+        withdrawn = _withdraw(repeats)
+        outcomes = record([traced.entry for key, traced in latest.items() if key not in repeats])
+    # A parent that takes the place of its stored child adds no call.
+    replacing = min(withdrawn, outcomes.count(Outcome.NEW))
+    return Counter(
+        new=outcomes.count(Outcome.NEW) - replacing,
+        updated=outcomes.count(Outcome.UPDATED),
+        duplicates=outcomes.count(Outcome.DUPLICATE) + len(page) - len(latest),
+        tracedTwice=len(latest) - len(outcomes) + replacing,
+    )
+
+
+def _recency(traced: Traced) -> tuple[object, ...]:
+    entry = traced.entry
+    return entry.input_tokens is not None, entry.source_updated_at or values.EARLIEST, entry.called_at
+
+
+def _usage_hash(entry: Entry, book: PriceBook) -> int:
+    """One tracer may name the alias and the other the dated model, and only one may know the cache's lifetimes."""
+    known = book.models(entry.provider, entry.model)
+    return fingerprint([plain_name(known[0].name if known else entry.model), entry.input_tokens, entry.output_tokens])
+
+
+def _note(page: Sequence[Traced], book: PriceBook) -> None:
+    rows = [
+        {
+            "external_id": entry.external_id,
+            "parent_id": parent_id,
+            "usage_hash": _usage_hash(entry, book),
+            "source_updated_at": entry.source_updated_at,
+        }
+        for entry, parent_id, _ in page
+    ]
+    with connection.cursor() as cursor:
+        cursor.execute(
+            """
+            INSERT INTO usage_generation AS held SELECT * FROM json_populate_recordset(NULL::usage_generation, %s)
+            ON CONFLICT (external_id) DO UPDATE SET (parent_id, usage_hash, source_updated_at)
+                = (excluded.parent_id, excluded.usage_hash, excluded.source_updated_at)
+            WHERE held IS DISTINCT FROM excluded AND (excluded.source_updated_at < held.source_updated_at) IS NOT TRUE
+            """,
+            [exactjson.dumps(rows)],
+        )
+
+
+def _repeats_around(external_ids: Collection[str]) -> set[str]:
+    """Of these generations and their children, those that repeat their parent."""
+    # LIMIT and OFFSET keep each look-up on its index, however far the statistics lag behind a first sync.
+    with connection.cursor() as cursor:
+        cursor.execute(
+            """
+            SELECT child.external_id FROM json_array_elements_text(%s::json) page (id),
+            LATERAL (
+                SELECT * FROM usage_generation WHERE external_id = page.id AND parent_id <> ''
+                UNION ALL SELECT * FROM usage_generation WHERE parent_id = page.id AND parent_id <> '' OFFSET 0
+            ) child,
+            LATERAL (SELECT * FROM usage_generation WHERE external_id = child.parent_id LIMIT 1) parent
+            WHERE parent.usage_hash = child.usage_hash AND parent.parent_id <> child.external_id
+            """,
+            [exactjson.dumps(list(external_ids))],
+        )
+        return {row[0] for row in cursor.fetchall()}
+
+
+def _withdraw(external_ids: Collection[str]) -> int:
+    """Take out of the ledger the repeats that were stored before their parents came."""
+    with connection.cursor() as cursor:
+        cursor.execute(
+            """
+            SELECT stored.* FROM json_array_elements_text(%s::json) repeat (id), LATERAL (
+                SELECT id, tenant_id FROM usage_call WHERE source = 'langfuse' AND external_id = repeat.id LIMIT 1
+            ) stored
+            """,
+            [exactjson.dumps(list(external_ids))],
+        )
+        tenants = dict(cursor.fetchall())
+    if tenants:
+        with locked(set(tenants.values())) as table:
+            table.write([], remove=tenants.keys())
+    return len(tenants)
