@@ -1,0 +1,16 @@
+"""Meter an app's LLM calls into costtracker."""
+
+from costtracker_client.caching import CacheHit, Calibration, calibrate_threshold, tool_aware_key
+from costtracker_client.errors import BudgetExceeded, BudgetUnavailable, RunCapExceeded
+from costtracker_client.tracker import Tracker
+
+__all__ = [
+    "BudgetExceeded",
+    "BudgetUnavailable",
+    "CacheHit",
+    "Calibration",
+    "RunCapExceeded",
+    "Tracker",
+    "calibrate_threshold",
+    "tool_aware_key",
+]

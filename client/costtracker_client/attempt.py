@@ -1,0 +1,174 @@
+"""One call, from its admission to its record. The SDK wrapper, the callback and `record` all go through here."""
+
+import os
+import random
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import Any
+
+from costtracker_client.budgets import Budgets
+from costtracker_client.caching import CacheHit
+from costtracker_client.errors import BudgetExceeded
+from costtracker_client.logs import harmless
+from costtracker_client.payload import estimated_tokens, summary_of
+from costtracker_client.responses import body_part, total_tokens
+from costtracker_client.scope import RunCap, Scope, label
+from costtracker_client.sender import Call, Sender
+
+OK, ERROR, ABORTED, CACHE_HIT = "ok", "error", "aborted", "cacheHit"
+
+_OUTPUT_LIMITS = ("max_completion_tokens", "max_output_tokens", "max_tokens")
+
+
+@dataclass(frozen=True)
+class Meter:
+    """The parts of a tracker that its integrations use."""
+
+    sender: Sender
+    budgets: Budgets
+    enforces: bool
+    reviewer: Callable[[CacheHit], object] | None
+    review_rate: float
+
+    @harmless
+    def offer_for_review(self, hit: CacheHit) -> None:
+        if self.reviewer and random.random() < self.review_rate:
+            self.reviewer(hit)
+
+
+def new_id() -> str:
+    return os.urandom(16).hex()
+
+
+def status_after(error: BaseException) -> str:
+    """`aborted` where the app gave up on a call that the provider may have gone on with."""
+    gave_up = not isinstance(error, Exception) or any("Timeout" in kind.__name__ for kind in type(error).__mro__)
+    return ABORTED if gave_up else ERROR
+
+
+def output_limit(parameters: dict[str, Any]) -> int | None:
+    limit = next((parameters[key] for key in _OUTPUT_LIMITS if isinstance(parameters.get(key), int)), None)
+    choices = parameters.get("n")
+    return limit * choices if limit and isinstance(choices, int) else limit
+
+
+class Attempt:
+    def __init__(
+        self, meter: Meter, scope: Scope, prompt: object, *, max_output: int | None = None, **fields: object
+    ) -> None:
+        """`fields` are those of the call that name something: `provider`, `model`, `requestId` and the like."""
+        self.meter, self._scope, self._max_output = meter, scope, max_output
+        self.call: Call = {"id": new_id(), **{key: label(value) for key, value in fields.items() if value}}
+        self.call |= scope.fields
+        summary = _summary(prompt, scope) if prompt is not None else None
+        if summary:
+            self.call |= {"promptChars": summary["totalChars"], "payloadSummary": summary}
+        elif scope.counts:
+            self.call["payloadSummary"] = scope.counts
+        self._counted_in: list[RunCap] = []
+        self._reservation: list[str] = []
+        """Taken with `pop`, so that only one thread settles or releases it."""
+        self._asked = False
+        self._over = threading.Lock()
+        self._pid = os.getpid()
+        self._start_clock()
+
+    def _start_clock(self) -> None:
+        self._called_at, self._began = time.time(), time.perf_counter()
+
+    def take_over(self, other: "Attempt") -> None:
+        """The same call was already admitted further out, and must not be counted or reserved twice."""
+        self._counted_in, other._counted_in = other._counted_in, []
+        self._reservation, other._reservation = other._reservation, []
+        self._asked, other._asked = other._asked, False
+
+    def count(self) -> None:
+        """Raises if the run has reached a cap."""
+        try:
+            for cap in self._scope.caps:
+                if cap not in self._counted_in:
+                    cap.take_call()
+                    self._counted_in.append(cap)
+        except BudgetExceeded:
+            self.withdraw()
+            raise
+
+    @harmless
+    def reserve(self) -> None:
+        """Waits for the server, and raises if it refuses."""
+        if self._asked:
+            return
+        self._asked = True
+        try:
+            reservation = self.meter.budgets.reserve(self._estimate())
+        except BudgetExceeded:
+            self.withdraw()
+            raise
+        self._start_clock()
+        if reservation:
+            self._reservation.append(reservation)
+        if self._over.locked():
+            # The caller was cancelled while we waited.
+            self._release()
+
+    def _estimate(self) -> dict[str, Any]:
+        estimate = {key: self.call[key] for key in ("tenant", "provider", "model", "serviceTier") if key in self.call}
+        estimate["inputTokens"] = estimated_tokens(self.call.get("promptChars", 0))
+        if self._max_output is not None:
+            estimate["maxOutputTokens"] = self._max_output
+        return estimate
+
+    def withdraw(self) -> None:
+        """No call was made, or it is recorded elsewhere."""
+        if self._over.acquire(blocking=False):
+            for cap in self._counted_in:
+                cap.add(calls=-1)
+            self._release()
+
+    def _release(self) -> None:
+        if reservation := self._take_reservation():
+            self.meter.budgets.release(reservation)
+
+    def _take_reservation(self) -> str | None:
+        try:
+            return self._reservation.pop()
+        except IndexError:
+            return None
+
+    @harmless
+    def finish(self, status: str, cause: str | None = None, **fields: object) -> None:
+        """Only the first ending counts. `fields` are those of the call, and replace what was measured."""
+        # A forked process inherits its parent's open streams.
+        if self._pid != os.getpid() or not self._over.acquire(blocking=False):
+            return
+        measured = {
+            "status": status,
+            "calledAt": datetime.fromtimestamp(self._called_at, UTC),
+            "latencyMs": round(1000 * (time.perf_counter() - self._began)),
+            "reservationId": self._take_reservation(),
+            "metadata": {**self._scope.metadata, "error": cause} if cause else self._scope.metadata or None,
+        }
+        call = {key: value for key, value in (self.call | measured | fields).items() if value is not None}
+        self.meter.sender.put(call)
+        for cap in self._scope.caps:
+            cap.add(calls=cap not in self._counted_in, tokens=_tokens(call))
+
+    def fail(self, error: BaseException, **fields: object) -> None:
+        # Only its class: a message can quote the prompt.
+        self.finish(status_after(error), type(error).__name__, **fields)
+
+
+_summary = harmless(summary_of)
+
+
+def _tokens(call: Call) -> int:
+    """A call that reports no usage counts by its estimate, or a loop of them would never reach a cap."""
+    if call["status"] == CACHE_HIT:
+        return 0
+    reported = total_tokens(call.get("response")) or total_tokens(body_part({"usage": call.get("usage")}))
+    if reported or call["status"] == ERROR:
+        return reported
+    return estimated_tokens(call.get("promptChars", 0) + call.get("responseChars", 0))

@@ -1,0 +1,50 @@
+"""Refusals: the only exceptions that metering raises into an app."""
+
+import sys
+from decimal import Decimal
+from functools import cache
+from typing import Any, TypeVar
+
+# Each library's retry and fallback layers catch everything but its own base class.
+_PASSED_THROUGH = {
+    "anthropic": "AnthropicError",
+    "langchain_core.exceptions": "ModelError",
+    "langgraph.errors": "GraphBubbleUp",
+}
+
+
+class BudgetExceeded(Exception):
+    """A call was refused before it reached the provider. The figures are the budget's, where a budget refused."""
+
+    used: Decimal | int | None = None
+    held: Decimal | int | None = None
+    hard_limit: Decimal | int | None = None
+    resets_at: str | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A class made by `refusal` cannot be imported, and task queues pickle exceptions.
+        return vars(type(self)).get("_plain", type(self)), self.args, vars(self)
+
+
+class RunCapExceeded(BudgetExceeded):
+    """The run has used up the `max_calls` or `max_tokens` of its context."""
+
+
+class BudgetUnavailable(BudgetExceeded):
+    """The budget could not be checked, and the tracker fails closed."""
+
+
+Refusal = TypeVar("Refusal", bound=BudgetExceeded)
+
+
+def refusal(kind: type[Refusal], message: str, **figures: object) -> Refusal:
+    """An exception of this kind that the libraries in use will neither retry nor replace."""
+    bases = (getattr(sys.modules.get(module), name, None) for module, name in _PASSED_THROUGH.items())
+    error = _combined(kind, *filter(None, bases))(message)
+    vars(error).update(figures)
+    return error
+
+
+@cache
+def _combined(kind: type, *bases: type) -> Any:
+    return type(kind.__name__, (kind, *bases), {"_plain": kind, "__module__": "costtracker_client"})

@@ -1,0 +1,148 @@
+"""One run of a LangChain model, as an attempt."""
+
+import threading
+from typing import Any
+from urllib.parse import urlsplit
+
+from langchain_core.outputs import LLMResult
+
+from costtracker_client.attempt import CACHE_HIT, OK, Attempt, Meter, output_limit
+from costtracker_client.caching import CacheHit
+from costtracker_client.errors import BudgetExceeded
+from costtracker_client.handover import Handover, current_batch
+from costtracker_client.langchain.runs import Run
+from costtracker_client.logs import check_retries, warn_once
+from costtracker_client.payload import text_of
+from costtracker_client.providers import provider_at
+from costtracker_client.responses import Part, body_part, plain
+from costtracker_client.scope import LABELS, current_scope, label
+
+# Keys of a run's metadata, and the field that each sets. A later one beats an earlier one.
+_METADATA = {
+    "langfuse_session_id": "caseId",
+    "langfuse_user_id": "userId",
+    "tenant_id": "tenant",
+    **{key: field for keyword, field in LABELS.items() if field != "requestId" for key in (field, keyword)},
+}
+_BASE_URLS = ("api_base", "openai_api_base", "anthropic_api_url", "azure_endpoint", "base_url")
+# Any other `ls_provider` may be no more than the name of a class.
+_PROVIDERS = {
+    **{name: name for name in ("openai", "anthropic", "azure", "deepseek", "cohere", "groq", "mistral", "ollama")},
+    **{name: name for name in ("fireworks", "together", "perplexity", "openrouter", "cerebras")},
+    "google_genai": "google",
+    "google_vertexai": "google",
+    "amazon_bedrock": "aws",
+    "xai": "x-ai",
+}
+
+
+class ModelRun:
+    def __init__(self, run: Run, prompt: object, event: dict[str, Any]) -> None:
+        """Made in the caller's own context, where a wrapped client will look for the handover."""
+        self._prompt = prompt
+        self._metadata = event.get("metadata") or {}
+        self._parameters = event.get("invocation_params") or {}
+        self._chunks: list[Part] = []
+        self._admitting = threading.Lock()
+        batch = current_batch.get()
+        if not (batch and len(batch) < event.get("batch_size", 1) and all(other.waiting for other in batch)):
+            current_batch.set(batch := [])
+        labels = {
+            field: label(value) for key, field in _METADATA.items() if (value := self._metadata.get(key)) is not None
+        }
+        self.handover = Handover(run.next_request_id(), _defaults(run, self._metadata), labels, batch)
+        batch.append(self.handover)
+
+    def admit(self, meter: Meter, serialized: dict[str, Any] | None, enforce: bool) -> None:
+        """A run may have several of our callbacks. It is still one attempt, with one reservation."""
+        with self._admitting:
+            attempt = self.handover.attempt or self._attempt(meter, (serialized or {}).get("kwargs") or {})
+            self.handover.attempt = attempt
+            attempt.count()
+            if enforce:
+                self.handover.enforces = True
+                attempt.reserve()
+
+    def _attempt(self, meter: Meter, settings: dict[str, Any]) -> Attempt:
+        model = self._metadata.get("ls_model_name") or self._parameters.get("model")
+        check_retries(model or "A LangChain model", settings.get("max_retries"))
+        return Attempt(
+            meter,
+            current_scope.get().between(self.handover.defaults, self.handover.overrides),
+            {"messages": self._prompt, "tools": self._parameters.get("tools")},
+            max_output=output_limit({"max_tokens": self._metadata.get("ls_max_tokens")} | self._parameters),
+            provider=_provider(settings, self._metadata),
+            model=model,
+            requestId=self.handover.request_id,
+        )
+
+    def see_chunk(self, chunk: object) -> None:
+        # From here on the app's own code runs between chunks, and its calls are not this run's.
+        self.handover.waiting = False
+        if usage := getattr(getattr(chunk, "message", None), "usage_metadata", None):
+            self._chunks.append(body_part({"usage_metadata": usage}))
+
+    def end(self, result: LLMResult | None, error: BaseException | None = None) -> None:
+        self.handover.waiting = False
+        attempt, self.handover.attempt = self.handover.attempt, None
+        if attempt is None:
+            return
+        answers = [
+            getattr(one, "message", one.text) for group in (result.generations if result else ()) for one in group
+        ]
+        if error is None and answers and _is_replayed(answers[0]):
+            attempt.finish(CACHE_HIT, **self._outcome(answers, result))
+            labels = {field: attempt.call[field] for field in LABELS.values() if field in attempt.call}
+            attempt.meter.offer_for_review(CacheHit(self._prompt, answers[0], labels))
+        elif self.handover.recorded_by_client or isinstance(error, BudgetExceeded):
+            attempt.withdraw()
+        elif error is None:
+            outcome = self._outcome(answers, result)
+            attempt.finish(OK, **outcome)
+            _check_usage(attempt, outcome["response"])
+        else:
+            # An answer that was cut off at its length limit is billed, and its usage is on the error.
+            completion = body_part(plain(getattr(error, "completion", None)))
+            attempt.fail(error, **self._outcome(answers, result) | ({"response": completion} if completion else {}))
+
+    def _outcome(self, answers: list[Any], result: LLMResult | None) -> dict[str, Any]:
+        # With several choices, each repeats the usage of the whole request.
+        first = answers[0] if answers else None
+        metadata = {**((result and result.llm_output) or {}), **getattr(first, "response_metadata", {})}
+        response: Part | list[Part] = body_part(
+            {"usage_metadata": getattr(first, "usage_metadata", None), "response_metadata": metadata}
+        )
+        if len(self._chunks) > 1:
+            # LangChain adds the chunks up, though many providers send running totals. The server tells them apart.
+            response = [*self._chunks, body_part({"response_metadata": metadata})]
+        return {"response": response, "responseChars": len(text_of(answers))}
+
+
+def _defaults(run: Run, metadata: dict[str, Any]) -> dict[str, str]:
+    """The outermost chain or agent is the run, and an agent's name is the step."""
+    defaults = {"runId": str(run.lineage()[-1].id)} if run.parent else {}
+    if agent := metadata.get("lc_agent_name"):
+        defaults["stepName"] = label(agent)
+    return defaults
+
+
+def _provider(settings: dict[str, Any], metadata: dict[str, Any]) -> str | None:
+    named = _PROVIDERS.get(metadata.get("ls_provider", ""))
+    url = next((settings[key] for key in _BASE_URLS if isinstance(settings.get(key), str)), None)
+    if url is None:
+        return named
+    # These two classes are also how apps reach the providers that imitate them.
+    return provider_at(urlsplit(url).hostname or "") or (None if named in ("openai", "anthropic") else named)
+
+
+def _is_replayed(answer: object) -> bool:
+    """LangChain marks a cache hit with a `total_cost` of 0, and leaves the original's usage in place."""
+    return (getattr(answer, "usage_metadata", None) or {}).get("total_cost") == 0
+
+
+def _check_usage(attempt: Attempt, response: object) -> None:
+    if "usage" not in str(response):
+        warn_once(
+            f"{attempt.call.get('model', 'A LangChain model')} reported no usage, so its calls have no cost. "
+            "If it streams, pass it through tracker.wrap() or give it stream_usage=True."
+        )

@@ -1,0 +1,289 @@
+import asyncio
+import gc
+import inspect
+import json
+from contextlib import suppress
+from decimal import Decimal
+
+import anthropic
+import httpx
+import openai
+import pytest
+from pydantic import BaseModel
+
+from costtracker_client import Tracker, exchange
+from costtracker_client.providers import provider_at
+from tests.client.app import CHAT, CLAUDE, CLAUDE_COST, GPT, GPT_COST, MESSAGE, PROMPT
+from tests.client.standins import ANSWER, Turn
+
+RESPONSE = {"model": GPT, "input": PROMPT}
+
+
+class Verdict(BaseModel):
+    verdict: str
+
+
+OPENAI_STYLES = {
+    "chat": lambda client: client.chat.completions.create(**CHAT),
+    "chat, streamed": lambda client: client.chat.completions.create(**CHAT, stream=True),
+    "chat.stream": lambda client: client.chat.completions.stream(**CHAT),
+    "chat.parse": lambda client: client.chat.completions.parse(**CHAT, response_format=Verdict),
+    "responses": lambda client: client.responses.create(**RESPONSE),
+    "responses, streamed": lambda client: client.responses.create(**RESPONSE, stream=True),
+    "responses.stream": lambda client: client.responses.stream(**RESPONSE),
+    "responses.parse": lambda client: client.responses.parse(**RESPONSE, text_format=Verdict),
+    "copy": lambda client: client.with_options(timeout=50).with_options(max_retries=1).chat.completions.create(**CHAT),
+    "raw": lambda client: client.chat.completions.with_raw_response.create(**CHAT),
+    "streaming response": lambda client: client.chat.completions.with_streaming_response.create(**CHAT),
+}
+ANTHROPIC_STYLES = {
+    "messages": lambda client: client.messages.create(**MESSAGE),
+    "messages, streamed": lambda client: client.messages.create(**MESSAGE, stream=True),
+    "messages.stream": lambda client: client.messages.stream(**MESSAGE),
+    "messages.parse": lambda client: client.messages.parse(**MESSAGE, output_format=Verdict),
+    "beta": lambda client: client.beta.messages.create(**MESSAGE),
+    "copy": lambda client: client.with_options(timeout=50).messages.create(**MESSAGE),
+    "raw": lambda client: client.messages.with_raw_response.create(**MESSAGE),
+    "streaming response": lambda client: client.messages.with_streaming_response.create(**MESSAGE),
+}
+
+
+def consume(result):
+    if hasattr(result, "__enter__"):
+        with result as opened:
+            list(opened.iter_lines() if hasattr(opened, "iter_lines") else opened)
+
+
+async def aconsume(result):
+    result = await result if inspect.isawaitable(result) else result
+    if hasattr(result, "__aenter__"):
+        async with result as opened:
+            [item async for item in (opened.iter_lines() if hasattr(opened, "iter_lines") else opened)]
+
+
+@pytest.mark.parametrize(
+    ("sdk", "kinds", "styles", "cost"),
+    [
+        ("openai", (openai.OpenAI, openai.AsyncOpenAI), OPENAI_STYLES, GPT_COST),
+        ("anthropic", (anthropic.Anthropic, anthropic.AsyncAnthropic), ANTHROPIC_STYLES, CLAUDE_COST),
+    ],
+)
+def test_every_call_style_is_one_call_at_its_exact_cost(app, sdk, kinds, styles, cost):
+    client, async_client = (app.tracker.wrap(getattr(app, sdk)(kind)) for kind in kinds)
+
+    async def call_all():
+        for name, style in styles.items():
+            with app.tracker.context(step_name=name):
+                consume(style(client))
+                await aconsume(style(async_client))
+
+    asyncio.run(call_all())
+
+    assert app.column("stepName", "status", "provider", "costUsd", "promptChars", "responseChars") == [
+        (name, "ok", sdk, cost, len(PROMPT), len(ANSWER)) for name in styles for _ in range(2)
+    ]
+    assert app.requests_made() == list(range(2 * len(styles)))
+
+
+def test_embeddings_are_metered_and_free_requests_are_not(app):
+    client, claude = app.tracker.wrap(app.openai()), app.tracker.wrap(app.anthropic())
+    client.embeddings.create(model="text-embedding-3-small", input=[PROMPT, PROMPT])
+    client.models.list()
+    claude.messages.count_tokens(model=CLAUDE, messages=MESSAGE["messages"])
+
+    assert app.column("costUsd", "promptChars") == [(Decimal("0.00002"), 2 * len(PROMPT))]
+
+
+def test_a_gzipped_answer_is_read_and_its_latency_measured(app):
+    app.provider.will(Turn(gzipped=True, seconds=0.05))
+    app.tracker.wrap(app.anthropic()).messages.create(**MESSAGE)
+
+    [call] = app.calls()
+    assert call["costUsd"] == CLAUDE_COST
+    assert call["latencyMs"] >= 50
+
+
+def test_stream_usage_is_asked_for_without_changing_what_the_caller_receives(app):
+    def received(client, **options):
+        chunks = client.chat.completions.create(**CHAT, stream=True, **options)
+        return [chunk.to_dict() | {"id": ""} for chunk in chunks]
+
+    wrapped, bare = app.tracker.wrap(app.openai()), app.openai()
+    asked = {"stream_options": {"include_usage": True}}
+
+    assert received(wrapped) == received(bare)
+    assert app.provider.requests[0] == app.provider.requests[1] | asked
+    assert received(wrapped, **asked) == received(bare, **asked)
+    assert app.column("costUsd") == [GPT_COST, GPT_COST]
+
+
+def test_a_provider_that_rejects_the_usage_option_gets_the_request_as_it_was(app):
+    app.provider.will(Turn(422, error="stream_options: extra inputs are not permitted"))
+    client = app.tracker.wrap(app.openai())
+    for _ in range(2):
+        chunks = client.chat.completions.create(**CHAT, stream=True)
+        assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks) == ANSWER
+
+    assert ["stream_options" in request for request in app.provider.requests] == [True, False, False]
+    assert app.column("status", "usage") == [("ok", None), ("ok", None)]
+
+
+def test_another_bad_request_reaches_the_caller_whole(app):
+    app.provider.will(Turn(400, error="no such model"))
+    with pytest.raises(openai.BadRequestError, match="no such model"):
+        app.tracker.wrap(app.openai()).chat.completions.create(**CHAT, stream=True)
+
+    assert app.column("status", "metadata") == [("error", {"error": "HTTP 400"})]
+
+
+def test_running_totals_are_not_added_up(app):
+    app.provider.will(Turn(running_totals=True))
+    consume(app.tracker.wrap(app.openai()).chat.completions.create(**CHAT, stream=True))
+
+    assert app.column("costUsd") == [GPT_COST]
+
+
+def test_each_attempt_is_a_call_and_those_of_a_request_share_its_id(app):
+    app.provider.will(Turn(500), Turn(429), Turn(), Turn(529), Turn(), Turn())
+    app.tracker.wrap(app.openai()).chat.completions.create(**CHAT)
+    claude = app.tracker.wrap(app.anthropic(anthropic.AsyncAnthropic))
+
+    async def ask_twice():
+        await claude.messages.create(**MESSAGE)
+        await claude.messages.create(**MESSAGE)
+
+    asyncio.run(ask_twice())
+
+    assert app.column("status") == ["error", "error", "ok", "error", "ok", "ok"]
+    assert app.requests_made() == [0, 0, 0, 1, 1, 2]
+    retries = app.api("GET", f"workspaces/{app.tenant}/token-usage/retries")
+    assert (retries["requests"], retries["attempts"], retries["finalCostUsd"]) == (3, 6, GPT_COST + 2 * CLAUDE_COST)
+
+
+def test_concurrent_tasks_keep_their_own_context_and_request(app):
+    app.provider.will(*[Turn(500, seconds=0.05)] * 2)
+    client = app.tracker.wrap(app.openai(openai.AsyncOpenAI))
+
+    async def ask(case):
+        with app.tracker.context(case_id=case):
+            await client.chat.completions.create(**CHAT)
+
+    async def ask_all():
+        with app.tracker.context(skill_id="triage"):
+            await asyncio.gather(*map(ask, range(4)))
+
+    asyncio.run(ask_all())
+
+    calls = app.column("skillId", "caseId", "requestId")
+    assert len(calls) == 6
+    assert sorted(call[:2] for call in set(calls)) == [("triage", case) for case in "0123"]
+    assert len({call[2] for call in calls}) == 4
+
+
+def test_a_timed_out_attempt_is_aborted_at_an_unknown_cost(app):
+    app.provider.will(Turn(hangs=True))
+    with pytest.raises(openai.APITimeoutError):
+        app.tracker.wrap(app.openai(timeout=0.2, max_retries=0)).chat.completions.create(**CHAT)
+
+    assert app.column("status", "model", "costUsd", "promptChars") == [("aborted", GPT, None, len(PROMPT))]
+
+
+def test_an_unreachable_provider_is_an_error(app, closed_url):
+    client = app.tracker.wrap(anthropic.Anthropic(base_url=closed_url, api_key="none", max_retries=0))
+    with pytest.raises(anthropic.APIConnectionError):
+        client.messages.create(**MESSAGE)
+
+    assert app.column("status", "metadata") == [("error", {"error": "ConnectError"})]
+
+
+def test_an_abandoned_stream_is_recorded_with_what_is_known(app):
+    app.provider.usual = Turn(stops_after=3)
+    claude, gpt = app.tracker.wrap(app.anthropic()), app.tracker.wrap(app.openai())
+    with claude.messages.stream(**MESSAGE) as stream:
+        next(stream.text_stream)
+    for _ in gpt.chat.completions.create(**CHAT, stream=True):
+        break
+
+    first, second = app.calls()
+    assert (first["status"], first["usage"]["inputTokens"], first["responseChars"]) == ("aborted", 1000, 12)
+    assert first["flags"] == ["incompleteStream"]
+    assert (second["status"], second["usage"]) == ("aborted", None)
+
+
+def test_a_stream_that_is_dropped_unread_is_recorded(app):
+    app.tracker.wrap(app.openai()).chat.completions.create(**CHAT, stream=True)
+    gc.collect()
+
+    assert app.column("status") == ["aborted"]
+
+
+def test_a_cancelled_task_is_aborted(app):
+    app.provider.will(Turn(stops_after=3))
+    claude = app.tracker.wrap(app.anthropic(anthropic.AsyncAnthropic))
+
+    async def read():
+        async for event in await claude.messages.create(**MESSAGE, stream=True):
+            if event.type == "content_block_delta":
+                asyncio.current_task().cancel()
+
+    with pytest.raises(asyncio.CancelledError):
+        asyncio.run(read())
+
+    [call] = app.calls()
+    assert (call["status"], call["usage"]["inputTokens"]) == ("aborted", 1000)
+
+
+@pytest.mark.parametrize(("then", "status"), [("end", "aborted"), ("break", "error"), ("error", "error")])
+def test_a_stream_that_stops_early_is_not_ok(app, then, status):
+    app.provider.will(Turn(stops_after=3, then=then))
+    with suppress(anthropic.APIError):
+        consume(app.tracker.wrap(app.anthropic()).messages.create(**MESSAGE, stream=True))
+
+    [call] = app.calls()
+    assert (call["status"], call["usage"]["inputTokens"]) == (status, 1000)
+
+
+def test_only_the_wrapped_client_is_metered_and_only_once(app):
+    shared = httpx.Client()
+    wrapped, bare = app.openai(http_client=shared), app.openai(http_client=shared)
+    assert app.tracker.wrap(app.tracker.wrap(wrapped)) is wrapped
+    with wrapped:
+        consume(wrapped.chat.completions.create(**CHAT, stream=True))
+        bare.chat.completions.create(**CHAT)
+
+    assert shared.is_closed
+    assert app.column("costUsd") == [GPT_COST]
+
+
+def test_the_provider_comes_from_the_base_url_unless_it_is_given(app, monkeypatch):
+    monkeypatch.setattr(exchange, "provider_at", {"127.0.0.1": "deepseek"}.get)
+    app.tracker.wrap(app.openai()).chat.completions.create(**CHAT)
+    app.tracker.wrap(app.openai(), provider="azure").chat.completions.create(**CHAT)
+
+    assert app.column("provider") == ["deepseek", "azure"]
+
+
+def test_hosts_name_their_providers():
+    named = {
+        "api.deepseek.com": "deepseek",
+        "eu.api.openai.com": "openai",
+        "acme.openai.azure.com": "azure",
+        "generativelanguage.googleapis.com": "google",
+        "API.X.AI": "x-ai",
+        "api.deepseek.com.example": None,
+        "localhost": None,
+    }
+    assert {host: provider_at(host) for host in named} == named
+
+
+def test_a_fault_in_metering_does_not_reach_the_app(provider, closed_url, monkeypatch, caplog):
+    monkeypatch.setattr(exchange, "_json_body", lambda request: json.loads("{"))
+    client = Tracker(closed_url, "key").wrap(openai.OpenAI(base_url=f"{provider.url}/v1", api_key="none"))
+
+    assert client.chat.completions.create(**CHAT).choices[0].message.content == ANSWER
+    assert "costtracker failed" in caplog.text
+
+
+def test_wrapping_something_else_says_what_to_do(app):
+    with pytest.raises(TypeError, match="cannot wrap a dict"):
+        app.tracker.wrap({})
