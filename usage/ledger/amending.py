@@ -1,15 +1,15 @@
 """Changing the counts, model and cost of stored calls in bulk."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
 from typing import NamedTuple
 
+import msgspec
 from django.db import connection
-from msgspec.structs import replace
 
 from usage.ledger.entry import PRICED_COLUMNS, Entry
-from usage.ledger.rollups import id_array
+from usage.ledger.rollups import ROLLUPS, id_array
 from usage.ledger.table import locked, read_entries, register
 from usage.metering import exactjson
 
@@ -18,6 +18,11 @@ Revise = Callable[[Entry], str]
 
 # Another card for the same cost, or another reason for the same lack of one, is not worth a change.
 _substance = attrgetter(*(column for column in PRICED_COLUMNS if column not in ("rate_card_id", "unpriced_reason")))
+_priced = attrgetter(*PRICED_COLUMNS)
+# A change to these alone moves no call to another row of the totals, and touches no minimum or maximum.
+_COST_COLUMNS = frozenset(
+    {"cost_usd", "cost_input_usd", "cost_output_usd", "cache_savings_usd", "cost_basis", "rate_card_id", "approximate"}
+)
 
 
 class Revision(NamedTuple):
@@ -35,7 +40,7 @@ def revision_of(stored: Entry, revise: Revise) -> Revision:
     if stored.other_units:
         # PostgreSQL spaces and orders JSON in its own way, which would look like a change.
         stored.other_units = exactjson.dumps(exactjson.loads(stored.other_units))
-    new = replace(stored)
+    new = msgspec.structs.replace(stored)
     problem = revise(new)
     return Revision(stored, stored if _substance(new) == _substance(stored) else new, problem)
 
@@ -52,16 +57,52 @@ def amended(tenant_id: int, call_ids: Collection[int], revise: Revise) -> Iterat
     # The arithmetic is done before the tenant is locked, so that ingest and other workers wait only for the writing.
     versions = _versions(call_ids)
     revisions = _registered(preview(tenant_id, call_ids, revise))
-    with locked([tenant_id]) as table:
+    with locked([tenant_id]):
         if _versions(call_ids) != versions:
             revisions = _registered(preview(tenant_id, call_ids, revise))
-        table.write([revision.new for revision in revisions if revision.changed])
+        if changed := [revision for revision in revisions if revision.changed]:
+            _update(changed)
         yield revisions
 
 
 def _registered(revisions: list[Revision]) -> list[Revision]:
     register([revision.new for revision in revisions if revision.changed])
     return revisions
+
+
+def _update(revisions: Sequence[Revision]) -> None:
+    """Only the columns that differ, and each total once, which is much less work than `Table.write`."""
+    olds, news = ([_priced(revision[side]) for revision in revisions] for side in (0, 1))
+    by_column = zip(PRICED_COLUMNS, zip(*olds, strict=True), zip(*news, strict=True), strict=True)
+    columns = [column for column, old, new in by_column if old != new]
+    names = ("id", *columns)
+    pick = attrgetter(*names)
+    rows = [dict(zip(names, pick(revision.new), strict=True)) for revision in revisions]
+    for row in rows:
+        if row.get("other_units"):
+            row["other_units"] = msgspec.Raw(row["other_units"])
+    ids = id_array(row["id"] for row in rows)
+    with connection.cursor() as cursor:
+        cursor.execute(_update_statement(columns), {"ids": ids, "rows": msgspec.json.encode(rows).decode()})
+        touched = cursor.fetchone()
+        if not _COST_COLUMNS.issuperset(columns):
+            for rollup, row_ids in zip(ROLLUPS, touched, strict=True):
+                rollup.tidy(cursor, row_ids)
+
+
+def _update_statement(columns: Sequence[str]) -> str:
+    """Its parts share one snapshot, so `before` has the calls as they were. Returns the totals' ids."""
+    shifts = (f"{rollup.table}_ids AS ({rollup.shift('before', 'after')} RETURNING id)" for rollup in ROLLUPS)
+    return f"""
+        WITH before AS MATERIALIZED (SELECT * FROM usage_call WHERE id = ANY(%(ids)s::bigint[])),
+        after AS (
+            UPDATE usage_call SET {", ".join(f"{column} = revised.{column}" for column in columns)}
+            FROM json_populate_recordset(NULL::usage_call, %(rows)s::json) revised
+            WHERE usage_call.id = revised.id RETURNING usage_call.*
+        ),
+        {", ".join(shifts)}
+        SELECT {", ".join(f"ARRAY(TABLE {rollup.table}_ids)::text" for rollup in ROLLUPS)}
+    """
 
 
 def _versions(call_ids: Collection[int]) -> object:

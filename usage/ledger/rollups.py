@@ -39,11 +39,11 @@ class Rollup:
     def columns(self) -> str:
         return ", ".join([*self.keys, *self.sums, *self.extremes])
 
-    def select(self, calls: str, sign: str = "") -> str:
+    def select(self, calls: str, sign: str = "", source: str = "usage_call") -> str:
         """The rows that the calls matching an SQL condition add up to."""
         keys = ", ".join(self.keys.values())
         figures = ", ".join([*(sign + total for total in self.sums.values()), *self.extremes.values()])
-        return f"SELECT {keys}, {figures} FROM usage_call WHERE {calls} AND {self.condition} GROUP BY {keys}"
+        return f"SELECT {keys}, {figures} FROM {source} WHERE {calls} AND {self.condition} GROUP BY {keys}"
 
     def add(self, cursor: CursorWrapper, call_ids: str) -> None:
         cursor.execute(self._upsert(""), [call_ids])
@@ -72,14 +72,28 @@ class Rollup:
             [row_ids],
         )
 
+    def shift(self, old: str, new: str) -> str:
+        """SQL that takes out the calls in one table and puts in those in another, writing each row once."""
+        keys = ", ".join(self.keys)
+        figures = [
+            *(f"sum({column})" for column in self.sums),
+            *(f"min({column})" for column in self.minima),
+            *(f"max({column})" for column in self.maxima),
+        ]
+        both = f"{self.select('true', '-', old)} UNION ALL {self.select('true', '', new)}"
+        return self._merge(f"SELECT {keys}, {', '.join(figures)} FROM ({both}) side ({self.columns}) GROUP BY {keys}")
+
     def _upsert(self, sign: str) -> str:
+        return self._merge(self.select("id = ANY(%s::bigint[])", sign))
+
+    def _merge(self, rows: str) -> str:
         merged = [
             *(f"{column} = total.{column} + excluded.{column}" for column in self.sums),
             *(f"{column} = least(total.{column}, excluded.{column})" for column in self.minima),
             *(f"{column} = greatest(total.{column}, excluded.{column})" for column in self.maxima),
         ]
         return (
-            f"INSERT INTO {self.table} AS total ({self.columns}) {self.select('id = ANY(%s::bigint[])', sign)} "
+            f"INSERT INTO {self.table} AS total ({self.columns}) {rows} "
             f"ON CONFLICT ({', '.join(self.keys)}) DO UPDATE SET {', '.join(merged)}"
         )
 
