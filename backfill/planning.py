@@ -12,7 +12,7 @@ from backfill.operations import OPERATIONS, Operation
 from backfill.scope import Scope
 from usage.models import Call, Job
 
-BATCH_SIZE = 1000
+BATCH_SIZE = 2000
 LARGE = 50_000
 """More calls than this are too many for one request."""
 

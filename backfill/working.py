@@ -1,10 +1,14 @@
 """Doing a job's batches. Any number of processes may work on one job, and any of them may be killed."""
 
+import sys
+import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 
 import msgspec
-from django.db import InterfaceError, OperationalError, transaction
+from django.db import InterfaceError, OperationalError, connection, transaction
 from django.db.models import F
 
 from backfill import changes
@@ -38,6 +42,28 @@ def run_to_end(backfill: Backfill, on_progress: Callable[[Job], None] | None = N
     if backfill.job.error or not (outcome := backfill.outcome):
         raise BadInput(f"Job {backfill.pk} did not finish: {backfill.job.error}")
     return outcome
+
+
+@contextmanager
+def second_worker(job_id: int) -> Iterator[None]:
+    """A thread that works on a job too, so that Python prices one batch while PostgreSQL writes another."""
+    leaving = threading.Event()
+
+    def keep_working() -> None:
+        with closing(connection):
+            backfill = Backfill.objects.filter(pk=job_id).first()
+            while backfill and not leaving.is_set() and work(backfill):
+                pass
+
+    # Otherwise each reply from PostgreSQL waits 5 ms for the other thread.
+    sys.setswitchinterval(0.0003)
+    with ThreadPoolExecutor(1) as thread:
+        # If it fails, `work` has either closed the job with the error or left its batch for the others.
+        thread.submit(keep_working)
+        try:
+            yield
+        finally:
+            leaving.set()
 
 
 def work(backfill: Backfill) -> bool:

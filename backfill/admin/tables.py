@@ -6,7 +6,7 @@ from typing import Any
 
 from backfill.models import Backfill
 from backfill.outcome import Outcome
-from backfill.problems import EXPLANATIONS
+from backfill.problems import EXPLANATIONS, NO_PRICE
 from backfill.tally import CallLine, Row
 from usage.admin.links import link
 from usage.admin.tables import Cell, Column, Table, count, moment
@@ -34,7 +34,7 @@ def outcome_tables(outcome: Outcome) -> dict[str, Table]:
         "unfixable": Table(
             "unfixable",
             "What cannot be fixed",
-            [Column("Why"), Column("Tenant"), Column("Provider"), Column("Model"), count("Calls")],
+            [Column("Why", style="ct-why"), Column("Tenant"), Column("Provider"), Column("Model"), count("Calls")],
             [
                 [_why(group.reason), group.tenant, group.provider, group.model, group.calls]
                 for group in outcome.unfixable
@@ -47,7 +47,7 @@ def outcome_tables(outcome: Outcome) -> dict[str, Table]:
 
 
 def _why(reason: str) -> Cell:
-    return Cell(EXPLANATIONS[reason], "")
+    return Cell(EXPLANATIONS[reason], link("unpriced") if reason == NO_PRICE else "")
 
 
 def _figures(row: Row) -> list[Any]:

@@ -3,6 +3,7 @@
 import getpass
 from argparse import ArgumentParser
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from backfill import jobs
@@ -15,7 +16,7 @@ from backfill.problems import EXPLANATIONS
 from backfill.scope import Scope
 from backfill.tally import Row
 from backfill.tasks import enqueue
-from backfill.working import run_to_end
+from backfill.working import run_to_end, second_worker
 from usage.formatting import UNKNOWN, exact_dollars, grouped
 from usage.ledger.amending import Revision
 from usage.management.base import LedgerCommand, existing_tenant, printable
@@ -41,10 +42,10 @@ class BackfillCommand(LedgerCommand):
         backfill = jobs.start(operation, scope, _operator())
         if backfill.job.done:
             self.stderr.write(f"Resuming job {backfill.pk} after {backfill.job.done:,} calls.", str)
-        if is_large(operation, scope):
+        if large := is_large(operation, scope):
             # Any workers that are running join in. The command needs none.
             enqueue(backfill)
-        with self.progress() as progress:
+        with self.progress() as progress, second_worker(backfill.pk) if large else nullcontext():
             bar = progress.add_task(operation.title, total=None)
             outcome = run_to_end(backfill, lambda job: progress.update(bar, completed=job.done, total=job.total))
         self._print_calls(recorded_revisions(backfill), options)
