@@ -36,18 +36,19 @@ MENU = {
         Entry("Retries", "replay", "retries", takes_selection=True),
         Entry("Try another model", "swap_horiz", "what-if", takes_selection=True),
     ],
-    "Budgets and alerts": [
-        Entry("Budgets", "savings", "usage.budget"),
-        Entry("Alerts", "notifications", "usage.alert"),
-        Entry("Alert channels", "send", "usage.channel"),
-        Entry("Thresholds", "tune", "usage.thresholdset"),
-    ],
     "Prices": [
         Entry("Models", "sell", "usage.llmmodel"),
         Entry("Prices", "attach_money", "usage.price"),
         Entry("Unpriced calls", "money_off", "unpriced"),
         Entry("Price history", "manage_history", "price-history"),
         Entry("Providers", "cloud", "usage.provider"),
+    ],
+    "Budgets and alerts": [
+        Entry("Budgets", "savings", "usage.budget"),
+        Entry("Alerts", "notifications", "usage.alert"),
+        Entry("Alert channels", "send", "usage.channel"),
+        Entry("Deliveries", "outgoing_mail", "usage.delivery"),
+        Entry("Thresholds", "tune", "usage.thresholdset"),
     ],
     "Correct the past": [
         Entry("Reprice", "currency_exchange", "reprice"),
@@ -71,7 +72,7 @@ MENU = {
         Entry("Failed tasks", "error", "django_q.failure"),
     ],
 }
-ALWAYS_OPEN = ("Spend", "Investigate", "Budgets and alerts")
+ALWAYS_OPEN = ("Spend", "Investigate", "Prices")
 
 
 def menu(request: HttpRequest) -> list[dict[str, Any]]:
@@ -94,11 +95,8 @@ def _item(request: HttpRequest, entry: Entry) -> dict[str, Any]:
 
 def _may_open(request: HttpRequest, target: str) -> bool:
     if "." in target:
-        try:
-            return admin.site.get_model_admin(apps.get_model(target)).has_view_or_change_permission(request)
-        except (LookupError, admin.exceptions.NotRegistered):
-            return False
-    return target == "dashboard" or (target in pages.permissions and request.user.has_perm(pages.permissions[target]))
+        return admin.site.get_model_admin(apps.get_model(target)).has_view_or_change_permission(request)
+    return target == "dashboard" or request.user.has_perm(pages.permissions[target])
 
 
 def demo_label(request: HttpRequest) -> list[str] | None:

@@ -18,4 +18,5 @@ urlpatterns = [
     path("api/", include("backfill.urls")),
 ]
 
+handler403 = views.forbidden
 handler404 = views.not_found

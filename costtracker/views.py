@@ -3,6 +3,8 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views import defaults
 from django.views.decorators.http import require_safe
 
+from usage.admin.pages import render_page
+
 
 @require_safe
 def healthz(request: HttpRequest) -> HttpResponse:
@@ -14,4 +16,20 @@ def healthz(request: HttpRequest) -> HttpResponse:
 def not_found(request: HttpRequest, exception: Exception) -> HttpResponse:
     if request.path.startswith("/api/"):
         return JsonResponse({"detail": "There is no such route. /api/docs lists them.", "field": None}, status=404)
+    if _is_in_admin(request):
+        return _refusal(request, "Not found", "There is no such page. It may have been deleted.", 404)
     return defaults.page_not_found(request, exception)
+
+
+def forbidden(request: HttpRequest, exception: Exception) -> HttpResponse:
+    if _is_in_admin(request):
+        return _refusal(request, "Not allowed", "Your login lacks the permission, or this is read-only.", 403)
+    return defaults.permission_denied(request, exception)
+
+
+def _is_in_admin(request: HttpRequest) -> bool:
+    return request.path.startswith("/admin/") and hasattr(request, "user") and request.user.is_staff
+
+
+def _refusal(request: HttpRequest, title: str, message: str, status: int) -> HttpResponse:
+    return render_page(request, "usage/refusal.html", title, {"message": message}, status).render()

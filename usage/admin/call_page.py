@@ -10,7 +10,7 @@ from usage.admin.links import link
 from usage.admin.tables import Cell, Column, Table
 from usage.formatting import exact_dollars
 from usage.metering.units import UNITS
-from usage.models import Call, Run
+from usage.models import Call, Run, UsedModel
 from usage.models.calls import CostBasis, Status
 
 FLAGS = {
@@ -29,6 +29,7 @@ CONTENTS = {"hasSourceData": "source data", "hasTranscript": "a transcript", "ha
 
 def call_context(call: Call) -> dict[str, Any]:
     run = Run.objects.filter(tenant=call.tenant, run_id=call.run_id, skill_id=call.skill_id).first()
+    used = UsedModel.objects.filter(provider=call.provider, name=call.model).first()
     summary = call.payload_summary or {}
     return {
         "call": call,
@@ -37,6 +38,7 @@ def call_context(call: Call) -> dict[str, Any]:
         "counts": [(name, value) for name, value in _counts(call) if value],
         "flags": [meaning for flag, meaning in FLAGS.items() if getattr(call, flag)],
         "lines": _lines(call),
+        "model_id": used and used.model_id,
         "lines_are_the_cost": call.cost_basis == CostBasis.PRICE_BOOK and call.status != Status.CACHE_HIT,
         "summary": summary,
         "contents": _contents(summary),

@@ -133,9 +133,9 @@ def _case_table(selection: Selection) -> Table:
     columns = [Column("Case", style="ct-name"), Column("Tenant"), tables.count("Calls"), tables.money("Whole cost")]
     rows = [
         [
-            Cell(case.case_id, link("admin:usage_call_changelist", tenant=case.tenant, case=case.case_id)),
+            Cell(case.case_id, link("admin:usage_case_change", case.id)),
             *(case.tenant.slug, case.calls, total_cost_cell(case)),
         ]
         for case in dearest_cases(selection.tenant, selection.period, TOP)
     ]
-    return Table("cases", "Dearest cases", columns, rows, _NO_CASES)
+    return Table("cases", "Dearest cases", columns, rows, _NO_CASES, more=link("admin:usage_case_changelist"))

@@ -50,7 +50,8 @@ class TenantAdmin(ModelAdmin):
     def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
         response = super().change_view(request, object_id, *arguments, **options)
         is_page = isinstance(response, TemplateResponse) and "adminform" in (response.context_data or {})
-        if is_page and request.user.has_perm(SPEND_PERMISSION):
+        # A form with errors is shown alone, so that they are in sight.
+        if is_page and request.method != "POST" and request.user.has_perm(SPEND_PERMISSION):
             return showing_bad_input(_with_overview)(request, form_page=response)
         return response
 
