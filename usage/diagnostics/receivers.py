@@ -2,13 +2,17 @@ import logging
 from typing import Any
 
 from django.db import transaction
+from django.db.models.signals import post_save
 from django.dispatch import receiver
 from django.utils import timezone
 
 from usage.diagnostics.alerting import alert_on_calls
 from usage.diagnostics.large_calls import NEWS, diagnose
+from usage.diagnostics.tasks import look_for_spikes
 from usage.ledger.entry import Entry
 from usage.ledger.signals import recorded, recording
+from usage.models import Job
+from usage.sources.langfuse import jobs
 
 logger = logging.getLogger(__name__)
 
@@ -29,3 +33,9 @@ def alert_on_recent_calls(entries: list[Entry], **signal: Any) -> None:
                 alert_on_calls(recent)
         except Exception:
             logger.exception("Could not raise the alerts for a batch of calls.")
+
+
+@receiver(post_save, sender=Job)
+def look_for_spikes_after_a_sync(instance: Job, **signal: Any) -> None:
+    if instance.kind in jobs.KINDS and instance.status == Job.Status.SUCCEEDED:
+        transaction.on_commit(look_for_spikes, robust=True)

@@ -68,5 +68,5 @@ def _check_cases(tenant: Tenant, now: datetime, least: Decimal) -> None:
                 f"{case.cost_usd / baseline.usual:,.1f} times the usual {dollars(baseline.usual)}. "
                 f"Calls: {grouped(case.calls)}; tokens: {grouped(case.total_tokens)}."
             )
-            page = reverse("admin:usage_call_changelist", query={"tenant": tenant.slug, "case": case.case_id})
+            page = reverse("admin:usage_case_change", args=[case.id])
             raise_alert(Kind.CASE_SPIKE, Severity.WARNING, tenant.id, message, cause=case.case_id, link=page)
