@@ -46,13 +46,13 @@ def stored_ids():
 
 
 def work_off_queue():
-    """Do as django-q2's worker would. Returns the number of tasks."""
-    tasks = 0
+    """Do as django-q2's worker would. Returns the names of the functions."""
+    tasks = []
     while queued := OrmQ.objects.order_by("id").first():
         task = SignedPackage.loads(queued.payload)
         queued.delete()
         import_string(task["func"])(*task["args"])
-        tasks += 1
+        tasks.append(task["func"].rpartition(".")[2])
     return tasks
 
 

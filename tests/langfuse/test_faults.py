@@ -1,3 +1,4 @@
+import json
 import threading
 import time
 from datetime import timedelta
@@ -15,7 +16,7 @@ from tests.langfuse.standin import (
     cursor_after,
     rate_limited,
 )
-from tests.langfuse.syncing import both_apis, change, counted, stored_ids, sync
+from tests.langfuse.syncing import both_apis, change, counted, stored_ids, sync, v1_api
 from usage.models import Alert, Call
 from usage.sources.langfuse import client
 from usage.sources.langfuse.health import sync_health
@@ -142,6 +143,12 @@ def test_malformed_rows_are_recorded_and_skipped(server, project):
     job = sync(project)
     assert (stored_ids(), job.counts["rejected"]) == (["good"], len(malformed))
     assert {row["id"]: row["error"].split(":")[0] for row in job.counts["rejections"]} == {id: id for id in malformed}
+
+
+@v1_api
+def test_a_deeply_nested_prompt_spoils_no_page(server, project):
+    server.add("g1", input=json.loads("[" * 100 + "]" * 100))
+    assert counted(sync(project)) == (1, 0)
 
 
 def test_rows_that_are_not_observations_are_rejected(server, project):

@@ -4,10 +4,11 @@ from datetime import timedelta
 from decimal import Decimal
 
 import pytest
+from django.core.management import call_command
 from langfuse.api import LangfuseAPI
 from pydantic.alias_generators import to_camel
 
-from tests.helpers import assert_ledger_agrees
+from tests.helpers import add_price, assert_ledger_agrees
 from tests.langfuse.standin import GROUPS, HAIKU, PROMPT, PUBLIC_KEY, SECRET_KEY, ago, stamp
 from tests.langfuse.syncing import add_project, both_apis, change, counted, stored_ids, sync
 from usage.metering import exactjson, formats
@@ -81,6 +82,19 @@ def test_langfuses_cost_counts_only_where_we_have_no_price(server, project, cost
     call = Call.objects.get()
     expected = (None, "", "noPrice") if cost is None else (Decimal(cost), "reported", "")
     assert (call.cost_usd, call.cost_basis, call.unpriced_reason) == expected
+
+
+def test_a_synced_call_is_repriced_with_its_counts_and_keeps_that_cost_when_read_again(server, project):
+    usage = {"input": 100, "output": 50, "input_cache_read": 9000}
+    row = server.add("g1", model="house-model", usageDetails=usage, costDetails={"total": 7})
+    sync(project)
+    add_price("house-model", "house", input="2", output="10", cacheRead="0.2")
+    call_command("reprice", "--apply")
+    row["sessionId"] = "case-1"
+    sync(project)
+    call = Call.objects.get()
+    assert (call.cost_usd, call.reported_cost_usd, call.case_id) == (Decimal("0.0025"), 7, "case-1")
+    assert_ledger_agrees()
 
 
 def test_the_service_tier_and_an_error_are_kept(server, project):

@@ -14,7 +14,7 @@ from tests.helpers import Api
 from tests.installation import Installation, wait_for
 from tests.langfuse.standin import SECRET_KEY, ago, rate_limited
 from tests.langfuse.syncing import add_project, counted, stored_ids, sync, syncing_elsewhere, work_off_queue
-from usage.models import Call, Job, LangfuseProject
+from usage.models import Alert, Call, Job, LangfuseProject
 from usage.sources.langfuse import jobs, tasks
 
 SYNC = "/api/v1/internal/sync/langfuse-usage"
@@ -72,9 +72,10 @@ def test_one_job_adds_up_several_projects_and_a_failing_one_stops_no_other(serve
     add_project(server, "Paused", enabled=False)
     server.add("g1")
     url = api.post(SYNC).body["url"]
-    assert work_off_queue() == 2
+    work_off_queue()
     job = api.get(url).body
     assert (job["status"], job["counts"]["new"], job["error"][:8]) == ("failed", 1, "Broken: ")
+    assert [part.parameters["project"] for part in jobs.parts_of(Job.objects.get(pk=job["id"]))] == ["Broken", "Clinic"]
 
 
 def test_a_long_sync_takes_turns_and_reads_no_page_twice(server, project, one_page_a_turn):
@@ -82,9 +83,23 @@ def test_a_long_sync_takes_turns_and_reads_no_page_twice(server, project, one_pa
     for number in range(7):
         server.add(f"g{number}")
     tasks.sync_all()
-    assert work_off_queue() == len(server.requests) == len({str(request) for request in server.requests})
+    assert (
+        work_off_queue().count("take_turn")
+        == len(server.requests)
+        == len({str(request) for request in server.requests})
+    )
     job = Job.objects.get()
     assert (job.status, counted(job, "new", "duplicates")) == ("succeeded", (7, 0))
+
+
+@pytest.mark.parametrize("start", [lambda: call_command("sync_langfuse"), tasks.sync_all], ids=["command", "schedule"])
+def test_a_sync_is_followed_by_a_look_for_spikes(server, project, start):
+    for day in range(1, 25):
+        server.add(f"usual-{day}", ago(days=day), usageDetails={"input": 10_000}, sessionId=f"case-{day}")
+    server.add("runaway", ago(seconds=1), usageDetails={"input": 100_000_000}, sessionId="case-0")
+    start()
+    work_off_queue()
+    assert Alert.objects.filter(kind__in=["caseSpike", "tenantSpike"]).exists()
 
 
 def test_a_rate_limit_longer_than_a_turn_frees_the_worker_until_it_ends(server, project, monkeypatch):

@@ -19,14 +19,17 @@ from usage.models import Job
 from usage.sources.langfuse import jobs as syncs
 
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_SPELLINGS = {"langfuse": "Langfuse", "api": "API", "usd": "(USD)"}
 _TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "ct-bad", Job.Status.SKIPPED: "ct-muted"}
 # What a job keeps for itself, or the page shows as a link.
 _NOT_SHOWN = frozenset({"resume", "rules", "projectId", "partOf", "jobs"})
+_FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
 _HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls")
 
 
 def _words(name: str) -> str:
-    return capfirst(_WORD_START.sub(" ", name).lower()).replace("langfuse", "Langfuse").replace(" usd", "")
+    words = _WORD_START.sub(" ", name).lower().split()
+    return capfirst(" ".join(_SPELLINGS.get(word, word) for word in words))
 
 
 def window_of(job: Job) -> str:
@@ -103,14 +106,13 @@ def _job_context(job: Job) -> dict[str, Any]:
         links.append(("The project", link("admin:usage_langfuseproject_change", project_id)))
     if backfill_page := _backfill_page(job):
         links.append(("What it changed", backfill_page))
-    order = {name: place for place, name in enumerate(syncs.COUNTS)}
     return {
         "job": job,
         "crumbs": [("Jobs", link("admin:usage_job_changelist"))],
         "tone": _TONES.get(job.status, ""),
         "duration": duration_of(job),
         "parameters": _facts(job.parameters),
-        "counts": _facts(dict(sorted(job.counts.items(), key=lambda count: order.get(count[0], 0)))),
+        "counts": _facts(job.counts),
         "links": links,
         "unfinished": job.status in syncs.UNFINISHED,
     }
@@ -119,7 +121,7 @@ def _job_context(job: Job) -> dict[str, Any]:
 def _facts(values: dict[str, Any]) -> list[tuple[str, str]]:
     return [
         (_words(name), _shown(name, value))
-        for name, value in values.items()
+        for name, value in (dict.fromkeys(_FIRST_FACTS) | values).items()
         if name not in _NOT_SHOWN and isinstance(value, str | int | Decimal)
     ]
 

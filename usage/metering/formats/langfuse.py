@@ -38,6 +38,7 @@ _WRITE_1H = ("input_cache_creation_1h", "input_ephemeral_1h_input_tokens", "cach
 _REASONING_BESIDE = ("output_reasoning", "output_reasoning_tokens", "reasoning_tokens", "thoughts_token_count")
 _REASONING_INSIDE = ("reasoning.output_tokens",)
 _NOT_A_MEDIUM = re.compile(r"cache|ephemeral|reasoning|priority|flex")
+_RARE = re.compile(r"audio|image|video|modality")
 # Vertex AI gives a modality by its name or by its number.
 _MODALITIES = {
     "audio": ("modality_audio", "modality_4"),
@@ -101,7 +102,7 @@ def _counts(usage: Usage, tier: str, includes_cache: bool) -> Counts:
         cache_write_1h=first(usage, *_WRITE_1H),
         reasoning=reasoning.size or gap,
         web_searches=first(usage, *_SEARCHES),
-        other=_rare_units(usage),
+        other=_rare_units(usage) if _RARE.search(" ".join(usage)) else None,
     )
 
 

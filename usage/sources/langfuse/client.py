@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
 from email.utils import parsedate_to_datetime
@@ -11,6 +12,8 @@ from typing import Any
 import requests
 from django.core.exceptions import ValidationError
 
+from usage.metering import exactjson
+from usage.metering.errors import BadInput
 from usage.models.langfuse import LangfuseProject, validate_host
 
 # Langfuse gives its own queries 30 seconds.
@@ -141,11 +144,13 @@ def _check_settings(project: LangfuseProject) -> None:
 
 
 def _json_object(content: bytes) -> dict[str, Any]:
-    """Not `exactjson`, whose limits would let one odd prompt in a v1 row spoil its whole page."""
+    body = None
     try:
-        body = json.loads(content.decode(errors="replace"), parse_float=Decimal, parse_constant=Decimal)
-    except (ValueError, ArithmeticError, RecursionError):
-        return {}
+        body = exactjson.loads(content)
+    except BadInput:
+        # One deeply nested prompt in a v1 row must not spoil its whole page.
+        with suppress(ValueError, ArithmeticError, RecursionError):
+            body = json.loads(content.decode(errors="replace"), parse_float=Decimal)
     return body if isinstance(body, dict) else {}
 
 

@@ -101,7 +101,8 @@ def _tenant(row: Row, project: LangfuseProject) -> str:
 
 
 def _tagged(row: Row, prefix: str) -> str:
-    tags = [tag for tag in parts(row, "tags") if prefix and isinstance(tag, str) and tag.startswith(prefix)]
+    given: list[Any] = parts(row, "tags")
+    tags = [tag for tag in given if prefix and isinstance(tag, str) and tag.startswith(prefix)]
     return min(filter(None, (tag.removeprefix(prefix).strip() for tag in tags)), default="")
 
 

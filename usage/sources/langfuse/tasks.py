@@ -41,12 +41,14 @@ def take_turn(job_id: int) -> None:
     job = Job.objects.get(pk=job_id)
     requests_before = job.counts["requests"]
     run_job(job, seconds=TURN_SECONDS)
-    if job.status != Job.Status.QUEUED:
-        return
-    if job.counts["requests"] > requests_before and not seconds_to_wait(job):
-        _enqueue(job_id)
-    else:
-        _come_back(job)
+    worked = job.counts["requests"] > requests_before
+    if job.status == Job.Status.QUEUED:
+        if worked and not seconds_to_wait(job):
+            _enqueue(job_id)
+        else:
+            _come_back(job)
+    elif worked and jobs.changed_calls(job):
+        async_task("usage.diagnostics.tasks.look_for_spikes")
 
 
 def _enqueue(job_id: int) -> None:
