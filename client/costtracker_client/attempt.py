@@ -20,6 +20,7 @@ from costtracker_client.sender import Call, Sender
 
 OK, ERROR, ABORTED, CACHE_HIT = "ok", "error", "aborted", "cacheHit"
 
+_PRICED_BY = ("tenant", "provider", "model", "serviceTier")
 _OUTPUT_LIMITS = ("max_completion_tokens", "max_output_tokens", "max_tokens")
 
 
@@ -115,7 +116,7 @@ class Attempt:
             self._release()
 
     def _estimate(self) -> dict[str, Any]:
-        estimate = {key: self.call[key] for key in ("tenant", "provider", "model", "serviceTier") if key in self.call}
+        estimate = {key: value for key, value in self.call.items() if key in _PRICED_BY}
         estimate["inputTokens"] = estimated_tokens(self.call.get("promptChars", 0))
         if self._max_output is not None:
             estimate["maxOutputTokens"] = self._max_output

@@ -39,12 +39,13 @@ Refusal = TypeVar("Refusal", bound=BudgetExceeded)
 
 def refusal(kind: type[Refusal], message: str, **figures: object) -> Refusal:
     """An exception of this kind that the libraries in use will neither retry nor replace."""
-    bases = (getattr(sys.modules.get(module), name, None) for module, name in _PASSED_THROUGH.items())
-    error = _combined(kind, *filter(None, bases))(message)
+    loaded = (getattr(sys.modules.get(module), name, None) for module, name in _PASSED_THROUGH.items())
+    bases: Any = (kind, *filter(None, loaded))
+    error = _combined(bases)(message)
     vars(error).update(figures)
     return error
 
 
 @cache
-def _combined(kind: type, *bases: type) -> Any:
-    return type(kind.__name__, (kind, *bases), {"_plain": kind, "__module__": "costtracker_client"})
+def _combined(bases: tuple[type, ...]) -> Any:
+    return type(bases[0].__name__, bases, {"_plain": bases[0], "__module__": "costtracker_client"})

@@ -17,7 +17,7 @@ _GENERATES = re.compile(
     r"(/completions|/responses(/compact)?|/v1/messages|:(streamR|r)awPredict|/invoke(-with-response-stream)?)$"
 )
 _BILLED_OTHERWISE = re.compile(r"/(embeddings|images/(generations|edits)|audio/(speech|transcriptions|translations))$")
-_MODEL_IN_PATH = re.compile(r"/(?:models|model|deployments)/(.+?)(?::\w+Predict|/invoke[\w-]*|/(chat/)?\w+)$")
+_MODEL_IN_PATH = re.compile(r"/models/([^/:]+):|/model/(.+)/invoke|/deployments/([^/]+)/")
 
 # The SDKs number a request's attempts but send nothing that names it. They do retry within one thread or task.
 _last_request: ContextVar[tuple[str, Handover | None] | None] = ContextVar("costtracker_request", default=None)
@@ -106,8 +106,9 @@ def _request_of(request: Any, generates: bool) -> tuple[str, Handover | None]:
 
 
 def _model_in(path: str) -> str | None:
+    """Vertex, Bedrock and Azure name it there."""
     found = _MODEL_IN_PATH.search(path)
-    return found[1] if found else None
+    return "".join(found.groups("")) if found else None
 
 
 def _lacks_stream_usage(request: Any, body: dict[str, Any]) -> bool:
@@ -118,8 +119,16 @@ def _lacks_stream_usage(request: Any, body: dict[str, Any]) -> bool:
 
 
 def _with_stream_usage(request: Any, body: dict[str, Any]) -> Any:
-    options = {**(body.get("stream_options") or {}), "include_usage": True}
-    headers = request.headers.copy()
-    headers.pop("content-length", None)
-    content = json.dumps({**body, "stream_options": options}, separators=(",", ":")).encode()
-    return type(request)(request.method, request.url, headers=headers, content=content, extensions=request.extensions)
+    if "stream_options" in body:
+        options = {**(body["stream_options"] or {}), "include_usage": True}
+        content = json.dumps({**body, "stream_options": options}).encode()
+    else:
+        # Spares encoding a long prompt again.
+        content = request.content.rstrip()[:-1] + b',"stream_options":{"include_usage":true}}'
+    # With `stream`, httpx does not work out the headers again. The types are those of httpx or httpx2, as the SDK's.
+    stream = type(request.stream)(content)
+    asking = type(request)(
+        request.method, request.url, headers=request.headers, stream=stream, extensions=request.extensions
+    )
+    asking.headers["Content-Length"] = str(len(asking.read()))
+    return asking

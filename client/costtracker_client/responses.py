@@ -15,15 +15,19 @@ _WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
 _ENVELOPES = frozenset({"message", "response", "delta", "x_groq", "body", "kwargs", "data", "response_metadata"})
 _NAMES = frozenset({"model", "model_version", "model_name", "model_id", "service_tier"})
 _COUNTS = frozenset({"usage", "usage_metadata", "token_usage", "meta", "prompt_eval_count", "eval_count"})
+_READ = _ENVELOPES | _NAMES | _COUNTS | {"type", "metadata", "output", "candidates"}
 # The only text that a usage object may keep.
 _LABELS = frozenset({"model", "type", "service_tier", "traffic_type", "speed", "modality", "ttl"})
 _NUMBER = re.compile(r"[0-9.eE+-]{1,40}")
 _SEARCHES = ("web_search_call", "file_search_call")
 _HOLDERS = ("metadata", "billed_units")
+# Anthropic's iterations that its top-level counts leave out.
+_OUTSIDE_TOTALS = ("compaction", "advisor_message")
 _TOTALS = ("total_tokens", "total_token_count")
 _ADDENDS = (
     *("input_tokens", "output_tokens", "prompt_tokens", "completion_tokens", "prompt_eval_count", "eval_count"),
-    *("cache_read_input_tokens", "cache_creation_input_tokens"),
+    *("cache_read_input_tokens", "cache_creation_input_tokens", "prompt_token_count", "candidates_token_count"),
+    "iterations",
 )
 
 
@@ -44,8 +48,11 @@ def usage_part(response: object) -> Part | list[Part]:
 def body_part(body: object) -> Part:
     if not isinstance(body, dict):
         return {}
-    kept = ((_snake(key), value) for key, value in body.items() if value is not None)
-    return {key: part for key, value in kept if (part := _kept(key, value)) or part == 0}
+    kept = {}
+    for spelling, value in body.items():
+        if value is not None and (key := _snake(spelling)) in _READ and ((part := _kept(key, value)) or part == 0):
+            kept[key] = part
+    return kept
 
 
 @lru_cache(maxsize=1024)
@@ -114,6 +121,8 @@ def _collect(part: object, counts: dict[str, int]) -> None:
         for key, value in part.items():
             if isinstance(value, int | float):
                 counts[key] = max(int(value), counts.get(key, 0))
+            elif key == "iterations":
+                counts[key] = sum(total_tokens(one) for one in value if one.get("type") in _OUTSIDE_TOTALS)
             # LangChain's metadata repeats the usage in the provider's words.
             elif key != "response_metadata" and (key in _COUNTS or key in _ENVELOPES or key in _HOLDERS):
                 _collect(value, counts)

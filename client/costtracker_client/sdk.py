@@ -97,6 +97,8 @@ def _is_sdk(client: object) -> bool:
 
 
 def _sdks_of_model(model: Any) -> list[Any]:
+    if hasattr(model, "fallbacks"):
+        return [sdk for runnable in model.runnables for sdk in _sdks_of_model(runnable)]
     if hasattr(model, "bound"):
         return _sdks_of_model(model.bound)
     held = [getattr(model, name, None) for name in _LANGCHAIN_CLIENTS]

@@ -65,7 +65,7 @@ class Sender:
 
     def flush(self, timeout: float) -> bool:
         if not self._calls and not (self._spool and self._spool.batches()):
-            return True
+            return bool(self._server.url)
         outcome: SimpleQueue[bool] = SimpleQueue()
         self._wakeups.put(outcome)
         self._start()

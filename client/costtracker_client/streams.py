@@ -28,7 +28,7 @@ _TEXT_EVENTS = ("content_block_delta", "response.output_text.delta", "response.f
 def _json_object(text: bytes) -> dict[str, Any]:
     """Empty for anything else, such as a body that was cut short."""
     try:
-        value = json.loads(text)
+        value = json.loads(text.decode())
     except ValueError:
         return {}
     return value if isinstance(value, dict) else {}
@@ -97,6 +97,7 @@ class Events(Body):
         data = b"\n".join([line[5:] for line in event.splitlines() if line.startswith(b"data:")]).strip()
         if data == b"[DONE]":
             self._outcome = self._outcome or OK
+            return False
         body = _json_object(data)
         kind, choices = body.get("type") or "", body.get("choices") or ()
         if part := body_part(body):

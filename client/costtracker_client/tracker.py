@@ -98,7 +98,7 @@ class Tracker:
         scope = current_scope.get().within(details)
         try:
             body = plain(response)
-            fields = {
+            fields: dict[str, object] = {
                 "response": usage_part(body) or None,
                 "responseChars": len(text_of(body)) or None,
                 "usage": dict(usage) if usage else None,

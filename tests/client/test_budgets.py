@@ -13,6 +13,11 @@ from tests.client.standins import Turn
 from tests.installation import wait_for
 
 
+@pytest.fixture(autouse=True)
+def long_pause(monkeypatch):
+    monkeypatch.setattr(budgets, "FIRST_PAUSE", budgets.LONGEST_PAUSE)
+
+
 @pytest.fixture
 def tracker(app):
     return app.new_tracker(enforce_budgets=True)

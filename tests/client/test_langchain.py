@@ -5,13 +5,14 @@ from contextvars import copy_context
 import openai
 import pytest
 from langchain.agents import create_agent
-from langchain.agents.middleware import ModelFallbackMiddleware, ModelRetryMiddleware
+from langchain.agents.middleware import ModelFallbackMiddleware, ModelRetryMiddleware, ToolRetryMiddleware
 from langchain_core.caches import InMemoryCache
 from langchain_core.messages import HumanMessage
 from langchain_core.output_parsers import JsonOutputParser
 from langchain_core.prompts import ChatPromptTemplate
 from langchain_core.runnables import RunnableLambda
 from langchain_openai import OpenAI, OpenAIEmbeddings
+from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
 from pydantic import BaseModel
 
@@ -20,6 +21,11 @@ from costtracker_client.langchain import BudgetMiddleware, CostCallback, runs
 from tests.client.app import CHAT, CLAUDE_COST, GPT, GPT_COST, MESSAGES, PROMPT
 from tests.client.standins import ANSWER, Turn
 from tests.installation import wait_for
+
+# LangChain's own, about its batches, its completion models and the handlers that a refusal leaves uncalled.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Unexpected type for token usage", "ignore:deprecated", "ignore:coroutine 'ahandle_event' was never awaited"
+)
 
 TASK = {"messages": MESSAGES}
 TEMPLATE = ChatPromptTemplate([("user", "Answer {question}")])
@@ -163,6 +169,37 @@ def test_retries_and_fallbacks_of_a_runnable_share_a_request(app, config, wait, 
 
     assert app.requests_made() == [number // 2 for number in range(14)]
     assert app.column("status") == ["error", "ok"] * 7
+
+
+def test_wrapping_a_model_with_fallbacks_meters_them_all(app):
+    app.provider.will(Turn(500))
+    app.tracker.wrap(app.gpt().bind_tools([look_up]).with_fallbacks([app.claude()])).invoke(PROMPT)
+
+    assert (app.column("provider"), app.requests_made()) == (["openai", "anthropic"], [0, 0])
+
+
+def test_a_model_called_by_a_tool_is_in_the_agents_run_and_under_its_cap(app, config):
+    def look_up() -> str:
+        """Ask another model."""
+        return app.claude().invoke(PROMPT).text
+
+    app.provider.usual = LOOK_UP
+    middleware = [ToolRetryMiddleware(initial_delay=0)]
+    agent = create_agent(app.gpt(), [look_up], middleware=middleware, checkpointer=InMemorySaver())
+    with app.tracker.context(max_calls=3), pytest.raises(RunCapExceeded):
+        list(agent.stream(TASK, {**config, "configurable": {"thread_id": "1"}}, stream_mode="messages"))
+
+    assert app.column("provider") == ["openai", "anthropic", "openai"]
+    assert (len(set(app.column("runId"))), app.requests_made()) == (1, [0, 1, 2])
+
+
+@pytest.mark.filterwarnings("ignore:.*(beta|experimental|is deprecated)")
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_an_agent_streamed_as_protocol_events_is_recorded(app, config, wrapped):
+    agent = create_agent(app.tracker.wrap(app.gpt()) if wrapped else app.gpt())
+    list(agent.stream_events(TASK, config, version="v3"))
+
+    assert app.column("status", "costUsd", "responseChars") == [("ok", GPT_COST, len(ANSWER))]
 
 
 def test_the_sdks_own_retries_join_those_of_the_chain(app, config):

@@ -34,6 +34,15 @@ def test_the_usage_part_reads_as_the_whole_response_does_and_has_no_text(build):
     assert "secret" not in json.dumps(part)
 
 
+def test_a_cap_counts_the_tokens_of_a_compaction():
+    iterations = [
+        {"type": "compaction", "input_tokens": 5000, "output_tokens": 90},
+        {"type": "message", "input_tokens": 9},
+    ]
+
+    assert total_tokens(usage_part({"usage": {"input_tokens": 9, "iterations": iterations}})) == 5099
+
+
 def test_searches_are_counted_without_their_queries():
     searches = [{"type": "web_search_call", "action": {"type": kind, "query": "secret"}} for kind in ("search", "find")]
     openai = {"usage": {"input_tokens": 9, "note": "secret"}, "output": searches, "metadata": {"model": "secret"}}

@@ -114,7 +114,8 @@ def test_stream_usage_is_asked_for_without_changing_what_the_caller_receives(app
     assert received(wrapped) == received(bare)
     assert app.provider.requests[0] == app.provider.requests[1] | asked
     assert received(wrapped, **asked) == received(bare, **asked)
-    assert app.column("costUsd") == [GPT_COST, GPT_COST]
+    assert received(wrapped, stream_options={"include_usage": False}) == received(bare)
+    assert app.column("costUsd") == [GPT_COST] * 3
 
 
 def test_a_provider_that_rejects_the_usage_option_gets_the_request_as_it_was(app):
@@ -261,6 +262,16 @@ def test_the_provider_comes_from_the_base_url_unless_it_is_given(app, monkeypatc
     app.tracker.wrap(app.openai(), provider="azure").chat.completions.create(**CHAT)
 
     assert app.column("provider") == ["deepseek", "azure"]
+
+
+def test_the_clouds_name_the_model_in_the_path():
+    named = {
+        "/v1/projects/p/locations/l/publishers/anthropic/models/claude@2025:streamRawPredict": "claude@2025",
+        "/model/us.anthropic.claude-v1:0/invoke-with-response-stream": "us.anthropic.claude-v1:0",
+        "/openai/deployments/whisper/audio/transcriptions": "whisper",
+        "/v1/audio/transcriptions": None,
+    }
+    assert {path: exchange._model_in(path) for path in named} == named
 
 
 def test_hosts_name_their_providers():

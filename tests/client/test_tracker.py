@@ -181,7 +181,7 @@ def test_a_tracker_with_no_server_says_so(monkeypatch, caplog):
     tracker = Tracker()
     tracker.record(**USAGE)
 
-    assert tracker.dropped == 1
+    assert (tracker.flush(), tracker.dropped) == (False, 1)
     assert "set COSTTRACKER_URL" in caplog.text
 
 
@@ -219,6 +219,19 @@ def test_calls_wait_in_memory_when_the_spool_is_full(app, tmp_path, monkeypatch,
     app.gateway.state = "up"
     assert len(app.calls()) == 2
     assert "calls wait in memory" in caplog.text
+
+
+def test_a_stream_still_open_at_exit_is_recorded(app):
+    script = f"""
+import openai, costtracker_client.sender
+costtracker_client.sender.EXIT_SECONDS = 60
+client = tracker.wrap(openai.OpenAI(base_url="{app.provider.url}/v1", api_key="none"))
+with tracker.context(tenant=os.environ["TENANT"]):
+    stream = client.chat.completions.create(**{CHAT}, stream=True)
+"""
+    app.run_python(PRELUDE + script)
+
+    assert app.column("status") == ["aborted"]
 
 
 def test_each_process_sends_its_own_calls_at_exit(app):
