@@ -66,7 +66,8 @@ def _without_effect(price: NewPrice, after: PriceBook) -> Iterator[str]:
 def _hides_later_price(price: NewPrice, after: PriceBook) -> Iterator[str]:
     if price.variant != BASE:
         return
-    rows = [row for row in after.rows(price.provider, price.model) if row.variant == BASE]
+    lists = after.lists(price.provider, price.model, price.tenant)
+    rows = [row for found in lists for row in found.rows if row.variant == BASE]
     newest_own = max(row.start for row in rows if not row.from_catalogue and row.tenant == price.tenant)
     # An undated price is meant to replace the catalogue's past, but its author may not know of a change to come.
     known_until = timezone.now() if newest_own == ALWAYS else newest_own

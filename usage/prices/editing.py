@@ -6,7 +6,7 @@ from enum import Enum, auto
 from typing import Any
 
 from django.db import transaction
-from simple_history.utils import bulk_create_with_history, bulk_update_with_history
+from simple_history.utils import bulk_create_with_history
 
 from usage.locks import lock_until_commit
 from usage.metering.book import BASE
@@ -122,7 +122,10 @@ class Edit:
 
     def _update(self, rows: Sequence[LLMModel | Price], fields: list[str]) -> None:
         if rows:
-            bulk_update_with_history(rows, type(rows[0]), fields, _BATCH, default_change_reason=self.author)
+            kind: Any = type(rows[0])
+            # An upsert, because `bulk_update` builds a CASE for each field of each row and takes far longer.
+            kind.objects.bulk_create(rows, _BATCH, update_conflicts=True, update_fields=fields, unique_fields=["id"])
+            kind.history.bulk_history_create(rows, _BATCH, update=True, default_change_reason=self.author)
 
 
 def signed(row: Any, author: str) -> Any:
