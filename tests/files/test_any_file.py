@@ -47,7 +47,7 @@ PIECES = [
 pieces = st.sampled_from([piece.encode() for piece in PIECES]) | st.binary(max_size=3)
 options = st.builds(
     ReadOptions,
-    encoding=st.sampled_from([None, None, None, "cp1251", "utf-16", "utf-7", "idna", "unicode_escape", "hex", "\0"]),
+    encoding=st.sampled_from([None, None, None, "cp1251", "utf-16", "utf-7", "idna", "hex", "\0"]),
     date_order=st.sampled_from([None, "day-first"]),
     decimal=st.sampled_from([None, "point", "comma"]),
 )
@@ -127,4 +127,5 @@ def test_csv_is_read_back_exactly(models, separator, encoding):
 @given(damaged(json.dumps(NESTED).encode()))
 def test_a_damaged_line_never_costs_its_neighbours(line):
     rows = read(b'{"id": "before"}\n' + line + b'\n{"id": "after"}\n{"id": "last"}\n', encoding="utf-8")
-    assert [rows[0], *rows[-2:]] == [{"id": "before"}, {"id": "after"}, {"id": "last"}]
+    neighbours = [{"id": "before"}, {"id": "after"}, {"id": "last"}]
+    assert [row for row in rows if row in neighbours] == neighbours

@@ -49,8 +49,8 @@ def read_time(value: object, order: str | None) -> object:
             raise UnknownOrder
         return _time(found, *((day, month) if order == MONTH_FIRST else (month, day)))
     for pattern in _ONE_ORDER:
-        if (found := pattern.fullmatch(text)) and (month := _month(found["month"])):
-            return _time(found, month, int(found["day"]))
+        if (found := pattern.fullmatch(text)) and (number := _month(found["month"])):
+            return _time(found, number, int(found["day"]))
     return value
 
 
