@@ -17,9 +17,17 @@ from usage.ledger.table import read_entries
 
 Values = dict[str, Any]
 
-# Kept even where they stay the same, so that an undo notices a later job that has changed them.
-_ALWAYS_KEPT = frozenset({"model", "input_tokens", "output_tokens", "cost_usd", "cost_basis", "rate_card_id"})
-_priced = attrgetter(*PRICED_COLUMNS)
+ALWAYS_KEPT = (
+    "model",
+    "input_tokens",
+    "output_tokens",
+    "cache_read_tokens",
+    "cache_write_tokens",
+    "cost_usd",
+    "cost_basis",
+)
+"""Even where they stay the same, so that the record stands by itself, and an undo notices any later job."""
+_always_kept, _priced = attrgetter(*ALWAYS_KEPT), attrgetter(*PRICED_COLUMNS)
 
 
 class Recorded(NamedTuple):
@@ -43,12 +51,10 @@ def record(batch: Batch, revisions: Iterable[Revision]) -> None:
 
 
 def _differences(old: Entry, new: Entry) -> tuple[str, str]:
-    replaced, written = {}, {}
+    replaced, written = {}, dict(zip(ALWAYS_KEPT, _always_kept(new), strict=True))
     for column, before, after in zip(PRICED_COLUMNS, _priced(old), _priced(new), strict=True):
         if before != after:
             replaced[column], written[column] = before, after
-        elif column in _ALWAYS_KEPT:
-            written[column] = after
     return msgspec.json.encode(replaced).decode(), msgspec.json.encode(written).decode()
 
 

@@ -61,7 +61,7 @@ def reprice(pricing: Pricing, call: Entry) -> str:
     if call.cost_basis == _PROVIDER:
         return problems.PROVIDER_CHARGE
     call.take(_reading(call))
-    if not call.model:
+    if not call.model and call.input_tokens is not None:
         call.model, call.requested_model = call.requested_model, ""
     call.price(pricing.book)
     if call.rates or call.cost_basis == _PROVIDER or call.status == Status.CACHE_HIT:

@@ -9,7 +9,7 @@ from django.shortcuts import get_object_or_404, redirect
 from backfill import jobs
 from backfill.admin.operation_pages import VIEW, require_apply
 from backfill.admin.tables import outcome_tables
-from backfill.changes import recorded_revisions
+from backfill.changes import ALWAYS_KEPT, recorded_revisions
 from backfill.models import Backfill
 from backfill.operations import OPERATIONS
 from backfill.problems import EXPLANATIONS
@@ -20,16 +20,6 @@ from usage.admin.reporting import render_report
 from usage.metering.errors import BadInput
 from usage.spreadsheet import csv_stream
 
-_RECORDED = {
-    "model": "model",
-    "input_tokens": "input tokens",
-    "output_tokens": "output tokens",
-    "cache_read_tokens": "cache read tokens",
-    "cache_write_tokens": "cache write tokens",
-    "cost_usd": "cost",
-    "cost_basis": "cost basis",
-}
-
 
 @page("backfills/<int:id>/", name="backfill-job", permission=VIEW)
 def job_page(request: HttpRequest, id: int) -> HttpResponse:
@@ -38,7 +28,9 @@ def job_page(request: HttpRequest, id: int) -> HttpResponse:
         require_apply(request)
         return redirect("backfill-job", _act(backfill, request.POST.get("do"), request.user.get_username()).pk)
     if request.GET.get("download") == "record":
-        header = [f"{age} {title}" for title in _RECORDED.values() for age in ("Old", "New")]
+        header = [
+            f"{age} {column.removesuffix('_usd')}".replace("_", " ") for column in ALWAYS_KEPT for age in ("Old", "New")
+        ]
         return csv_stream(f"job-{id}.csv", ["Tenant", "Call", "Run", "Step", *header, "Problem"], _record(backfill))
     return render_report(request, "backfill/job.html", f"Job {id}: {backfill}", _context(backfill))
 
@@ -76,5 +68,5 @@ def _context(backfill: Backfill) -> dict[str, Any]:
 
 def _record(backfill: Backfill) -> Iterator[list[object]]:
     for old, new, problem in recorded_revisions(backfill):
-        figures = (getattr(call, column) for column in _RECORDED for call in (old, new))
+        figures = (getattr(call, column) for column in ALWAYS_KEPT for call in (old, new))
         yield [new.tenant, new.external_id, new.run_id, new.step_name, *figures, EXPLANATIONS.get(problem)]

@@ -115,13 +115,15 @@ def test_repricing_finds_the_cached_and_thinking_tokens_that_the_record_missed(l
             execution(
                 step("openai-chat", OPENAI_CACHED, model="gpt-4o-mini", tokenUsage=usage(1200, 80, 0.000228)),
                 step("gemini-chat", gemini, model="gemini-2.5-flash", tokenUsage=usage(1000, 100, 0.00055)),
+                step("claude-chat", "a streamed answer", "claude-haiku-4-5"),
             )
         ]
     )
-    command("reprice", "--apply")
+    assert command("reprice", "--apply")["updatedCalls"] == 2
     # 176 x 0.15 + 1,024 x 0.075 + 80 x 0.60, and 1,000 x 0.30 + 1,000 x 2.50, in millionths of a dollar.
     assert stored("cache_read_tokens", "output_tokens", "cost_usd", "cost_basis", "reported_cost_usd") == [
         (1024, 80, Decimal("0.0001512"), "priceBook", Decimal("0.000228")),
         (0, 1000, Decimal("0.0028"), "priceBook", Decimal("0.00055")),
+        (0, None, None, "", None),
     ]
     assert_ledger_agrees()

@@ -1,10 +1,11 @@
 from decimal import Decimal
 
 import pytest
+from django.utils import timezone
 
 from backfill import planning
-from tests.backfill.helpers import changed, command, run_queued_tasks
-from tests.helpers import Api
+from tests.backfill.helpers import changed, command, correct, run_queued_tasks
+from tests.helpers import Api, call, store
 from usage.models import Job
 
 ROUTES = [f"/api/dashboard/{name}" for name in ("reprice", "backfill-costs", "backfill-token-usage")]
@@ -84,3 +85,14 @@ def test_a_small_scope_can_be_sent_to_the_workers_too(api):
     assert api.post(f"{REPRICE}?dryRun=false&background=true").status_code == 202
     run_queued_tasks()
     assert changed() == "abc"
+
+
+def test_a_budget_follows_a_repricing(api):
+    store(call("today", calledAt=None))
+    assert (
+        api.post("/api/budgets", {"tenant": "acme", "period": "month", "unit": "usd", "hardLimit": 1}).status_code
+        == 201
+    )
+    correct(input=Decimal(5))
+    api.post(f"{REPRICE}?dryRun=false&from={timezone.now().date()}")
+    assert api.get("/api/budgets").body["results"][0]["used"] == Decimal("0.006")

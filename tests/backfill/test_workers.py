@@ -1,5 +1,6 @@
 import json
 import subprocess
+import threading
 from contextlib import ExitStack
 from decimal import Decimal
 
@@ -96,6 +97,20 @@ def test_a_call_that_is_sent_again_in_the_middle_of_a_batch_is_not_overwritten(m
     with amended(stored.tenant_id, [stored.id], revise) as revisions:
         assert not revisions[0].changed
     assert costs()["a"] == Decimal("0.007")
+    assert_ledger_agrees()
+
+
+@pytest.mark.django_db(transaction=True)
+def test_the_command_takes_two_batches_of_a_large_job_at_once(mistyped, monkeypatch):
+    monkeypatch.setattr(planning, "LARGE", 2)
+    both_under_way, record = threading.Barrier(2, timeout=90), changes.record
+
+    def record_together(batch, revisions):
+        both_under_way.wait()
+        record(batch, revisions)
+
+    monkeypatch.setattr(changes, "record", record_together)
+    assert command("reprice", "--apply")["updatedCalls"] == 3
     assert_ledger_agrees()
 
 
