@@ -1,5 +1,6 @@
 """The `costtracker` command, which is also `manage.py`."""
 
+import io
 import os
 import signal
 import sys
@@ -14,6 +15,9 @@ def main() -> None:
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "costtracker.settings")
     if sys.argv[1:2] == ["serve"] and "--demo" in sys.argv:
         os.environ["COSTTRACKER_DEMO"] = "1"
+    # Under the C locale, as in cron, one accent in a tenant's name would otherwise end in a traceback.
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding == "ascii":
+        sys.stdout.reconfigure(encoding="utf-8")
     # An orderly exit, so that the embedded database is not left running.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
     from django.db import OperationalError
