@@ -1,7 +1,7 @@
 """One job: its progress, then its record."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
@@ -31,7 +31,8 @@ def job_page(request: HttpRequest, id: int) -> HttpResponse:
         header = [
             f"{age} {column.removesuffix('_usd')}".replace("_", " ") for column in ALWAYS_KEPT for age in ("Old", "New")
         ]
-        return csv_stream(f"job-{id}.csv", ["Tenant", "Call", "Run", "Step", *header, "Problem"], _record(backfill))
+        download = csv_stream(f"job-{id}.csv", ["Tenant", "Call", "Run", "Step", *header, "Problem"], _record(backfill))
+        return cast(HttpResponse, download)
     return render_report(request, "backfill/job.html", f"Job {id}: {backfill}", _context(backfill))
 
 

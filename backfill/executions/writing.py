@@ -42,8 +42,8 @@ def write_filled(documents: Iterable[Document], out: IO[bytes]) -> int:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears whole or not at all, so it may be the one that is being read."""
-    special = path.exists() and not path.is_file()
+    """The file appears whole or not at all. A pipe or a device is written directly."""
+    special = os.path.exists(path) and not os.path.isfile(path)
     draft = path if special else path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with draft.open("wb") as out:
@@ -53,7 +53,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     except OSError as error:
         raise BadInput(f"Cannot write {path}: {error.strerror or error}.") from None
     finally:
-        if not special and draft.exists():
+        if not special and os.path.exists(draft):
             draft.unlink()
 
 

@@ -190,8 +190,8 @@ def test_write_keeps_the_canonical_form(load, tmp_path):
 def test_write_adds_a_record_for_a_step_that_has_only_a_result(load, tmp_path):
     document = execution(step("cohere-chat", COHERE_CHAT))
     del document["response"]["metadata"]
-    load([document], "--write", tmp_path / "executions.json")
-    assert records_of(json.loads((tmp_path / "executions.json").read_text())) == [
+    load([document], "--write", tmp_path / "out.json")
+    assert records_of(json.loads((tmp_path / "out.json").read_text())) == [
         {"step": 1, "target": "cohere-chat", "model": "command-r-08-2024", "tokenUsage": usage(159, 16, 0.00003345)}
     ]
 
@@ -206,7 +206,10 @@ def test_importing_the_written_file_changes_nothing_and_the_backfills_can_still_
     assert ledger() == as_recorded
 
 
-def test_an_output_that_cannot_be_written_stops_the_import_before_it_begins(load, tmp_path):
-    with pytest.raises(CommandError, match="Cannot write"):
-        load([MIXED], "--write", tmp_path / "missing" / "out.json")
+@pytest.mark.parametrize(
+    ("out", "message"), [("missing/out.json", "Cannot write"), ("executions.json", "must not be the file")]
+)
+def test_an_output_that_cannot_be_written_stops_the_import_before_it_begins(load, tmp_path, out, message):
+    with pytest.raises(CommandError, match=message):
+        load([MIXED], "--write", tmp_path / out)
     assert not Call.objects.exists()

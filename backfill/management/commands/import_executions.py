@@ -1,3 +1,4 @@
+import os
 from argparse import ArgumentParser
 from contextlib import nullcontext
 from pathlib import Path
@@ -30,8 +31,7 @@ class Command(BackfillCommand):
         parser.add_argument("--write", metavar="OUT", help="Write the documents again, filled in, for mongoimport.")
 
     def handle(self, *args: Any, **options: Any) -> None:
-        if options["write"] in ("", "-"):
-            raise BadInput("must be the name of a file", "--write")
+        _check_output(options["write"], options["file"])
         with (
             # Opened first, so that a path that cannot be written stops the command before it has changed anything.
             replacing(Path(options["write"])) if options["write"] else nullcontext() as out,
@@ -87,3 +87,11 @@ class Command(BackfillCommand):
             self.print_outcome(outcome)
         if reply.filled_documents is not None:
             self.stdout.write(f"\nWrote {written_to}, with {counted(reply.filled_documents, 'document')} filled in.")
+
+
+def _check_output(out: str | None, source: str) -> None:
+    if out in ("", "-"):
+        raise BadInput("must be the name of a file", "--write")
+    # A document that is not JSON is not written again, and would be lost.
+    if out and os.path.realpath(out) == os.path.realpath(source):
+        raise BadInput("must not be the file that is imported", "--write")
