@@ -1,6 +1,6 @@
 import csv
 import io
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
 import pytest
@@ -210,3 +210,19 @@ def test_a_budget_is_added_on_the_tenants_page(admin_client, two_weeks):
     form = {f"{prefix}-{'' if name.isupper() else '0-'}{name}": value for name, value in row.items()}
     assert admin_client.post(f"{tenant_page('acme')}?period=7d", form).status_code == 302
     assert list(Budget.objects.values_list("tenant__slug", "hard_limit")) == [("acme", 5)]
+
+
+def test_the_list_of_tenants_has_the_dearest_of_the_last_30_days_first(admin_client, priced):
+    now = datetime.now(UTC)
+    store(
+        call("old", 9000, calledAt=now - timedelta(days=30)),
+        call("cheap", 1000, calledAt=now),
+        call("dear", 2000, calledAt=now, tenant="globex"),
+    )
+    tenants = admin_client.get("/admin/usage/tenant/").context["cl"].result_list
+    assert [(tenant.slug, tenant.recent_cost) for tenant in tenants] == [("globex", 2), ("acme", 1)]
+
+
+def test_an_empty_list_says_what_to_do(admin_client):
+    assert "Add a budget to be alerted" in admin_client.get("/admin/usage/budget/").text
+    assert "Clear the search" in admin_client.get("/admin/usage/budget/?q=x").text

@@ -93,3 +93,9 @@ def test_only_a_superuser_runs_a_failed_task_again(login, admin_client):
     admin_client.post("/admin/django_q/failure/", action)
     assert [task.func() for task in OrmQ.objects.all()] == [SCHEDULE["func"]]
     assert not Task.objects.exists()
+
+
+def test_a_users_read_only_page_does_not_show_the_passwords_hash(login, admin_user):
+    response = login("Administrator").get(f"{USERS}{admin_user.id}/change/")
+    assert response.status_code == 200
+    assert admin_user.password.split("$")[-1] not in response.text

@@ -32,13 +32,13 @@ class TenantAdmin(ModelAdmin):
     change_form_outer_before_template = "usage/tenant.html"
 
     def get_list_display(self, request: HttpRequest) -> list[str]:
-        figures = ["cost", "calls", "unpriced_calls", "last_used"] if request.user.has_perm(SPEND_PERMISSION) else []
-        return ["slug", "name", *figures]
+        return ["slug", "name", *(["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else [])]
+
+    def get_ordering(self, request: HttpRequest) -> list[str]:
+        return ["-recent_cost", "slug"] if _lists_spend(request) else ["slug"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Tenant]:
-        tenants = super().get_queryset(request)
-        is_list = request.resolver_match and request.resolver_match.url_name == "usage_tenant_changelist"
-        return _with_recent_spend(tenants) if is_list and request.user.has_perm(SPEND_PERMISSION) else tenants
+        return _with_recent_spend(Tenant.objects.all()) if _lists_spend(request) else Tenant.objects.all()
 
     def get_readonly_fields(self, request: HttpRequest, obj: Tenant | None = None) -> list[str]:
         # Calls name a tenant by its slug, so the next one would bring the old name back as a second tenant.
@@ -72,6 +72,12 @@ class TenantAdmin(ModelAdmin):
         return tenant.last_day
 
 
+def _lists_spend(request: HttpRequest) -> bool:
+    """Forms and other lists look tenants up through this admin too, and need no figures."""
+    is_list = getattr(request.resolver_match, "url_name", None) == "usage_tenant_changelist"
+    return is_list and request.user.has_perm(SPEND_PERMISSION)
+
+
 def _with_recent_spend(tenants: QuerySet[Tenant]) -> QuerySet[Tenant]:
     recent = daily_spend(Period.parse(), None).filter(tenant=OuterRef("pk")).values("tenant")
 
@@ -84,7 +90,7 @@ def _with_recent_spend(tenants: QuerySet[Tenant]) -> QuerySet[Tenant]:
         recent_calls=total("calls", 0),
         recent_unpriced=total("unpriced_calls", 0),
         last_day=Subquery(days[:1]),
-    ).order_by("-recent_cost", "slug")
+    )
 
 
 def _with_overview(request: HttpRequest, form_page: Any) -> HttpResponse:
