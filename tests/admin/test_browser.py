@@ -1,0 +1,100 @@
+import shutil
+
+import pytest
+import requests
+from playwright.sync_api import expect, sync_playwright
+
+from tests.installation import PASSWORD
+
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+PATIENCE_MS = 90_000
+COLOURED_PIXELS = """canvas => {
+    const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+    return pixels.filter((red, at) => at % 4 == 0 && pixels[at + 2] - pixels[at + 1] > 100).length;
+}"""
+
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed, so the browser test did not run")
+
+
+@pytest.fixture
+def page(live):
+    """It fails the test on a console error or a request to another host."""
+    problems = []
+
+    def refuse(route):
+        problems.append(f"A request to {route.request.url}")
+        route.abort()
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM)
+        page = browser.new_page(base_url=live.url, viewport={"width": 1400, "height": 900})
+        page.set_default_timeout(PATIENCE_MS)
+        expect.set_options(timeout=PATIENCE_MS)
+        page.route(lambda url: not url.startswith(f"{live.url}/"), refuse)
+        page.on("console", lambda message: message.type == "error" and problems.append(f"{page.url}: {message.text}"))
+        page.on("pageerror", lambda error: problems.append(f"{page.url}: {error}"))
+        yield page
+        browser.close()
+    assert problems == []
+
+
+def send_calls(live):
+    """One call that its source priced at $1.50, and one of a model with no price."""
+    shared = {"tenant": "browser", "skillId": "<b>review", "runId": "run-1", "provider": "in-house"}
+    usage = {"inputTokens": 20_000, "outputTokens": 1_000}
+    calls = [
+        {**shared, "id": "priced", "model": "house-small", "usage": usage, "reportedCostUsd": "1.50"},
+        {**shared, "id": "unpriced", "model": "house-large", "usage": usage},
+    ]
+    requests.post(
+        f"{live.url}/api/calls", json=calls, headers={"Authorization": f"Bearer {live.key}"}
+    ).raise_for_status()
+
+
+def follow(page, within, name):
+    page.locator(within).get_by_role("link", name=name, exact=True).first.click()
+    page.wait_for_load_state()
+
+
+def assert_charts_are_drawn(page, count):
+    expect(page.locator(".ct-chart canvas")).to_have_count(count)
+    for canvas in page.locator(".ct-chart canvas").element_handles():
+        page.wait_for_function(f"canvas => ({COLOURED_PIXELS})(canvas) > 5", arg=canvas)
+
+
+def test_an_admin_finds_an_unpriced_call_prices_it_and_sees_the_total_change(live, page):
+    send_calls(live)
+    page.goto("/")
+    page.get_by_label("Username").fill("admin")
+    page.get_by_label("Password").fill(PASSWORD)
+    page.get_by_role("button", name="Log in").click()
+    page.wait_for_url("/admin/")
+    page.locator("select[name=tenant]").select_option("browser")
+    page.wait_for_url("**tenant=browser*")
+    dashboard = page.url
+    expect(page.locator("#spend .ct-figure")).to_have_text("$1.50")
+    assert_charts_are_drawn(page, 1)
+
+    page.goto("/admin/usage/tenant/?q=browser")
+    follow(page, "#result_list", "browser")
+    follow(page, "#skills", "<b>review")
+    assert_charts_are_drawn(page, 2)
+    follow(page, "#last-runs", "run-1")
+    follow(page, "#calls", "unpriced")
+    expect(page.locator("#content")).to_contain_text("No price in force")
+
+    follow(page, "#content", "Add a price or an alias")
+    follow(page, "tr:has-text('house-large')", "Add a price")
+    page.locator("[name=input]").fill("100")
+    page.locator("[name=output]").fill("250")
+    page.get_by_role("button", name="Save").click()
+    page.get_by_role("link", name="Preview the repricing").first.click()
+    expect(page.locator("#outcome")).to_contain_text("Nothing has changed")
+    expect(page.locator("#content")).to_contain_text("$2.25")
+    page.get_by_role("button", name="Apply").click()
+    expect(page.locator("#status")).to_have_text("Succeeded")
+
+    page.goto(dashboard)
+    # 20,000 tokens at $100 a million and 1,000 at $250 add $2.25.
+    expect(page.locator("#spend .ct-figure")).to_have_text("$3.75")
+    expect(page.locator("#unpriced .ct-figure")).to_have_text("0")
