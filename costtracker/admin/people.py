@@ -81,7 +81,7 @@ class GroupAdmin(stock.GroupAdmin, ModelAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Group]:
         return super().get_queryset(request).annotate(member_count=Count("user"))
 
-    def get_fields(self, request: HttpRequest, obj: Group | None = None) -> list[str]:
+    def get_fields(self, request: HttpRequest, obj: Group | None = None) -> list[Any]:
         editable = obj is None or self.has_change_permission(request, obj)
         return ["name", "permissions"] if editable else ["name", "purpose", "permission_names"]
 

@@ -36,11 +36,11 @@ class ScheduleAdmin(stock.ScheduleAdmin, ModelAdmin):
     form = ScheduleForm
     list_display = ["name", "interval", "next_run", "last_result"]
     list_display_links = ["name"]
-    list_filter = []
+    list_filter = ()
     ordering = ["name"]
     # No arguments: one schedule whose arguments cannot be read would stop them all.
     fields = ["name", "func", "schedule_type", "minutes", "repeats", "next_run"]
-    readonly_fields = []
+    readonly_fields = ()
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return request.user.is_superuser
@@ -105,4 +105,4 @@ class FailureAdmin(ResultAdmin, stock.FailAdmin):
 @admin.register(OrmQ)
 class QueueAdmin(RecordAdmin, stock.QueueAdmin):
     list_display = ["id", "func", "group", "lock"]
-    list_filter = []
+    list_filter = ()

@@ -81,7 +81,7 @@ def _spans(period: Period) -> list[Period]:
 
 
 def _sum_within(amounts: Mapping[date, Decimal] | Mapping[date, int], span: Period) -> Decimal:
-    return sum((amounts.get(span.first + ONE_DAY * number, 0) for number in range(span.length)), Decimal(0))
+    return Decimal(sum(amounts.get(span.first + ONE_DAY * number, 0) for number in range(span.length)))
 
 
 def _series(label: str, amounts: Sequence[Decimal | None], url: str) -> dict[str, Any]:

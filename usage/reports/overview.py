@@ -45,7 +45,7 @@ class Overview:
         self._only = Q() if skill is None else Q(skill_id=skill)
         both = self._rollups(Period(period.previous.first, period.last))
         groups = both.values("tenant_id", "skill_id", "phase", "model", later=Q(day__gte=period.first))
-        self._rows = list(groups.annotate(**ROLLUP_SUMS, approximate=Sum("approximate_calls")))
+        self._rows: list[Row] = list(groups.annotate(**ROLLUP_SUMS, approximate=Sum("approximate_calls")))
         self.approximate_calls = sum(row["approximate"] for row in self._rows if row["later"])
         self.total = Compared()
         for row in self._rows:
