@@ -11,9 +11,10 @@ from costtracker.backup.manifest import FORMAT, MANIFEST, Manifest, Migration, S
 from usage.installation import prepare
 from usage.locks import advisory_lock
 from usage.metering.errors import BadInput
-from usage.models import ApiKey, Price, Tenant
+from usage.models import ApiKey, Bill, Budget, Channel, LangfuseProject, Price, Tenant
 
 _CHUNK = 1 << 20
+_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill)
 
 
 def restore_backup(path: Path, *, replace: bool = False) -> Manifest:
@@ -53,12 +54,12 @@ def _manifest_of(archive: zipfile.ZipFile) -> Manifest:
 
 def _refuse_if_in_use() -> None:
     own_data = {
-        "tenants": Tenant.objects.all(),
+        "Langfuse projects": LangfuseProject.objects.filter(from_environment=False),
         "prices of your own": Price.objects.filter(from_catalogue=False),
-        "API keys": ApiKey.objects.all(),
+        **{str(model._meta.verbose_name_plural): model.objects.all() for model in _EMPTY_AT_FIRST},
     }
     if found := [name for name, rows in own_data.items() if rows.exists()]:
-        raise BadInput(f"This database already holds {' and '.join(found)}. Add --replace to overwrite all of it.")
+        raise BadInput(f"This database already holds {', '.join(found)}. Add --replace to overwrite all of it.")
 
 
 def _load(manifest: Manifest, archive: zipfile.ZipFile) -> None:

@@ -19,8 +19,10 @@ LEAST_LOSS_TODAY = Decimal(1)
 def look_for_cache_losses() -> None:
     period = Period(today() - ONE_DAY, today())
     days = daily_spend(period, None).values("tenant_id", "tenant__slug", "day")
-    sums = {"saved": Sum("cache_savings_usd"), "written": Sum("cache_write_tokens"), "read": Sum("cache_read_tokens")}
-    for row in days.annotate(**sums).filter(saved__lte=-LEAST_LOSS):
+    sums = days.annotate(
+        saved=Sum("cache_savings_usd"), written=Sum("cache_write_tokens"), read=Sum("cache_read_tokens")
+    )
+    for row in sums.filter(saved__lte=-LEAST_LOSS):
         tenant, day = row["tenant__slug"], row["day"]
         if day < period.last or row["saved"] <= -LEAST_LOSS_TODAY:
             message = (

@@ -1,4 +1,3 @@
-from usage.models import thresholds  # noqa: F401
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem
 from usage.models.budgets import Budget, Reservation
@@ -9,6 +8,7 @@ from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
 from usage.models.rollups import Case, DailyRuns, DailySpend, Run
 from usage.models.tenants import Tenant
+from usage.models.thresholds import ThresholdSet
 
 __all__ = [
     "Alert",
@@ -33,5 +33,6 @@ __all__ = [
     "Reservation",
     "Run",
     "Tenant",
+    "ThresholdSet",
     "UsedModel",
 ]
