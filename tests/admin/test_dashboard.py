@@ -226,3 +226,8 @@ def test_the_list_of_tenants_has_the_dearest_of_the_last_30_days_first(admin_cli
 def test_an_empty_list_says_what_to_do(admin_client):
     assert "Add a budget to be alerted" in admin_client.get("/admin/usage/budget/").text
     assert "Clear the search" in admin_client.get("/admin/usage/budget/?q=x").text
+
+
+def test_a_period_with_no_calls_leads_to_the_days_that_have_some(admin_client, two_weeks):
+    text = admin_client.get("/admin/", {"tenant": "globex", "to": "2020-01-01"}).text
+    assert 'href="?tenant=globex&amp;from=2026-11-07&amp;to=2026-11-14"' in text

@@ -18,10 +18,13 @@ from usage.formatting import signed_dollars
 from usage.models import Tenant
 from usage.replies import NONE_KEY
 from usage.reports.explain import Explanation, explain
-from usage.reports.overview import Compared, Overview, dearest_cases, forecast
+from usage.reports.overview import Compared, Overview, days_in_use, dearest_cases, forecast
 from usage.reports.summary import SkillSummary, summary
 
 TOP = 8
+MOST_CAUSES = 3
+# As a share of the largest.
+LEAST_CAUSE = Decimal("0.05")
 _SPEND_COLUMNS = [tables.money("Cost"), tables.share("Share"), Column("Change", signed_dollars, "ct-number")]
 _NO_CASES = "No case in this period. Send a caseId with each call to see what a conversation or ticket costs."
 
@@ -30,8 +33,10 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     """For usage/spend.html."""
     overview = Overview(selection.tenant, selection.period)
     explanation = explain(selection.tenant, selection.period)
+    elsewhere = None if overview.total.now.calls else days_in_use(selection.tenant)
     return {
         "selection": selection,
+        "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
         "overview": overview,
         "explanation": explanation,
         "causes": _causes(explanation, selection),
@@ -45,7 +50,8 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
 
 def _causes(explanation: Explanation, selection: Selection) -> list[dict[str, Any]]:
     """The skills that moved most, each with its own main driver."""
-    moved = [skill for skill in explanation.by_skill[:3] if skill.change_usd and explanation.previous_cost_usd]
+    largest = explanation.by_skill[:MOST_CAUSES] if explanation.previous_cost_usd else []
+    moved = [skill for skill in largest if abs(skill.change_usd) > abs(largest[0].change_usd) * LEAST_CAUSE]
     return [
         {
             "skill": _skill_cell(skill.skill_id, selection),

@@ -7,7 +7,7 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from django.db.models import Q, QuerySet, Sum
+from django.db.models import Max, Min, Q, QuerySet, Sum
 
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, Tenant
@@ -85,16 +85,19 @@ def forecast(tenant: Tenant | None, now: datetime) -> Forecast:
         so_far=Sum("cost_usd", filter=Q(day__gte=month.first), default=ZERO),
         recent=Sum("cost_usd", filter=Q(day__range=recent.days), default=ZERO),
     )
-    rate = per(sums["recent"], min(_days_since_first_call(tenant, today), FORECAST_DAYS))
+    used = days_in_use(tenant)
+    full_days = max((today - used.first).days, 0) if used else 0
+    rate = per(sums["recent"], min(full_days, FORECAST_DAYS))
     if rate is None:
         return Forecast(month, sums["so_far"], None, None)
     days_left = Decimal(int((month.end - now).total_seconds())) / int(ONE_DAY.total_seconds())
     return Forecast(month, sums["so_far"], rate, sums["so_far"] + rate * days_left)
 
 
-def _days_since_first_call(tenant: Tenant | None, today: date) -> int:
-    first = daily_spend(Period(date.min, today), tenant).order_by("day").values_list("day", flat=True).first()
-    return (today - first).days if first else 0
+def days_in_use(tenant: Tenant | None) -> Period | None:
+    """From the first call to the last."""
+    days = daily_spend(Period(date.min, date.max), tenant).aggregate(first=Min("day"), last=Max("day"))
+    return Period(**days) if days["first"] else None
 
 
 def dearest_cases(tenant: Tenant | None, period: Period, limit: int) -> list[Case]:
