@@ -10,6 +10,6 @@ INSERT INTO usage_thresholdset (
 
 
 class Migration(migrations.Migration):
-    dependencies = [("usage", "0006_thresholds")]
+    dependencies = [("usage", "0002_triggers")]
 
     operations = [migrations.RunSQL([EVERYONE], migrations.RunSQL.noop)]

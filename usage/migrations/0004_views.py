@@ -91,7 +91,7 @@ FROM usage_dailyspend spend JOIN usage_tenant tenant ON tenant.id = spend.tenant
 
 
 class Migration(migrations.Migration):
-    dependencies = [("usage", "0010_langfuse")]
+    dependencies = [("usage", "0003_default_thresholds")]
 
     operations = [
         migrations.RunSQL([LLM_USAGE], "DROP VIEW llm_usage"),
