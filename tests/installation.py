@@ -23,6 +23,8 @@ from tests.helpers import exact
 
 MANAGE = Path(__file__).resolve().parent.parent / "manage.py"
 PASSWORD = "a password for tests"
+# Without bytecode, each of the many processes would compile the whole project again.
+NOT_INHERITED = ("DJANGO_SETTINGS_MODULE", "DATABASE_URL", "PYTHONDONTWRITEBYTECODE")
 
 
 def wait_for(condition, seconds=90):
@@ -84,7 +86,7 @@ class Installation:
     def __init__(self, *, own_server=False, empty=False, **env):
         # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
         self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
-        inherited = {k: v for k, v in os.environ.items() if k not in ("DJANGO_SETTINGS_MODULE", "DATABASE_URL")}
+        inherited = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
         self.env = {
             **inherited,
             "COSTTRACKER_DATA_DIR": str(self.data_dir),

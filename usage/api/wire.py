@@ -12,6 +12,7 @@ from rest_framework.request import Request
 from usage.metering import exactjson
 from usage.metering.errors import BadInput, TooLarge, shown
 from usage.replies import to_json
+from usage.sources.ingest import MAX_CALLS
 
 MAX_BODY = 10 * 1024 * 1024
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -36,6 +37,8 @@ def _decoded(stream: IO[bytes] | None, request: Request) -> Any:
         raise BadInput(f"The body cannot be read{' as gzip' * ('gzip' in encoding)}: {error}") from None
     if not data.strip():
         raise BadInput("The body is empty; send JSON.")
+    if exactjson.is_longer_array(data, MAX_CALLS):
+        raise TooLarge(f"A request may hold {MAX_CALLS:,} calls or rows. Send smaller batches.")
     return exactjson.loads(data)
 
 

@@ -13,7 +13,8 @@ MAX_DEPTH = 64
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 _encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
 _BRACKETS = bytes.maketrans(b"[{]}", b"(())")
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
+_OPEN, _CLOSE = b"()"
 
 encode = _encoder.encode
 
@@ -59,11 +60,31 @@ def _integer(text: str) -> int | Decimal:
 def _too_deep(data: bytes) -> bool:
     if data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
         return False
-    structure = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)
-    brackets = b"".join(structure.replace(b'""', b"").split(b'"')[::2])
+    brackets = _structure(data).replace(b",", b"")
     if b"(" * (MAX_DEPTH + 1) in brackets:
         return True
     for _ in range(MAX_DEPTH):
         # Each pass takes off the innermost level.
         brackets = brackets.replace(b"()", b"")
     return b"()" in brackets
+
+
+def is_longer_array(data: bytes, limit: int) -> bool:
+    """Whether this is an array of more items. It builds none of them: decoding can take 25 times the text's size."""
+    if data.count(b",") < limit or not data.lstrip().startswith(b"["):
+        return False
+    depth = commas = 0
+    for mark in _structure(data):
+        if mark == _OPEN:
+            depth += 1
+        elif mark == _CLOSE:
+            depth -= 1
+        elif depth == 1 and (commas := commas + 1) >= limit:
+            return True
+    return False
+
+
+def _structure(data: bytes) -> bytes:
+    """The commas and brackets outside strings, with every bracket made round."""
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)
+    return b"".join(marks.replace(b'""', b"").split(b'"')[::2])
