@@ -1,22 +1,30 @@
 """Reports and admin pages with 2,000,000 calls stored, against themselves with 200,000."""
 
+from datetime import timedelta
+
 from django.contrib import admin
 from django.contrib.auth.models import User
 from django.db import connection
 from django.test import Client
 from django.test.utils import CaptureQueriesContext
 from django.urls import reverse
+from django.utils import timezone
 
 from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, median_ms
-from usage.models import Tenant
+from tests.helpers import call, store
+from usage.models import Call, LLMModel, Run, Tenant
 from usage.reports.period import Period
+from usage.reports.runs import runs_begun
+from usage.reports.totals import calls_in
 
 GROWTH = 10
+CALLS, RUNS = "/admin/usage/call/", "/admin/usage/run/"
 WORKSPACE = f"/api/workspaces/{LARGEST_TENANT}/token-usage"
 FLAT = {
     **{name: f"{WORKSPACE}/{name}" for name in ("summary", "explain", "cache?groupBy=day", "runs", "skill/review")},
     "spend": "/api/reports/spend?groupBy=day,model",
     "dashboard": "/admin/",
+    "unpriced page": "/admin/unpriced/",
     "dashboard of the largest tenant": f"/admin/?tenant={LARGEST_TENANT}",
 }
 GROWING = {name: f"{WORKSPACE}/{name}" for name in ("anomalies", "cases", "retries", "what-if?model=gpt-4o-mini")}
@@ -34,8 +42,12 @@ def run(scale):
     few = int(200_000 * scale)
     client = Client(headers={"Host": "localhost"})
     client.force_login(User.objects.create_superuser("benchmark"))
-    flat = FLAT | _admin_lists()
+    long_ago = timezone.now() - timedelta(days=80)
+    store(call("needle", tenant=LARGEST_TENANT, skillId="rare", model="rare", userId="someone", calledAt=long_ago))
+    # So that the skill report has a saving to work out.
+    LLMModel.objects.filter(name="claude-haiku-4-5").update(tier="standard")
     fill_ledger(few)
+    flat = FLAT | _admin_lists() | _browsing(long_ago)
     before = _times(client, flat | GROWING)
     fill_ledger(few * (GROWTH - 1), seed=2)
     after = _times(client, flat | GROWING)
@@ -43,8 +55,33 @@ def run(scale):
     for name in after:
         limit = 2 if name in flat else GROWTH
         yield Figure(f"{name}, {few * GROWTH:,} calls", after[name], "ms", before[name], f"{few:,}", at_most=limit)
+    tenant, period = Tenant.objects.get(slug=LARGEST_TENANT), Period.parse()
     for name, path in GROWING.items():
-        yield Figure(f"{name}: whole tables of calls or runs read", _scans(client, path), "scans", at_most=0)
+        own = runs_begun(period, tenant) if name == "anomalies" else calls_in(period, tenant)
+        read = _most_rows_read(client, path)
+        # PostgreSQL rounds the counts of parallel scans.
+        yield Figure(f"{name}, largest scan", read, "rows", own.count(), "the tenant's period", at_most=1.001)
+
+
+def _browsing(long_ago):
+    """The admin's filters, searches and drill-down pages."""
+    return {
+        "calls of a small tenant": f"{CALLS}?tenant=tenant-7",
+        "calls of a skill and model": f"{CALLS}?skill=review&model=gpt-4o",
+        "calls of a rare model": f"{CALLS}?model=rare",
+        "calls that no filter matches": f"{CALLS}?skill=triage&model=gpt-4o",
+        "unpriced calls": f"{CALLS}?cost=unpriced",
+        "calls, far down the list": f"{CALLS}?after={long_ago:%Y-%m-%dT%H:%M:%S}_1",
+        "search for a user": f"{CALLS}?q=someone",
+        "search for a case": f"{CALLS}?q=case-1-5",
+        "search that finds nothing": f"{CALLS}?q=nothing",
+        "runs of a rare skill": f"{RUNS}?skill=rare",
+        "search for a run": f"{RUNS}?q=run-1-5",
+        "a tenant's page": f"/admin/usage/tenant/{Tenant.objects.get(slug=LARGEST_TENANT).id}/change/",
+        "a skill's page": f"/admin/skill/?skill=review&tenant={LARGEST_TENANT}",
+        "a run's page": f"{RUNS}{Run.objects.get(run_id='run-1-5').id}/change/",
+        "a call's page": f"{CALLS}{Call.objects.get(external_id='needle').id}/change/",
+    }
 
 
 def _admin_lists():
@@ -70,15 +107,21 @@ def _summary_from_calls():
         return median_ms(lambda: cursor.execute(SUMMARY_FROM_CALLS, bounds), 5)
 
 
-def _scans(client, path):
-    """Sequential scans in the plans of a route's queries."""
+def _most_rows_read(client, path):
+    """By one scan of the calls or the runs, as PostgreSQL reports it."""
     with CaptureQueriesContext(connection) as captured:
         client.get(path)
-    plans = []
+    counts = [0]
     with connection.cursor() as cursor:
         for query in captured.captured_queries:
-            if query["sql"].lstrip().startswith(("SELECT", "WITH")):
-                cursor.execute(f"EXPLAIN {query['sql']}")
-                plans += [line for (line,) in cursor.fetchall()]
-    assert plans
-    return sum(f"Seq Scan on {table} " in line for line in plans for table in ("usage_call", "usage_run"))
+            cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {query['sql']}")
+            counts += _rows_read(cursor.fetchone()[0][0]["Plan"])
+    return max(counts)
+
+
+def _rows_read(node):
+    if node.get("Relation Name") in ("usage_call", "usage_run"):
+        dropped = sum(count for name, count in node.items() if name.startswith("Rows Removed"))
+        yield (node["Actual Rows"] + dropped) * node["Actual Loops"]
+    for child in node.get("Plans", ()):
+        yield from _rows_read(child)

@@ -82,12 +82,25 @@ def test_a_generation_in_llm_usage(metabase):
     assert row.pop("id") > 0
     assert row.pop("synced_at") > ago(minutes=10)
     assert row == {
-        "case_id": "case-1", "patient_id": "u-1", "tenant_id": "default", "agent_name": "assess",
-        "langfuse_generation_id": "cached", "langfuse_trace_id": "trace-cached",
-        "model": HAIKU, "tier": "economy", "provider": "anthropic", "latency_ms": 1799, "called_at": AT,
-        "input_tokens": 11_100, "output_tokens": 50, "total_tokens": 11_150,
-        "cache_creation_tokens": 2000, "cache_read_tokens": 9000, "cost_total_usd": Decimal("0.00375"),
-        "cost_input_usd": Decimal("0.0035"), "cost_output_usd": Decimal("0.00025"),
+        "case_id": "case-1",
+        "patient_id": "u-1",
+        "tenant_id": "default",
+        "agent_name": "assess",
+        "langfuse_generation_id": "cached",
+        "langfuse_trace_id": "trace-cached",
+        "model": HAIKU,
+        "tier": "economy",
+        "provider": "anthropic",
+        "latency_ms": 1799,
+        "called_at": AT,
+        "input_tokens": 11_100,
+        "output_tokens": 50,
+        "total_tokens": 11_150,
+        "cache_creation_tokens": 2000,
+        "cache_read_tokens": 9000,
+        "cost_total_usd": Decimal("0.00375"),
+        "cost_input_usd": Decimal("0.0035"),
+        "cost_output_usd": Decimal("0.00025"),
     }
 
 
