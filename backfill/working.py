@@ -1,6 +1,5 @@
 """Doing a job's batches. Any number of processes may work on one job, and any of them may be killed."""
 
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -55,8 +54,6 @@ def second_worker(job_id: int) -> Iterator[None]:
             while backfill and not leaving.is_set() and work(backfill):
                 pass
 
-    # Otherwise each reply from PostgreSQL waits 5 ms for the other thread.
-    sys.setswitchinterval(0.0003)
     with ThreadPoolExecutor(1) as thread:
         # If it fails, `work` has either closed the job with the error or left its batch for the others.
         thread.submit(keep_working)

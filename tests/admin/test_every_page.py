@@ -18,8 +18,8 @@ pytestmark = pytest.mark.django_db
 MOST_QUERIES = 60
 # Fewer than there are rows in any list, so that a query for each row fails.
 MOST_REPEATS = 8
-# These ask once for each batch of calls, or for each model that they list. Only their total is bounded.
-REPEATING = {"reprice", "backfill-job", "unpriced", "price-history"}
+# These ask once for each batch of calls. Only their total is bounded.
+REPEATING = {"reprice", "backfill-job"}
 FOR_EVERY_LOGIN = {"dashboard", "admin:index", "admin:password_change", "admin:password_change_done"}
 LOGIN = "/admin/login/"
 

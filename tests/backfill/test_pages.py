@@ -134,3 +134,8 @@ def test_a_bad_scope_is_explained(admin_client, query):
 
 def test_an_unknown_job_is_not_found(admin_client):
     assert admin_client.get(job_url(10**30)).status_code == 404
+
+
+def test_the_list_of_jobs_names_the_tenant_of_a_repricing(admin_client):
+    command("reprice", "--tenant", "acme", "--apply")
+    assert re.search(r"field-subject[^>]+>acme<", admin_client.get("/admin/usage/job/").text)

@@ -2,6 +2,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from django.contrib import admin
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 
 from usage.admin import tables
@@ -17,6 +18,8 @@ from usage.reports.browsing import MARKS, find_calls
 
 LABELS = {"skill": "skill_id", "provider": "provider", "model": "model", "phase": "phase"}
 IDS = {"run": "run_id", "case": "case_id", "user": "user_id", "request": "request_id"}
+MOST_IN_ORDER = 200
+_TITLES = {"tenant": "Tenant", "skill_id": "Skill", "phase": "Phase", "step_name": "Step"}
 
 
 @admin.register(Call)
@@ -54,24 +57,36 @@ def _mark(request: HttpRequest) -> str:
 
 
 def call_table(calls: Sequence[Call]) -> Table:
+    table = _table(calls, "Calls", ("tenant", "skill_id", "phase"))
+    return replace(table, empty="No call matches. Clear a filter, or widen the dates.")
+
+
+def calls_in_order(calls: QuerySet[Call], labels: Sequence[str], every_call: str) -> Table:
+    """The calls of a run or a case. `every_call` is the address of the list that has them all."""
+    first = list(calls.defer("fragment").order_by("called_at", "id")[: MOST_IN_ORDER + 1])
+    title = "Calls, in order" if len(first) <= MOST_IN_ORDER else f"The first {MOST_IN_ORDER} calls"
+    return replace(_table(first[:MOST_IN_ORDER], title, labels), more=every_call)
+
+
+def _table(calls: Sequence[Call], title: str, labels: Sequence[str]) -> Table:
     columns = [
         tables.moment("Time"),
         Column("Call", style="ct-id"),
-        *map(Column, ("Tenant", "Skill", "Phase", "Model")),
-        tables.count("Input"),
-        tables.count("Output"),
+        *(Column(_TITLES[label]) for label in labels),
+        Column("Model"),
+        *map(tables.count, ("Input", "Output")),
         tables.money("Cost"),
     ]
     rows = [
         [
             call.called_at,
             Cell(call.external_id, link("admin:usage_call_change", call.id)),
-            *(call.tenant.slug, call.skill_id, call.phase, call.model, call.input_tokens, call.output_tokens),
-            cost_cell(call),
+            *(call.tenant.slug if label == "tenant" else getattr(call, label) for label in labels),
+            *(call.model, call.input_tokens, call.output_tokens, cost_cell(call)),
         ]
         for call in calls
     ]
-    return Table("calls", "Calls", columns, rows, empty="No call matches. Clear a filter, or widen the dates.")
+    return Table("calls", title, columns, rows)
 
 
 def cost_cell(call: Call) -> Cell:

@@ -7,7 +7,7 @@ from django.db.models.functions import Collate
 from django.http import HttpRequest, HttpResponse
 
 from usage.admin import tables
-from usage.admin.calls import cost_cell
+from usage.admin.calls import calls_in_order
 from usage.admin.ledger_lists import DOWNLOAD_SIZE, PAGE_SIZE, LedgerAdmin, choice
 from usage.admin.links import link
 from usage.admin.reporting import render_report
@@ -21,7 +21,6 @@ from usage.replies import NONE_KEY
 from usage.reports.period import ONE_DAY, midnight, parse_day
 from usage.reports.totals import CALL_SUMS, Row, totals_by
 
-MOST_CALLS = 200
 BREAKDOWNS = {"skill_id": "Skill", "step_name": "Step", "model": "Model"}
 
 
@@ -42,11 +41,12 @@ class CaseAdmin(LedgerAdmin):
         calls = Call.objects.filter(tenant=row.tenant, case_id=row.case_id)
         sums = list(calls.values(*BREAKDOWNS).annotate(**CALL_SUMS))
         breakdowns = {column: _breakdown(sums, column, row.cost_usd) for column in BREAKDOWNS}
+        every_call = link("admin:usage_call_changelist", tenant=row.tenant.slug, case=row.case_id)
         context = {
             "case": row,
             "crumbs": [("Cases", link("admin:usage_case_changelist"))],
             "users_cases": link("admin:usage_case_changelist", tenant=row.tenant.slug, q=row.user_id),
-            "calls": _call_table(row, list(calls.defer("fragment").order_by("called_at", "id")[:MOST_CALLS])),
+            "calls": calls_in_order(calls, ("skill_id", "step_name"), every_call),
             **breakdowns,
         }
         return render_report(request, "usage/case.html", row.case_id, context)
@@ -103,25 +103,3 @@ def _breakdown(sums: Sequence[Row], column: str, whole: Decimal) -> Table:
     parts = totals_by(sums, lambda part: part[column] or NONE_KEY)
     rows = [[name, *figure_cells(figures, whole)] for name, figures in parts.items()]
     return Table(f"by-{title.lower()}", f"By {title.lower()}", [Column(title), *FIGURE_COLUMNS], rows, limit=20)
-
-
-def _call_table(case: Case, calls: Sequence[Call]) -> Table:
-    columns = [
-        tables.moment("Time"),
-        Column("Call", style="ct-id"),
-        *map(Column, ("Skill", "Step", "Model")),
-        *map(tables.count, ("Input", "Output")),
-        tables.money("Cost"),
-    ]
-    rows = [
-        [
-            call.called_at,
-            Cell(call.external_id, link("admin:usage_call_change", call.id)),
-            *(call.skill_id, call.step_name, call.model, call.input_tokens, call.output_tokens),
-            cost_cell(call),
-        ]
-        for call in calls
-    ]
-    title = "Calls, in order" if case.calls <= len(calls) else f"The first {len(calls)} calls"
-    every_call = link("admin:usage_call_changelist", tenant=case.tenant.slug, case=case.case_id)
-    return Table("calls", title, columns, rows, more=every_call)

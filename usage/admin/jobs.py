@@ -83,7 +83,7 @@ class JobAdmin(ReadOnlyAdmin):
 
     @admin.display(description="what (UTC)")
     def subject(self, job: Job) -> str:
-        names = [job.parameters.get(name) for name in ("project", "tenant", "model")]
+        names = [job.parameters.get("project"), *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
         return ", ".join(map(str, filter(None, [*names, window_of(job)]))) or "All"
 
     def outcome(self, job: Job) -> str:
@@ -127,6 +127,8 @@ def _facts(values: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def _shown(name: str, value: str | int | Decimal) -> str:
-    if isinstance(value, str | bool):
-        return str(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
     return exact_dollars(Decimal(value)) if name.endswith("Usd") else grouped(value)

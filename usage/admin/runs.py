@@ -4,7 +4,7 @@ from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
 
 from usage.admin import tables
-from usage.admin.calls import cost_cell
+from usage.admin.calls import calls_in_order
 from usage.admin.ledger_lists import LedgerAdmin, render_list, search_of, tenant_and_skill_choices
 from usage.admin.links import link
 from usage.admin.reporting import render_report
@@ -15,8 +15,6 @@ from usage.models import Call, Run
 from usage.replies import NONE_KEY
 from usage.reports.browsing import find_runs
 from usage.reports.totals import CALL_SUMS, totals_by
-
-MOST_CALLS = 200
 
 
 @admin.register(Run)
@@ -29,7 +27,7 @@ class RunAdmin(LedgerAdmin):
     def row_page(self, request: HttpRequest, row: Run) -> HttpResponse:
         slug, skill = row.tenant.slug, row.skill_id or NONE_KEY
         calls = Call.objects.filter(tenant=row.tenant, run_id=row.run_id, skill_id=row.skill_id)
-        first_calls = list(calls.defer("fragment").order_by("called_at", "id")[:MOST_CALLS])
+        every_call = link("admin:usage_call_changelist", tenant=slug, run=row.run_id)
         phases = totals_by(calls.values("phase").annotate(**CALL_SUMS), lambda part: part["phase"] or NONE_KEY)
         phase_rows = [[phase, *figure_cells(figures, row.cost_usd)] for phase, figures in phases.items()]
         context = {
@@ -39,7 +37,7 @@ class RunAdmin(LedgerAdmin):
                 (slug, link("admin:usage_tenant_change", row.tenant_id)),
                 (skill, link("skill", tenant=slug, skill=skill)),
             ],
-            "calls": _call_table(row, first_calls),
+            "calls": calls_in_order(calls, ("phase", "step_name"), every_call),
             "phases": Table("phases", "By phase", [Column("Phase"), *FIGURE_COLUMNS], phase_rows),
             "other_skills": Run.objects.filter(tenant=row.tenant, run_id=row.run_id).exclude(id=row.id)[:20],
         }
@@ -64,26 +62,3 @@ def _run_table(runs: Sequence[Run]) -> Table:
         for run in runs
     ]
     return Table("runs", "Runs", columns, rows, empty="No run matches. Clear a filter, or widen the dates.")
-
-
-def _call_table(run: Run, calls: Sequence[Call]) -> Table:
-    columns = [
-        tables.moment("Time"),
-        Column("Call", style="ct-id"),
-        *map(Column, ("Phase", "Step", "Model")),
-        *map(tables.count, ("Input", "Output")),
-        tables.money("Cost"),
-    ]
-    rows = [
-        [
-            call.called_at,
-            Cell(call.external_id, link("admin:usage_call_change", call.id)),
-            *(call.phase, call.step_name, call.model, call.input_tokens, call.output_tokens),
-            cost_cell(call),
-        ]
-        for call in calls
-    ]
-    if run.calls <= len(calls):
-        return Table("calls", "Calls, in order", columns, rows)
-    every_call = link("admin:usage_call_changelist", tenant=run.tenant.slug, run=run.run_id)
-    return Table("calls", f"The first {len(calls)} calls", columns, rows, more=every_call)

@@ -34,6 +34,8 @@ class LedgerCommand(BaseCommand):
 
     def run_from_argv(self, argv: list[str]) -> None:
         self._from_shell = True
+        # Long commands compute in one thread and write in another, where each reply would otherwise wait 5 ms.
+        sys.setswitchinterval(0.0003)
         super().run_from_argv(argv)
 
     def execute(self, *args: Any, **options: Any) -> Any:

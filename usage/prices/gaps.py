@@ -33,17 +33,22 @@ class Gap:
 
 def unpriced_models(tenant: Tenant | None, limit: int) -> list[Gap]:
     """The most calls first."""
-    days = _days(tenant).filter(unpriced_calls__gt=0)
-    return [_gap(row, tenant) for row in _by_model(days, "unpriced_calls")[:limit]]
+    return _gaps("unpriced_calls", tenant, limit)
 
 
 def approximate_costs(tenant: Tenant | None, limit: int) -> list[Gap]:
-    days = _days(tenant).filter(approximate_calls__gt=0)
-    return [_gap(row, tenant) for row in _by_model(days, "approximate_calls")[:limit]]
+    return _gaps("approximate_calls", tenant, limit)
 
 
-def _days(tenant: Tenant | None) -> QuerySet[DailySpend]:
-    return DailySpend.objects.filter(tenant=tenant) if tenant else DailySpend.objects.all()
+def _gaps(calls: str, tenant: Tenant | None, limit: int) -> list[Gap]:
+    days = DailySpend.objects.filter(**{f"{calls}__gt": 0})
+    rows = list(_by_model(days.filter(tenant=tenant) if tenant else days, calls)[:limit])
+    if not rows:
+        return []
+    first, *others = (_newest(row, tenant) for row in rows)
+    found = Call.objects.filter(id__in=list(first.union(*others, all=True))).select_related("tenant", "rate_card")
+    newest, book = {(call.provider, call.model, call.unpriced_reason): call for call in found}, current_book()
+    return [_gap(row, newest.get((row["provider"], row["model"], row["unpriced_reason"])), book) for row in rows]
 
 
 def _by_model(days: QuerySet[DailySpend], calls: str) -> QuerySet[Any, Any]:
@@ -53,9 +58,8 @@ def _by_model(days: QuerySet[DailySpend], calls: str) -> QuerySet[Any, Any]:
     return totals.order_by("-count", "provider", "model")
 
 
-def _gap(row: dict[str, Any], tenant: Tenant | None) -> Gap:
-    call = _newest(row, tenant)
-    rates = _rates_now(current_book(), call) if call else None
+def _gap(row: dict[str, Any], call: Call | None, book: PriceBook) -> Gap:
+    rates = _rates_now(book, call) if call else None
     counts = call.counts if call else None
     cost = rates.cost(counts) if rates and counts else None
     return Gap(
@@ -67,13 +71,13 @@ def _gap(row: dict[str, Any], tenant: Tenant | None) -> Gap:
         first_day=row["first"],
         last_day=row["last"],
         lacking=_lacking(call, call.rate_card.as_rates() if call.rate_card else rates) if call else "",
-        price_for=_price_for(current_book(), call) if call else None,
+        price_for=_price_for(book, call) if call else None,
         mended=cost is not None and (bool(row["unpriced_reason"]) or not cost.approximate),
     )
 
 
-def _newest(row: dict[str, Any], tenant: Tenant | None) -> Call | None:
-    """Written to use the index of unpriced and approximate calls, over one day."""
+def _newest(row: dict[str, Any], tenant: Tenant | None) -> QuerySet[Call, int]:
+    """The id of a row's newest call. Written to use the index of unpriced and approximate calls, over one day."""
     calls = Call.objects.filter(cost_usd=None) if row["unpriced_reason"] else Call.objects.filter(approximate=True)
     calls = calls.filter(
         provider=row["provider"],
@@ -81,7 +85,11 @@ def _newest(row: dict[str, Any], tenant: Tenant | None) -> Call | None:
         unpriced_reason=row["unpriced_reason"],
         called_at__range=[datetime.combine(row["last"], clock, UTC) for clock in (time.min, time.max)],
     )
-    return (calls.filter(tenant=tenant) if tenant else calls).order_by("-called_at", "-id").first()
+    return (
+        (calls.filter(tenant=tenant) if tenant else calls)
+        .order_by("-called_at", "-id")
+        .values_list("id", flat=True)[:1]
+    )
 
 
 def _rates_now(book: PriceBook, call: Call) -> Rates | None:

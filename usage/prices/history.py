@@ -53,10 +53,15 @@ def _author(record: Any) -> str:
     return str(record.history_change_reason or record.history_user or "")
 
 
+def _model_name(record: Any) -> str:
+    # Not `record.instance`, which makes a query for the fields that history leaves out.
+    return str(LLMModel(provider=record.provider, name=record.name))
+
+
 def _price_changes(records: list[tuple[Any, Any]]) -> Iterator[Change]:
     ids = {record.model_id for record, _ in records}
     living = {model.pk: str(model) for model in LLMModel.objects.filter(pk__in=ids)}
-    deleted = {record.id: str(record.instance) for record in LLMModel.history.filter(id__in=ids - set(living))}
+    deleted = {record.id: _model_name(record) for record in LLMModel.history.filter(id__in=ids - set(living))}
     slugs = dict(Tenant.objects.values_list("id", "slug"))
     for record, previous in records:
         tenant = slugs.get(record.tenant_id, "a deleted tenant") if record.tenant_id else ""
@@ -94,7 +99,7 @@ def _model_changes(records: list[tuple[Any, Any]]) -> Iterator[Change]:
         words = {_ADDED: "Added the model", _DELETED: "Deleted the model"}.get(record.history_type)
         if words := words or _setting_changes(record, previous):
             model_id = record.id if record.id in living else None
-            yield Change(record.history_date, _author(record), str(record.instance), model_id, words)
+            yield Change(record.history_date, _author(record), _model_name(record), model_id, words)
 
 
 def _provider_changes(records: list[tuple[Any, Any]]) -> Iterator[Change]:

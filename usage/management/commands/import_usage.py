@@ -1,4 +1,3 @@
-import sys
 import tempfile
 from argparse import ArgumentParser
 from itertools import islice
@@ -27,8 +26,6 @@ class Command(LedgerCommand):
         parser.add_argument("--tenant", default=DEFAULT_TENANT, help="Gets the calls that name no tenant.")
 
     def handle(self, *args: Any, **options: Any) -> None:
-        # Otherwise each reply from PostgreSQL waits 5 ms for the thread that parses.
-        sys.setswitchinterval(0.0003)
         tenant = values.required("--tenant", values.tenant_slug, options["tenant"])
         with open_file(options["file"], ReadOptions.of_command(options)) as file, tempfile.TemporaryFile() as spool:
             total, rejected = self._import(file, tenant, spool)
