@@ -32,7 +32,7 @@ unix_socket_directories = '{sockets}'
 unix_socket_permissions = 0700
 port = 5432
 timezone = 'UTC'
-shared_buffers = 256MB
+shared_buffers = {buffers}MB
 work_mem = 32MB
 max_wal_size = 4GB
 random_page_cost = 1.1
@@ -144,7 +144,7 @@ class EmbeddedServer:
         ours, main = self.cluster / "costtracker.conf", self.cluster / "postgresql.conf"
         if not ours.exists():
             main.write_text(f"include '{ours.name}'\n")
-        ours.write_text(_SETTINGS.format(sockets=socket_dir(self.data_dir)))
+        ours.write_text(_SETTINGS.format(sockets=socket_dir(self.data_dir), buffers=_buffer_megabytes()))
         ours.chmod(0o644)
 
     def _pg_ctl(self, *arguments: str) -> subprocess.CompletedProcess[str]:
@@ -208,6 +208,12 @@ class EmbeddedServer:
         if not copy.exists():
             _copy_installation(copy)
         return copy / _INSTALLATION / "bin"
+
+
+def _buffer_megabytes() -> int:
+    """An eighth of the memory, and never much: a container may be allowed far less than its machine has."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
+    return min(max(memory // 8, 128), 512)
 
 
 def _owner(path: Path) -> int:

@@ -1,12 +1,14 @@
 from decimal import Decimal
 
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Func, Q
 
 from usage.metering.cost import Rates
 from usage.metering.counts import Counts
 from usage.metering.tiers import STANDARD
 from usage.models.fields import label, money, unchecked_tenant
+
+CALL_DAY = Func("called_at", template="(%(expressions)s AT TIME ZONE 'UTC')::date", output_field=models.DateField())
 
 
 class Source(models.TextChoices):
@@ -120,6 +122,7 @@ class Call(models.Model):
         indexes = [
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
             models.Index(fields=["called_at", "id"], name="call_time"),
+            models.Index(F("tenant"), CALL_DAY, name="call_tenant_day"),
             models.Index(fields=["tenant", "run_id"], name="call_run"),
             models.Index(fields=["tenant", "case_id"], name="call_case", condition=~Q(case_id="")),
             models.Index(fields=["tenant", "user_id"], name="call_user", condition=~Q(user_id="")),

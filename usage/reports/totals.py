@@ -9,7 +9,7 @@ from django.db.models import Count, Q, QuerySet, Sum
 
 from usage.metering.values import PICODOLLAR
 from usage.models import Call, DailyRuns, DailySpend, Tenant
-from usage.models.calls import Status
+from usage.models.calls import CALL_DAY, Status
 from usage.replies import NONE_KEY, Reply
 from usage.reports.period import Period
 
@@ -72,8 +72,10 @@ def daily_runs(period: Period, tenant: Tenant | None) -> QuerySet[DailyRuns]:
 
 
 def calls_in(period: Period, tenant: Tenant | None) -> QuerySet[Call]:
-    calls = Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
-    return calls.filter(tenant=tenant) if tenant else calls
+    if tenant:
+        # Given times, PostgreSQL would read a large tenant's calls through the index of everyone's.
+        return Call.objects.alias(utc_day=CALL_DAY).filter(tenant=tenant, utc_day__range=period.days)
+    return Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
 
 
 def total_of(rows: Iterable[Row]) -> Figures:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet, Sum, When
+from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet, Sum, Value, When
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Least
 
@@ -102,8 +102,8 @@ def _alike(calls: QuerySet[Call], rows: list[PriceRow]) -> Iterable[Any]:
     ).annotate(count=Count("*"), cost=Sum("cost_usd"), at=Min("called_at"), size=Max("input_tokens"), **_COUNTS)
 
 
-def _between(value: str, kind: str, edges: set[Any]) -> RawSQL:
-    return RawSQL(f"width_bucket({value}, %s::{kind}[])", [sorted(edges)], IntegerField())
+def _between(value: str, kind: str, edges: set[Any]) -> RawSQL | Value:
+    return RawSQL(f"width_bucket({value}, %s::{kind}[])", [sorted(edges)], IntegerField()) if edges else Value(0)
 
 
 def _add(result: WhatIf, row: Row, rates: Rates | None) -> None:

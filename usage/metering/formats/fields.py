@@ -24,7 +24,7 @@ def label(parent: dict[str, Any], key: str) -> str:
 def first(parent: dict[str, Any], *keys: str) -> int:
     """The first of these counts that is not zero. They are spellings of one thing, and must not be added."""
     for key in keys:
-        if value := parent.get(key):
+        if key in parent and (value := parent[key]):
             try:
                 return values.count(value)
             except BadInput as error:
