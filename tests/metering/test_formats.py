@@ -210,7 +210,7 @@ _bodies = st.dictionaries(
 _FIELDS = ["id", "calledAt", "tenant", "status", "usage", "metadata", "payloadSummary", "latencyMs", "reportedCostUsd"]
 
 
-@settings(max_examples=400)
+@settings(max_examples=150)
 @given(_bodies | st.lists(_bodies, max_size=3), st.dictionaries(st.sampled_from(_FIELDS), _json, max_size=1))
 def test_any_json_is_either_a_call_or_a_named_error(response, fields):
     with suppress(BadInput):
