@@ -74,7 +74,8 @@ def daily_runs(period: Period, tenant: Tenant | None) -> QuerySet[DailyRuns]:
 def calls_in(period: Period, tenant: Tenant | None) -> QuerySet[Call]:
     if tenant:
         # Given times, PostgreSQL would read a large tenant's calls through the index of everyone's.
-        return Call.objects.alias(utc_day=CALL_DAY).filter(tenant=tenant, utc_day__range=period.days)
+        calls = Call.objects.alias(utc_day=CALL_DAY)
+        return calls.filter(tenant=tenant, utc_day__gte=period.first, utc_day__lte=period.last)
     return Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
 
 
