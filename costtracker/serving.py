@@ -49,6 +49,8 @@ def url_of(listener: socket.socket) -> str:
 
 def run(listener: socket.socket, *, worker: bool = True) -> None:
     """Until Ctrl-C or SIGTERM. A worker that dies is started again."""
+    # A shell script starts its background jobs with SIGINT ignored, and Python would leave it so.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     env = _child_environment(listener)
     children = {"web": _spawn(_gunicorn(listener), env, pass_fds=[listener.fileno()])}
     try:

@@ -126,10 +126,10 @@ class Installation:
         return psycopg.connect(self.env.get("DATABASE_URL", ""), autocommit=True, **({} if self.database else own))
 
     @contextmanager
-    def serve(self, *arguments, port=0):
+    def serve(self, *arguments, port=0, **options):
         """Yields the process, with `url`, and with `output()` for what it has printed."""
         with tempfile.NamedTemporaryFile("a") as log:
-            server = self.start("serve", "--port", port, *arguments, stdout=log, stderr=log)
+            server = self.start("serve", "--port", port, *arguments, stdout=log, stderr=log, **options)
             server.output = Path(log.name).read_text
             try:
                 wait_for(lambda: "API docs" in server.output() or server.poll() is not None, 300)

@@ -66,10 +66,10 @@ def test_a_first_serve_sets_up_everything_and_sigterm_stops_it_all(embedded):
     assert stat.S_IMODE((embedded.data_dir / "secret_key").stat().st_mode) == 0o600
 
 
-def test_a_later_serve_keeps_the_secrets_and_ctrl_c_stops_it_all(embedded):
+def test_a_later_serve_keeps_the_secrets_and_ctrl_c_stops_it_all_even_as_a_background_job(embedded):
     with embedded.serve():
         key = (embedded.data_dir / "secret_key").read_text()
-    with embedded.serve() as server:
+    with embedded.serve(preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_IGN)) as server:
         assert "Password:" not in server.output()
         server.send_signal(signal.SIGINT)
         assert server.wait(30) == 0
