@@ -5,7 +5,6 @@ from django.core.management import CommandError
 from rich.markup import escape
 
 from usage.api.jobs import job_reply
-from usage.diagnostics.tasks import look_for_spikes
 from usage.formatting import grouped
 from usage.management.base import LedgerCommand, printable
 from usage.models import Job
@@ -48,8 +47,6 @@ class Command(LedgerCommand):
             self.print_json(job_reply(job))
         elif shown := [part for part in parts if part.status != Job.Status.FAILED or part.counts["pages"]]:
             self.print_table(["Project", "Job", "Status", "From", "To", *_COLUMNS.values()], map(_row, shown), 5)
-        if jobs.changed_calls(job):
-            look_for_spikes()
         if job.status == Job.Status.FAILED:
             raise CommandError(printable(job.error))
 

@@ -72,10 +72,6 @@ def jobs_of(project: LangfuseProject) -> QuerySet[Job]:
     return Job.objects.filter(kind__in=KINDS, parameters__projectId=project.pk).order_by("-id")
 
 
-def changed_calls(job: Job) -> bool:
-    return bool(job.counts["new"] or job.counts["updated"])
-
-
 def save(job: Job, **changes: Any) -> None:
     for field, value in changes.items():
         setattr(job, field, value)

@@ -47,8 +47,6 @@ def take_turn(job_id: int) -> None:
             _enqueue(job_id)
         else:
             _come_back(job)
-    elif worked and jobs.changed_calls(job):
-        async_task("usage.diagnostics.tasks.look_for_spikes")
 
 
 def _enqueue(job_id: int) -> None:
