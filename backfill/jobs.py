@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 from django.db import transaction
 
-from backfill.models import UNDO, UNFINISHED, Backfill
+from backfill.models import UNDO, Backfill
 from backfill.operations import Operation
 from backfill.outcome import Outcome
 from backfill.planning import plan
@@ -27,7 +27,7 @@ def start(operation: Operation, scope: Scope, requested_by: str, *, dry_run: boo
     parameters = msgspec.to_builtins(scope) | {"dryRun": dry_run}
     version = book_version()
     same = Backfill.objects.filter(
-        job__kind=operation.kind, job__status__in=UNFINISHED, job__parameters=parameters, book_version=version
+        job__kind=operation.kind, job__status__in=Job.UNFINISHED, job__parameters=parameters, book_version=version
     )
     if unfinished := same.first():
         plan(unfinished, again=True)

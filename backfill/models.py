@@ -8,7 +8,6 @@ from backfill.scope import Scope
 from usage.models import Job, Tenant
 
 UNDO = "undo"
-UNFINISHED = (Job.Status.QUEUED, Job.Status.RUNNING)
 
 
 class Backfill(models.Model):
@@ -31,7 +30,7 @@ class Backfill(models.Model):
 
     @property
     def finished(self) -> bool:
-        return self.job.status not in UNFINISHED
+        return self.job.status not in Job.UNFINISHED
 
     @property
     def outcome(self) -> Outcome | None:

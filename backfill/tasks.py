@@ -6,8 +6,9 @@ from django.utils import timezone
 from django_q.models import OrmQ
 from django_q.tasks import async_task
 
-from backfill.models import UNFINISHED, Backfill
+from backfill.models import Backfill
 from backfill.working import work
+from usage.models import Job
 
 SHARES = 4
 """The tasks that a job is offered as. `resume_jobs` adds more for as long as workers take them all."""
@@ -37,5 +38,5 @@ def resume_jobs() -> None:
     """Offer again each unfinished job that has no task waiting: its worker or its command may have been killed."""
     unclaimed = OrmQ.objects.filter(lock__lte=timezone.now())
     waiting = {task.args()[0] for task in unclaimed if task.func() == _TASK}
-    for backfill in Backfill.objects.filter(job__status__in=UNFINISHED).exclude(pk__in=waiting):
+    for backfill in Backfill.objects.filter(job__status__in=Job.UNFINISHED).exclude(pk__in=waiting):
         enqueue(backfill)

@@ -1,6 +1,5 @@
 """The tables of the explain, cache and retries pages."""
 
-from usage.admin.links import link
 from usage.admin.selection import Selection
 from usage.admin.tables import Cell, Column, Table, count, money, share
 from usage.formatting import UNKNOWN, signed_dollars
@@ -64,13 +63,13 @@ def attempts(report: Retries, selection: Selection) -> Table:
 
 
 def _skill(skill_id: str | None, selection: Selection) -> Cell:
-    return Cell(skill_id, f"{link('skill')}?{selection.query(skill=skill_id)}") if skill_id else Cell(NONE_KEY)
+    return Cell(skill_id, selection.link("skill", skill=skill_id)) if skill_id else Cell(NONE_KEY)
 
 
 def _cache_group(row: CacheFigures, selection: Selection) -> Cell:
     if row.day:
-        that_day = selection.query(period=None, groupBy="skill", **{"from": row.day, "to": row.day})
-        return Cell(row.day, f"{link('cache')}?{that_day}")
+        that_day = {"period": None, "from": row.day, "to": row.day}
+        return Cell(row.day, selection.link("cache", groupBy="skill", **that_day))
     if row.case_id:
-        return Cell(row.case_id, f"{link('admin:usage_call_changelist')}?{selection.query(case=row.case_id)}")
+        return Cell(row.case_id, selection.link("admin:usage_call_changelist", case=row.case_id))
     return _skill(row.skill_id or None, selection)

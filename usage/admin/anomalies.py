@@ -71,4 +71,4 @@ def _table(selection: Selection, runs: Sequence[Run], anomalies: Sequence[Anomal
 
 def _skill_cell(selection: Selection, run: Run) -> Cell:
     skill = run.skill_id or NONE_KEY
-    return Cell(skill, f"{link('skill')}?{selection.query(tenant=run.tenant.slug, skill=skill)}")
+    return Cell(skill, selection.link("skill", tenant=run.tenant.slug, skill=skill))

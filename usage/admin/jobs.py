@@ -78,7 +78,7 @@ class JobAdmin(ReadOnlyAdmin):
 
     @admin.display(description="status", ordering="status")
     def state(self, job: Job) -> str:
-        progress = f" {job.progress:.0%}" if job.status in syncs.UNFINISHED and job.progress else ""
+        progress = f" {job.progress:.0%}" if job.status in Job.UNFINISHED and job.progress else ""
         return format_html('<span class="{}">{}{}</span>', _TONES.get(job.status, ""), capfirst(job.status), progress)
 
     @admin.display(description="what (UTC)")
@@ -114,7 +114,7 @@ def _job_context(job: Job) -> dict[str, Any]:
         "parameters": _facts(job.parameters),
         "counts": _facts(job.counts),
         "links": links,
-        "unfinished": job.status in syncs.UNFINISHED,
+        "unfinished": job.status in Job.UNFINISHED,
     }
 
 

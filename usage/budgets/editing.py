@@ -6,12 +6,11 @@ from decimal import ROUND_HALF_UP, Decimal
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
+from usage.authorship import signed
 from usage.metering import values
 from usage.metering.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.budgets import MAX_LIMIT
-
-_MAX_REASON = 100
 
 
 def _one_of(choices: list[str]) -> Callable[[object], str]:
@@ -61,14 +60,8 @@ def save_budget(budget: Budget, sent: Mapping[str, object], by: str) -> None:
         problems = error.message_dict
         name, attribute = next((name, field[0]) for name, field in FIELDS.items() if field[0] in problems)
         raise BadInput(problems[attribute][0], name) from None
-    _signed(budget, by).save()
+    signed(budget, by).save()
 
 
 def delete_budget(budget: Budget, by: str) -> None:
-    _signed(budget, by).delete()
-
-
-def _signed(budget: Budget, by: str) -> Budget:
-    """For its history, which otherwise names only logins."""
-    budget._change_reason = by[:_MAX_REASON]  # type: ignore[attr-defined]
-    return budget
+    signed(budget, by).delete()

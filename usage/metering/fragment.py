@@ -34,8 +34,13 @@ def fragment_of(response: object) -> Fragment:
 
 
 @lru_cache(maxsize=2048)
+def snake_case(key: str) -> str:
+    return _WORD_START.sub("_", key).lower()
+
+
+@lru_cache(maxsize=2048)
 def _snake(key: str) -> str:
-    return _WORD_START.sub("_", key).lower() if _FIELD_NAME.fullmatch(key) else ""
+    return snake_case(key) if _FIELD_NAME.fullmatch(key) else ""
 
 
 def _of_body(body: dict[str, Any]) -> Fragment:

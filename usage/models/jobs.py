@@ -16,6 +16,8 @@ class Job(models.Model):
         FAILED = "failed"
         SKIPPED = "skipped"
 
+    UNFINISHED = (Status.QUEUED, Status.RUNNING)
+
     kind = models.CharField(max_length=40)
     status = models.CharField(max_length=10, choices=Status, default=Status.QUEUED)
     parameters = models.JSONField(default=dict)

@@ -8,6 +8,7 @@ from typing import Any
 from django.db import transaction
 from simple_history.utils import bulk_create_with_history
 
+from usage.authorship import AUTHOR_LENGTH, signed
 from usage.locks import lock_until_commit
 from usage.metering.book import BASE
 from usage.metering.matching import plain_name
@@ -21,7 +22,6 @@ from usage.prices.store import current_book
 BASELINE = "(as loaded)"
 """Stands for the author in a record that is no change: it shows what a catalogue row was before its first edit."""
 
-_AUTHOR_LENGTH = 100  # of the history's column
 _BATCH = 500
 
 
@@ -45,7 +45,7 @@ def editing(author: str) -> Iterator["Edit"]:
 
 class Edit:
     def __init__(self, author: str) -> None:
-        self.author = author[:_AUTHOR_LENGTH]
+        self.author = author[:AUTHOR_LENGTH]
         self.before = current_book()
 
     def affected(self) -> list[Affected]:
@@ -126,12 +126,6 @@ class Edit:
             # An upsert, because `bulk_update` builds a CASE for each field of each row and takes far longer.
             kind.objects.bulk_create(rows, _BATCH, update_conflicts=True, update_fields=fields, unique_fields=["id"])
             kind.history.bulk_history_create(rows, _BATCH, update=True, default_change_reason=self.author)
-
-
-def signed(row: Any, author: str) -> Any:
-    """The row, marked so that the history names the author of its next save or deletion."""
-    row._change_reason = author
-    return row
 
 
 def _keep_baseline(row: LLMModel | Provider) -> None:

@@ -12,11 +12,12 @@ from django.db.models import Max
 from django.utils import timezone
 from simple_history.utils import bulk_create_with_history
 
+from usage.authorship import signed
 from usage.metering.book import ALWAYS, BASE
 from usage.metering.tiers import STANDARD
 from usage.models import LLMModel, Price, PriceBookState, Provider
 from usage.models.prices import tier_for
-from usage.prices.editing import lock_prices, signed
+from usage.prices.editing import lock_prices
 from usage.prices.names import rematch_used_models
 from usage.replies import Reply
 

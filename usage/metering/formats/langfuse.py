@@ -5,18 +5,16 @@ A key's spelling says whether it usually lies inside the plain input or output. 
 """
 
 import re
-from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 from usage.metering import values
 from usage.metering.counts import Counts, Reading, nonzero
 from usage.metering.formats.fields import first, part
-from usage.metering.fragment import Fragment
+from usage.metering.fragment import Fragment, snake_case
 
 Usage = dict[str, int]
 
-_WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
 _TIERS = ("priority", "flex")
 _INPUT = ("input", "input_tokens", "prompt_tokens", "prompt_token_count", "input_token_count")
 _OUTPUT = ("output", "output_tokens", "completion_tokens", "candidates_token_count", "output_token_count")
@@ -58,7 +56,7 @@ def read(fragment: Fragment) -> Reading:
     """The fragment may also say `embedding`, and `input_includes_cache` for a sender that is known to overlap."""
     usage: Usage = {}
     for spelling, value in part(fragment, "usage_details").items():
-        key = _snake(spelling)
+        key = snake_case(spelling)
         usage[key] = max(usage.get(key, 0), values.optional(spelling, values.count, value) or 0)
     if fragment.get("embedding") and not first(usage, *_INPUT):
         usage = {"input": first(usage, *_TOTAL)}
@@ -66,11 +64,6 @@ def read(fragment: Fragment) -> Reading:
     counts = _counts(usage, tier, bool(fragment.get("input_includes_cache")))
     # Langfuse writes zeros where it was told nothing.
     return Reading(counts if counts.total or counts.web_searches else None, service_tier=tier)
-
-
-@lru_cache(maxsize=2048)
-def _snake(key: str) -> str:
-    return _WORD_START.sub("_", key).lower()
 
 
 def _counts(usage: Usage, tier: str, includes_cache: bool) -> Counts:

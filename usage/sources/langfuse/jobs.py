@@ -18,7 +18,6 @@ from usage.sources.langfuse.client import timestamp
 
 SYNC, BACKFILL = "syncLangfuse", "backfillLangfuse"
 KINDS = (SYNC, BACKFILL)
-UNFINISHED = (Job.Status.QUEUED, Job.Status.RUNNING)
 COUNTS = ("pages", "requests", "new", "updated", "duplicates", "tracedTwice", "rejected")
 FIRST_SYNC = timedelta(days=30)
 
@@ -96,7 +95,7 @@ def _add_up(whole: Job) -> None:
     whole.error = "\n".join(f"{part.parameters['project']}: {part.error}" for part in parts if part.error)
     whole.started_at = whole.started_at or timezone.now()
     statuses = {part.status for part in parts}
-    if statuses.isdisjoint(UNFINISHED):
+    if statuses.isdisjoint(Job.UNFINISHED):
         ends = (Job.Status.FAILED, Job.Status.SUCCEEDED, Job.Status.SKIPPED)
         whole.status, whole.finished_at = next(end for end in ends if end in statuses), timezone.now()
     else:

@@ -42,7 +42,7 @@ def run_job(job: Job, *, seconds: float = FOREVER, on_page: Callable[[Job], None
     with advisory_lock(lock_name(project_id), wait=job.kind == jobs.BACKFILL and seconds == FOREVER) as held:
         job.refresh_from_db()
         project = LangfuseProject.objects.filter(pk=project_id).first()
-        if job.status not in jobs.UNFINISHED:
+        if job.status not in Job.UNFINISHED:
             return
         if project is None:
             jobs.finish(job, Status.FAILED, "The project has been deleted.")
@@ -54,7 +54,7 @@ def run_job(job: Job, *, seconds: float = FOREVER, on_page: Callable[[Job], None
 
 def _clear_the_way(job: Job, project: LangfuseProject, *, take_over: bool) -> bool:
     """Settle the project's other jobs that have begun. Returns False if a paused sync makes this one needless."""
-    for other in jobs.jobs_of(project).filter(status__in=jobs.UNFINISHED, started_at__isnull=False).exclude(pk=job.pk):
+    for other in jobs.jobs_of(project).filter(status__in=Job.UNFINISHED, started_at__isnull=False).exclude(pk=job.pk):
         if other.status == Status.RUNNING:
             if other.kind == jobs.SYNC or _carries_on(job, other):
                 jobs.finish(other, Status.FAILED, INTERRUPTED)

@@ -28,7 +28,7 @@ def request_sync(projects: list[LangfuseProject], requested_by: str, period: job
 def sync_all() -> None:
     """The schedule. It also wakes the jobs whose process was killed or whose task was lost."""
     keyless = [project.pk for project in LangfuseProject.objects.all() if not project.secret]
-    unfinished = Job.objects.filter(kind__in=jobs.KINDS, status__in=jobs.UNFINISHED, parameters__has_key="projectId")
+    unfinished = Job.objects.filter(kind__in=jobs.KINDS, status__in=Job.UNFINISHED, parameters__has_key="projectId")
     # One that has not begun is most likely next in a command's list, or has its task in the queue.
     for job in unfinished.exclude(started_at=None, created_at__gt=timezone.now() - timedelta(hours=1)):
         if job.parameters["projectId"] not in keyless:
