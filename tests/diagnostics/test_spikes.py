@@ -8,8 +8,6 @@ from django.utils.module_loading import import_string
 
 from tests.benchmarks import spikes as evaluation
 from tests.helpers import add_price, call, store
-from tests.langfuse.standin import StandIn
-from tests.langfuse.syncing import add_project, sync
 from usage.diagnostics.spikes import alert_on_spikes
 from usage.models import Tenant
 from usage.models.alerts import Alert
@@ -131,13 +129,3 @@ def test_the_schedule_looks_at_the_present(priced):
 
     import_string(SCHEDULES["Look for spikes"][0])()
     assert Alert.objects.filter(kind="tenantSpike").count() == 1
-
-
-def test_a_langfuse_sync_looks_for_spikes_in_what_it_brought(priced, django_capture_on_commit_callbacks):
-    add_price("claude-haiku-4-5", "anthropic", input="100000", output="100000")
-    store(*usual_days(timezone.now() - timedelta(days=1), 0.01, tenant="default"))
-    with StandIn(4) as langfuse, django_capture_on_commit_callbacks(execute=True):
-        langfuse.add("dear", timezone.now() - timedelta(seconds=1))
-        sync(add_project(langfuse))
-
-    assert Alert.objects.get().kind == "tenantSpike"

@@ -92,6 +92,7 @@ def test_a_long_sync_takes_turns_and_reads_no_page_twice(server, project, one_pa
     assert (job.status, counted(job, "new", "duplicates")) == ("succeeded", (7, 0))
 
 
+@pytest.mark.django_db(transaction=True)
 @pytest.mark.parametrize("start", [lambda: call_command("sync_langfuse"), tasks.sync_all], ids=["command", "schedule"])
 def test_a_sync_is_followed_by_a_look_for_spikes(server, project, start):
     for day in range(1, 25):
