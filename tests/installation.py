@@ -80,10 +80,10 @@ def _template():
 class Installation:
     """A data directory and a database with no calls, which has no tables either if it is `empty`.
 
-    With `own_server` it gets an embedded PostgreSQL of its own.
+    With `own_server` it gets an embedded PostgreSQL of its own. With `copy_of` it starts with another's data.
     """
 
-    def __init__(self, *, own_server=False, empty=False, **env):
+    def __init__(self, *, own_server=False, empty=False, copy_of=None, **env):
         # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
         self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
         inherited = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
@@ -95,7 +95,8 @@ class Installation:
         }
         self.database = None if own_server else f"installation_{uuid.uuid4().hex}"
         if self.database:
-            _on_server(f"CREATE DATABASE {self.database} TEMPLATE {'template1' if empty else _template()}")
+            template = copy_of.database if copy_of else "template1" if empty else _template()
+            _on_server(f"CREATE DATABASE {self.database} TEMPLATE {template}")
             self.env["DATABASE_URL"] = database_url(self.database)
 
     def __enter__(self):

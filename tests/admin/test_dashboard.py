@@ -204,7 +204,7 @@ def test_the_dashboard_shows_what_needs_attention_to_those_who_may_see_it(login,
     assert seen(login("view_call")) == []
 
 
-def test_a_budget_is_added_on_the_tenants_page(admin_client, two_weeks):
+def test_the_tenants_page_saves_with_a_period_chosen(admin_client, two_weeks):
     row = {"period": "day", "unit": "usd", "hard_limit": "5", "TOTAL_FORMS": 1, "INITIAL_FORMS": 0}
     prefix = admin_client.get(tenant_page("acme")).context["inline_admin_formsets"][0].formset.prefix
     form = {f"{prefix}-{'' if name.isupper() else '0-'}{name}": value for name, value in row.items()}

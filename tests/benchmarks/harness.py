@@ -33,6 +33,12 @@ def installation() -> Installation:
     return _current[0]
 
 
+def copy_of_installation() -> Installation:
+    # PostgreSQL copies only a database that nobody is connected to.
+    connection.close()
+    return Installation(copy_of=installation())
+
+
 @dataclass
 class Figure:
     """A measurement, beside its baseline from the same run. A limit applies to the ratio, or with no baseline to it."""

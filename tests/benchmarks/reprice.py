@@ -1,11 +1,7 @@
 """Repricing every call, against one SQL UPDATE of the same rows in a copy of the database."""
 
-import psycopg
-from django.db import connection
-
-from tests.benchmarks.harness import SKILLS, Figure, fill_ledger, installation, measured_command, settle, timed
+from tests.benchmarks.harness import SKILLS, Figure, copy_of_installation, fill_ledger, measured_command, settle, timed
 from tests.helpers import add_price, assert_ledger_agrees
-from tests.installation import database_url
 from usage.models import Job
 from usage.prices.store import current_book
 
@@ -31,14 +27,6 @@ def run(scale):
 
 def _bare_update_seconds():
     """In a copy, so that neither side finds the pages that the other has freed."""
-    original = installation().database
-    copy = f"{original}_copy"
-    connection.close()
-    with psycopg.connect(database_url("postgres"), autocommit=True) as server:
-        server.execute(f"CREATE DATABASE {copy} TEMPLATE {original}")
-        try:
-            server.execute("CHECKPOINT")
-            with psycopg.connect(database_url(copy), autocommit=True) as database:
-                return timed(lambda: database.execute("UPDATE usage_call SET cost_usd = cost_usd * 2"))
-        finally:
-            server.execute(f"DROP DATABASE {copy} WITH (FORCE)")
+    with copy_of_installation() as copy, copy.connect() as database:
+        database.execute("CHECKPOINT")
+        return timed(lambda: database.execute("UPDATE usage_call SET cost_usd = cost_usd * 2"))

@@ -3,11 +3,13 @@
 import http.client
 import json
 import statistics
+from functools import partial
+from itertools import product
 from urllib.parse import urlsplit
 
-from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, installation, timed
+from tests.benchmarks.harness import LARGEST_TENANT, Figure, copy_of_installation, fill_ledger, installation, timed
 from usage.keys import create_api_key
-from usage.models import Budget, Reservation, Tenant
+from usage.models import Budget, Tenant
 
 CALLS = 100_000
 REPEATS = 500
@@ -24,25 +26,23 @@ def run(scale):
     Budget.objects.create(tenant=tenant, period="month", unit="usd", soft_limit=10**8, hard_limit=10**9)
     Budget.objects.create(tenant=tenant, period="day", unit="tokens", hard_limit=10**12)
     _, key = create_api_key("benchmark", ["ingest"])
-    with installation().serve() as server:
-        before = _medians(server.url, key)
+    with copy_of_installation() as small:
         fill_ledger(9 * few, seed=2)
-        after = _medians(server.url, key)
+        with small.serve() as with_few, installation().serve() as with_many:
+            medians = _medians({few: with_few.url, 10 * few: with_many.url}, key)
     for name in ESTIMATES:
-        for calls, medians in ((few, before), (10 * few, after)):
+        for calls in (few, 10 * few):
             title = f"Reservation {name}, {calls:,} calls stored"
-            yield Figure(title, medians[name], "ms", medians["/healthz"], "/healthz", at_most=6)
-        # The two measurements are minutes apart, so each is taken against the machine's speed at its time.
-        with_few, with_many = (medians[name] / medians["/healthz"] for medians in (before, after))
+            yield Figure(title, medians[calls, name], "ms", medians[calls, "/healthz"], "/healthz", at_most=6)
         title = f"Reservation {name}, 10 times the calls"
-        yield Figure(title, with_many, "times /healthz", with_few, f"with {few:,}", at_most=1.2)
+        yield Figure(title, medians[10 * few, name], "ms", medians[few, name], f"with {few:,}", at_most=1.2)
 
 
-def _medians(url, key):
-    """In ms, on one connection with a light client. The routes take turns, so that noise falls on all alike."""
-    server = http.client.HTTPConnection(urlsplit(url).netloc)
+def _medians(urls, key):
+    """In ms, on one light connection to each server. Servers and routes take turns, so that noise falls on all."""
+    servers = {calls: http.client.HTTPConnection(urlsplit(url).netloc) for calls, url in urls.items()}
 
-    def ask(method, path, body, status):
+    def ask(server, method, path, body, status):
         server.request(method, path, body, {"Authorization": f"Bearer {key}"})
         reply = server.getresponse()
         assert (reply.status, bool(reply.read())) == (status, True)
@@ -51,11 +51,10 @@ def _medians(url, key):
         name: ("POST", "/api/reservations", json.dumps({"tenant": LARGEST_TENANT, **estimate}).encode(), 201)
         for name, estimate in ESTIMATES.items()
     }
-    seconds = {name: [] for name in requests}
+    seconds = {turn: [] for turn in product(servers, requests)}
     for _ in range(REPEATS):
-        for name, request in requests.items():
-            seconds[name].append(timed(lambda request=request: ask(*request)))
-    server.close()
-    # Up to a thousand were held at once. The next measurement starts from none, as this one did.
-    Reservation.objects.all().delete()
-    return {name: 1000 * statistics.median(times) for name, times in seconds.items()}
+        for (calls, name), times in seconds.items():
+            times.append(timed(partial(ask, servers[calls], *requests[name])))
+    for server in servers.values():
+        server.close()
+    return {turn: 1000 * statistics.median(times) for turn, times in seconds.items()}
