@@ -81,9 +81,11 @@ class Installation:
     """A data directory and a database with no calls, which has no tables either if it is `empty`.
 
     With `own_server` it gets an embedded PostgreSQL of its own. With `copy_of` it starts with another's data.
+    `manage` is the manage.py of the checkout to run.
     """
 
-    def __init__(self, *, own_server=False, empty=False, copy_of=None, **env):
+    def __init__(self, *, own_server=False, empty=False, copy_of=None, manage=MANAGE, **env):
+        self.manage = manage
         # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
         self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
         inherited = {name: value for name, value in os.environ.items() if name not in NOT_INHERITED}
@@ -108,10 +110,10 @@ class Installation:
         shutil.rmtree(self.data_dir, ignore_errors=True)
 
     def start(self, *arguments, **options):
-        return subprocess.Popen([sys.executable, MANAGE, *map(str, arguments)], env=self.env, text=True, **options)
+        return subprocess.Popen([sys.executable, self.manage, *map(str, arguments)], env=self.env, text=True, **options)
 
     def run(self, *arguments, check=True, **options):
-        command = [sys.executable, MANAGE, *map(str, arguments)]
+        command = [sys.executable, self.manage, *map(str, arguments)]
         done = subprocess.run(command, env=self.env, capture_output=True, text=True, **options)
         assert done.returncode == 0 or not check, done.stderr
         return done
