@@ -11,12 +11,12 @@ from backfill.planning import is_large
 from backfill.previewing import preview
 from backfill.scope import Scope
 from backfill.tasks import enqueue
-from backfill.working import run_to_end
+from backfill.worker import run_to_end
+from usage import values
 from usage.api.base import ApiView
 from usage.api.jobs import JobReply, accepted
 from usage.api.schema import schema_of
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 
 _COMMON = [
     OpenApiParameter("teamId", description="One tenant's slug. The default is all."),

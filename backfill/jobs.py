@@ -12,8 +12,8 @@ from backfill.outcome import Outcome
 from backfill.planning import plan
 from backfill.scope import Scope
 from backfill.tally import Tallier, Tally
+from usage.errors import BadInput
 from usage.locks import lock_until_commit
-from usage.metering.errors import BadInput
 from usage.models import Job
 from usage.prices.store import book_version
 

@@ -7,12 +7,13 @@ from functools import partial
 from django.db.models import Q
 
 from backfill import problems
+from usage import exactjson
+from usage.errors import BadInput
 from usage.ledger.amending import Revise
 from usage.ledger.entry import Entry
-from usage.metering import exactjson, formats
+from usage.metering import formats
 from usage.metering.book import PriceBook
 from usage.metering.counts import Reading
-from usage.metering.errors import BadInput
 from usage.models.calls import CostBasis, Source, Status
 from usage.prices.store import current_book, default_models
 

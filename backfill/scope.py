@@ -6,12 +6,12 @@ from datetime import timedelta
 import msgspec
 from django.db.models import QuerySet
 
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage import values
+from usage.errors import BadInput, shown
 from usage.models import Call, Tenant, UsedModel
+from usage.period import parse_bound
 from usage.prices.names import models_called
 from usage.prices.store import current_book
-from usage.reports.period import parse_bound
 
 
 class Scope(msgspec.Struct, frozen=True, omit_defaults=True, rename={"first": "from", "last": "to"}):

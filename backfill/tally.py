@@ -8,9 +8,10 @@ from decimal import Decimal
 import msgspec
 
 from backfill.problems import EXPLANATIONS
+from usage.hashing import fingerprint
 from usage.ledger.amending import Revision
 from usage.ledger.entry import Entry
-from usage.metering.cost import ZERO, fingerprint
+from usage.metering.cost import ZERO
 from usage.replies import Reply
 
 EXAMPLES = 20

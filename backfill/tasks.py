@@ -7,7 +7,7 @@ from django_q.models import OrmQ
 from django_q.tasks import async_task
 
 from backfill.models import Backfill
-from backfill.working import work
+from backfill.worker import work
 from usage.models import Job
 
 SHARES = 4

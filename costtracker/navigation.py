@@ -8,7 +8,7 @@ from django.contrib import admin
 from django.http import HttpRequest
 from django.urls import reverse
 
-from usage.admin import pages
+from usage.admin.widgets import pages
 
 
 class Entry(NamedTuple):
@@ -50,11 +50,13 @@ MENU = {
         Entry("Deliveries", "outgoing_mail", "usage.delivery"),
         Entry("Thresholds", "tune", "usage.thresholdset"),
     ],
+    "Billing": [
+        Entry("Reconcile with bills", "balance", "reconciliation"),
+    ],
     "Correct the past": [
         Entry("Reprice", "currency_exchange", "reprice"),
         Entry("Backfill tokens", "history", "backfill-token-usage"),
         Entry("Backfill costs", "price_change", "backfill-costs"),
-        Entry("Reconcile with bills", "balance", "reconciliation"),
         Entry("Jobs", "work_history", "usage.job"),
     ],
     "Connections": [

@@ -5,7 +5,7 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 from rest_framework.negotiation import DefaultContentNegotiation
 
 from costtracker import views
-from usage.admin import pages
+from usage.admin.widgets import pages
 
 urlpatterns = [
     path("", RedirectView.as_view(pattern_name="admin:index")),

@@ -3,7 +3,7 @@ from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.views import defaults
 from django.views.decorators.http import require_safe
 
-from usage.admin.pages import render_page
+from usage.admin.widgets.pages import render_page
 
 
 @require_safe
@@ -32,4 +32,4 @@ def _is_in_admin(request: HttpRequest) -> bool:
 
 
 def _refusal(request: HttpRequest, title: str, message: str, status: int) -> HttpResponse:
-    return render_page(request, "usage/refusal.html", title, {"message": message}, status).render()
+    return render_page(request, "usage/widgets/refusal.html", title, {"message": message}, status).render()

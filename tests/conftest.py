@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.helpers import Api
 from tests.installation import Installation
-from usage.prices.loading import load_prices
+from usage.prices.catalogue_sync import load_prices
 
 settings.register_profile("repeatable", deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 settings.load_profile("repeatable")

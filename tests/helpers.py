@@ -6,9 +6,9 @@ from decimal import Decimal
 
 from django.test import Client
 
+from usage import exactjson, values
 from usage.keys import create_api_key
 from usage.ledger.verifying import verify_ledger
-from usage.metering import exactjson, values
 from usage.models import LLMModel, Price, Tenant
 from usage.sources.ingest import ingest
 

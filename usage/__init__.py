@@ -1,0 +1,3 @@
+from usage import moved
+
+moved.install()

@@ -8,6 +8,5 @@ class UsageConfig(AppConfig):
     verbose_name = "Usage"
 
     def ready(self) -> None:
-        # These connect themselves to signals.
-        for module in ("prices.names", "budgets.receivers", "diagnostics.receivers"):
-            import_module(f"usage.{module}")
+        # It connects itself to the price book's signals.
+        import_module("usage.prices.names")

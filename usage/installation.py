@@ -6,7 +6,7 @@ from django.db.migrations.executor import MigrationExecutor
 
 from usage.locks import advisory_lock
 from usage.models import Call
-from usage.prices.loading import catalogue_is_current, load_prices
+from usage.prices.catalogue_sync import catalogue_is_current, load_prices
 from usage.schedules import ensure_schedules
 
 

@@ -1,7 +1,7 @@
 from collections.abc import Sequence
 
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage import values
+from usage.errors import BadInput, shown
 from usage.models import ApiKey, Tenant
 from usage.models.keys import Scope
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 
 from django.db import Error, connection
 
-from usage.metering.cost import fingerprint
+from usage.hashing import fingerprint
 
 
 @contextmanager

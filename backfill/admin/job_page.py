@@ -14,10 +14,10 @@ from backfill.models import Backfill
 from backfill.operations import OPERATIONS
 from backfill.problems import EXPLANATIONS
 from backfill.tasks import enqueue
-from usage.admin.links import link
-from usage.admin.pages import page
-from usage.admin.reporting import render_report
-from usage.metering.errors import BadInput
+from usage.admin.widgets.pages import page
+from usage.admin.widgets.reporting import render_report
+from usage.errors import BadInput
+from usage.links import link
 from usage.spreadsheet import csv_stream
 
 

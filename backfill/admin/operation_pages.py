@@ -15,9 +15,9 @@ from backfill.planning import LARGE, is_large
 from backfill.previewing import preview
 from backfill.scope import Scope
 from backfill.tasks import enqueue
-from usage.admin.links import link
-from usage.admin.pages import page
-from usage.admin.reporting import render_report
+from usage.admin.widgets.pages import page
+from usage.admin.widgets.reporting import render_report
+from usage.links import link
 from usage.management.base import existing_tenant
 from usage.models import Tenant, UsedModel
 from usage.prices.store import book_version

@@ -8,9 +8,9 @@ from backfill.models import Backfill
 from backfill.outcome import Outcome
 from backfill.problems import EXPLANATIONS, NO_PRICE
 from backfill.tally import CallLine, Row
-from usage.admin.links import link
-from usage.admin.tables import Cell, Column, Table, count, moment
+from usage.admin.widgets.tables import Cell, Column, Table, count, moment
 from usage.formatting import exact_dollars
+from usage.links import link
 
 _SHOWN_ROWS = 100
 

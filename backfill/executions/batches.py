@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from backfill.executions.reading import Execution, read_execution
+from usage.errors import BadInput
+from usage.files import Document
 from usage.ledger.entry import Entry
 from usage.ledger.table import PAIRS, pairs, read_entries
-from usage.metering.errors import BadInput
 from usage.models import Tenant
 from usage.models.calls import Source
-from usage.sources.files import Document
 
 BATCH_DOCUMENTS = 1000
 BATCH_BYTES = 8 * 1024 * 1024

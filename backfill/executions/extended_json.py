@@ -4,8 +4,8 @@ from datetime import UTC, datetime, timedelta
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage import values
+from usage.errors import BadInput, shown
 
 _NUMBERS = frozenset({"$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"})
 _TEXTS = frozenset({"$oid", "$uuid"})

@@ -8,12 +8,13 @@ import msgspec
 
 from backfill.executions.batches import Read, calls_in, in_batches, stored_copies
 from backfill.outcome import Outcome
+from usage import pipeline
+from usage.files import Document
 from usage.ledger import recording
 from usage.ledger.entry import Entry
 from usage.metering.cost import ZERO
 from usage.models.calls import CostBasis
 from usage.replies import Reply
-from usage.sources.files import Document
 
 MAX_REJECTIONS = 1000
 
@@ -77,7 +78,7 @@ def import_executions(documents: Iterable[Document], on_batch: Callable[[list[Re
 def _store(calls: Sequence[Entry], reply: ImportReply) -> None:
     stored = stored_copies(calls)
     news = [call for call in calls if not _says_nothing_new(call, stored.get((call.tenant, call.external_id)))]
-    outcomes = recording.record(news)
+    outcomes = pipeline.store(news)
     accepted, updated = outcomes.count(recording.Outcome.NEW), outcomes.count(recording.Outcome.UPDATED)
     reply.accepted += accepted
     reply.updated += updated

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 from backfill.executions import extended_json
 from backfill.operations import CHAT, EMBEDDING
+from usage import exactjson, values
+from usage.errors import BadInput, shown
 from usage.ledger.entry import Entry
-from usage.metering import exactjson, formats, values
+from usage.metering import formats
 from usage.metering.counts import Counts
-from usage.metering.errors import BadInput, shown
 from usage.metering.fragment import fragment_of
 from usage.metering.tiers import STANDARD, served_tier
 from usage.models.calls import Source, Status, UnpricedReason

@@ -14,9 +14,9 @@ from backfill.executions import extended_json
 from backfill.executions.batches import Read, calls_in, in_batches, stored_copies
 from backfill.executions.reading import Step
 from backfill.operations import Pricing, fill_cost, fill_token_usage
+from usage.errors import BadInput
+from usage.files import Document
 from usage.ledger.entry import Entry
-from usage.metering.errors import BadInput
-from usage.sources.files import Document
 
 # JSON has no line break within a string, so this is only layout.
 _LINE_BREAK = re.compile(rb"[\r\n]\s*")

@@ -16,11 +16,11 @@ from backfill.problems import EXPLANATIONS
 from backfill.scope import Scope
 from backfill.tally import Row
 from backfill.tasks import enqueue
-from backfill.working import run_to_end, second_worker
+from backfill.worker import run_to_end, second_worker
+from usage.errors import BadInput
 from usage.formatting import UNKNOWN, exact_dollars, grouped
 from usage.ledger.amending import Revision
 from usage.management.base import LedgerCommand, existing_tenant, printable
-from usage.metering.errors import BadInput
 from usage.replies import NONE_KEY
 
 

@@ -16,7 +16,7 @@ from costtracker.backup.manifest import (
     present_state,
     tables_of,
 )
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 
 _CHUNK = 1 << 20
 

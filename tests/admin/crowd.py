@@ -10,7 +10,7 @@ from django_q.tasks import async_task
 from backfill import jobs
 from backfill.operations import REPRICE
 from backfill.scope import Scope
-from backfill.working import run_to_end
+from backfill.worker import run_to_end
 from tests.helpers import add_price, call, store
 from usage.alerts.raising import raise_alert
 from usage.keys import create_api_key

@@ -12,7 +12,7 @@ from django.test.utils import CaptureQueriesContext
 from django.urls import resolve, reverse
 
 from backfill.models import Backfill
-from usage.admin import pages
+from usage.admin.widgets import pages
 from usage.models import LangfuseProject
 
 # Django's and Unfold's helpers, which are not pages.

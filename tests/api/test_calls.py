@@ -5,7 +5,7 @@ import pytest
 from msgspec import Raw
 
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
-from usage.metering import exactjson
+from usage import exactjson
 from usage.models import Call
 
 pytestmark = pytest.mark.django_db
@@ -23,7 +23,13 @@ def test_a_posted_call_is_priced_and_read_back(api, catalogue):
         "metadata": {"note": "line one\nline two", "ratio": Decimal("0.5")},
         "usage": {"inputTokens": 5400, "outputTokens": 120, "cacheReadTokens": 4000},
     }
-    assert api.post("/api/calls", sent).body == {"accepted": 1, "updated": 0, "duplicates": 0, "rejected": []}
+    assert api.post("/api/calls", sent).body == {
+        "accepted": 1,
+        "updated": 0,
+        "duplicates": 0,
+        "rejected": [],
+        "warnings": [],
+    }
 
     response = api.get("/api/calls/", id="c-1")
     [stored] = response.body["results"]

@@ -6,7 +6,7 @@ from django_q.models import OrmQ
 
 from backfill import jobs, tasks
 from backfill.models import Backfill
-from backfill.working import run_to_end
+from backfill.worker import run_to_end
 from tests.helpers import exact
 from usage.ledger.entry import PRICED_COLUMNS
 from usage.models import Call, DailySpend, Price, Run

@@ -10,7 +10,7 @@ from django.urls import reverse
 
 from backfill import planning
 from backfill.models import Backfill
-from backfill.working import work
+from backfill.worker import work
 from tests.backfill.helpers import changed, command, correct, run_queued_tasks
 from tests.helpers import call, store
 from usage.models import Job

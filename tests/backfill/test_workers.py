@@ -12,7 +12,7 @@ from backfill import changes, jobs, planning, tasks
 from backfill.models import Change
 from backfill.operations import REPRICE
 from backfill.scope import Scope
-from backfill.working import work
+from backfill.worker import work
 from tests.backfill.helpers import changed, command, correct, costs, ledger, run_queued_tasks
 from tests.helpers import assert_ledger_agrees, call, exact, store
 from tests.installation import wait_for

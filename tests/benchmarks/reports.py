@@ -13,7 +13,7 @@ from django.utils import timezone
 from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, median_ms
 from tests.helpers import call, store
 from usage.models import Call, LLMModel, Run, Tenant
-from usage.reports.period import Period
+from usage.period import Period
 from usage.reports.runs import runs_begun
 from usage.reports.totals import calls_in
 

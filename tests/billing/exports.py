@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from usage.billing.exports import read_export
 from usage.billing.store import store_export
-from usage.sources.files import open_file
+from usage.files import open_file
 
 _ANTHROPIC = (
     "usage_date_utc,model,workspace,api_key,usage_type,context_window,token_type,cost_usd,list_price_usd,cost_type\n"

@@ -9,11 +9,11 @@ from tests.billing.exports import anthropic, openai, upload
 from tests.files.reading import workbook
 from tests.helpers import Api, add_price, call, exact, store
 from usage.billing.names import billed_name, tracked_name
-from usage.metering.errors import BadInput
+from usage.billing.reconciliation import reconciliation
+from usage.errors import BadInput
 from usage.models import Bill, LLMModel
+from usage.period import Period
 from usage.prices.store import current_book
-from usage.reports.period import Period
-from usage.reports.reconciliation import reconciliation
 
 pytestmark = pytest.mark.django_db
 

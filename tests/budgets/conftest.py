@@ -2,7 +2,7 @@ import pytest
 from django.utils import timezone
 
 from tests.helpers import add_price
-from usage.metering import values
+from usage import values
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 from tests.budgets.helpers import add_budget, reserve
 from tests.helpers import Api, call, store
 from usage.alerts.raising import raise_alert
-from usage.budgets import receivers
+from usage.budgets import alerting
 from usage.budgets.tasks import check_budgets
 from usage.models import Alert, Call
 
@@ -75,7 +75,7 @@ def test_old_history_raises_none(api, commit):
 
 
 def test_a_failure_to_alert_does_not_fail_ingest(commit, monkeypatch, caplog):
-    monkeypatch.setattr(receivers, "alert_on_spend", lambda tenant_ids: 1 / 0)
+    monkeypatch.setattr(alerting, "alert_on_spend", lambda tenant_ids: 1 / 0)
     commit(call("a"))
     assert (Call.objects.count(), "division by zero" in caplog.text) == (1, True)
 

@@ -9,9 +9,9 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from tests.helpers import Api, add_price, call, store
+from usage.diagnostics.anomalies import Sample
 from usage.models import Tenant
 from usage.models.thresholds import ThresholdSet
-from usage.reports.anomalies import Sample
 
 ROUTE = "/api/workspaces/acme/token-usage/anomalies"
 NOVEMBER = {"from": "2026-11-01", "to": "2026-11-30"}

@@ -4,7 +4,7 @@ import io
 
 import openpyxl
 
-from usage.sources.files import Columns, ReadOptions, open_file
+from usage.files import Columns, ReadOptions, open_file
 
 COLUMNS = Columns(
     texts=("id", "model"),

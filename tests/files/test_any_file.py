@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from tests.billing.exports import anthropic, openai
 from tests.files.reading import read, workbook
 from usage.billing.exports import read_export
-from usage.metering.errors import BadInput
-from usage.sources.files import ReadOptions, open_file
+from usage.errors import BadInput
+from usage.files import ReadOptions, open_file
 from usage.sources.importing import COLUMNS
 from usage.sources.records import entry_from
 

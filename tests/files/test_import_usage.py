@@ -43,7 +43,7 @@ def lines(*records):
 
 
 def counted(accepted=0, updated=0, duplicates=0):
-    return {"accepted": accepted, "updated": updated, "duplicates": duplicates, "rejected": []}
+    return {"accepted": accepted, "updated": updated, "duplicates": duplicates, "rejected": [], "warnings": []}
 
 
 def test_calls_are_priced_and_a_second_import_adds_nothing(reply, monkeypatch):

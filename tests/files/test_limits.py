@@ -16,8 +16,8 @@ MB = 1024**2
 CAP = 160 * MB
 CAPPED_READER = f"""
 import json, resource, sys
-from usage.metering.errors import BadInput
-from usage.sources.files import Columns, open_file
+from usage.errors import BadInput
+from usage.files import Columns, open_file
 
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 if sys.platform == "linux":

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from tests.files.reading import read, workbook
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 
 RECORDS = [{"id": "a", "model": "café", "inputTokens": 5}, {"id": "b", "model": "m", "inputTokens": 1200}]
 LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)

@@ -4,8 +4,8 @@ from decimal import Decimal
 import pytest
 
 from tests.files.reading import read, workbook
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.errors import BadInput
 
 
 def column(name, *cells, separator=",", **options):

@@ -9,7 +9,7 @@ from django_q.models import OrmQ
 from django_q.signing import SignedPackage
 
 from tests.langfuse.standin import PUBLIC_KEY, SECRET_KEY
-from usage.metering.cost import fingerprint
+from usage.hashing import fingerprint
 from usage.models import Call, LangfuseProject
 from usage.sources.langfuse.jobs import new_job
 from usage.sources.langfuse.running import lock_name, run_job

@@ -11,7 +11,8 @@ from pydantic.alias_generators import to_camel
 from tests.helpers import add_price, assert_ledger_agrees
 from tests.langfuse.standin import GROUPS, HAIKU, PROMPT, PUBLIC_KEY, SECRET_KEY, ago, stamp
 from tests.langfuse.syncing import add_project, both_apis, change, counted, stored_ids, sync
-from usage.metering import exactjson, formats
+from usage import exactjson
+from usage.metering import formats
 from usage.models import Call, Case, Job
 
 

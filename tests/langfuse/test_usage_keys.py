@@ -6,9 +6,9 @@ import pytest
 from langchain_openai.chat_models.base import _create_usage_metadata
 from langfuse.langchain.CallbackHandler import _parse_usage_model
 
+from usage.errors import BadInput
 from usage.metering import formats
 from usage.metering.counts import Counts
-from usage.metering.errors import BadInput
 
 # 100 fresh tokens, 9,000 read from the cache, 2,000 written to it, and 50 out.
 CLAUDE = Counts(11_100, 50, cache_read=9000, cache_write=2000)

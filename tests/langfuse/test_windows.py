@@ -7,7 +7,7 @@ import pytest
 
 from tests.langfuse.standin import Reply, ago
 from tests.langfuse.syncing import add_project, both_apis, change, counted, stored_ids, sync, v1_api
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 from usage.models import Call
 from usage.sources.langfuse.jobs import parse_range, range_of
 

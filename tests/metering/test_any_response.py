@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from tests.helpers import add_price, assert_ledger_agrees, call
 from tests.metering import responses
-from usage.metering import exactjson
+from usage import exactjson
 from usage.models import Call
 from usage.sources.ingest import ingest
 

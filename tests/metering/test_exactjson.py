@@ -3,7 +3,7 @@ import json
 from hypothesis import given
 from hypothesis import strategies as st
 
-from usage.metering.exactjson import is_longer_array
+from usage.exactjson import is_longer_array
 
 TEXT = st.text('[]{},"\\a', max_size=5)
 VALUES = st.recursive(TEXT | st.integers(), lambda inner: st.lists(inner) | st.dictionaries(TEXT, inner), max_leaves=12)

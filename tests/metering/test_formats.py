@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.metering import responses
-from usage.metering import exactjson, formats
+from usage import exactjson
+from usage.errors import BadInput
+from usage.metering import formats
 from usage.metering.cost import Rates
 from usage.metering.counts import Counts
-from usage.metering.errors import BadInput
 from usage.metering.fragment import fragment_of
 from usage.sources.records import entry_from
 

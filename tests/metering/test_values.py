@@ -1,7 +1,7 @@
 import pytest
 
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.errors import BadInput
 
 
 def test_a_million_digits_and_a_letter_are_refused_without_backtracking():

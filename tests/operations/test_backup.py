@@ -58,7 +58,7 @@ def test_a_restored_ledger_takes_new_calls_with_the_old_key(saved, restored):
     with restored.serve("--no-worker") as server:
         headers = {"Authorization": f"Bearer {saved[1]}"}
         reply = requests.post(f"{server.url}/api/calls", json=[*CALLS, call("c", tenant="new")], headers=headers)
-    assert reply.json() == {"accepted": 1, "updated": 0, "duplicates": 2, "rejected": []}
+    assert reply.json() == {"accepted": 1, "updated": 0, "duplicates": 2, "rejected": [], "warnings": []}
     assert restored.json("verify_ledger") == {"ok": True, "calls": 3, "differences": [], "repaired": False}
 
 

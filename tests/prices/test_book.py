@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from tests.helpers import add_price, call, store
-from usage.metering import values
+from usage import values
 from usage.models import Call, LLMModel, Price
 from usage.prices.store import current_book
 

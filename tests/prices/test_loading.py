@@ -10,7 +10,7 @@ from genai_prices import types
 from genai_prices.data_snapshot import DataSnapshot, set_custom_snapshot
 
 from tests.helpers import add_price, exact
-from usage.metering import values
+from usage import values
 from usage.models import LLMModel, Price, Provider
 from usage.prices.history import changes
 from usage.prices.store import current_book, default_models

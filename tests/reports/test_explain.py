@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from tests.helpers import add_price, call, store
 from usage.models import Call, Tenant
+from usage.period import Period
 from usage.reports.explain import explain
-from usage.reports.period import Period
 
 pytestmark = pytest.mark.django_db
 

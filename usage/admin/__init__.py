@@ -1,7 +1,7 @@
-"""Each module here registers its own pages."""
+"""One package for each section of the menu. Each module in them registers its own pages."""
 
 from importlib import import_module
-from pkgutil import iter_modules
+from pkgutil import walk_packages
 
-for module in iter_modules(__path__):
-    import_module(f"{__name__}.{module.name}")
+for module in walk_packages(__path__, f"{__name__}."):
+    import_module(module.name)

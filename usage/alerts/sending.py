@@ -7,7 +7,7 @@ from urllib.parse import unquote
 
 from django.conf import settings
 
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 from usage.models.alerts import Severity
 
 TIMEOUT_SECONDS = 15

@@ -6,11 +6,11 @@ from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage import values
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.models import Alert
 from usage.models.alerts import Kind, Severity
 from usage.replies import Reply

@@ -5,9 +5,9 @@ from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage import values
 from usage.api.base import WORKSPACE, ApiView
 from usage.api.schema import PERIOD, schema_of
-from usage.metering import values
 from usage.reports.cache import GROUPINGS, CacheReport, cache_report
 from usage.reports.explain import Explanation, explain
 from usage.reports.retries import Retries, retries

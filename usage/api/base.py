@@ -1,10 +1,10 @@
 from rest_framework.exceptions import NotFound
 from rest_framework.views import APIView
 
-from usage.metering.errors import shown
+from usage.errors import shown
 from usage.models import ApiKey, Tenant
 from usage.models.keys import Scope
-from usage.reports.period import Period
+from usage.period import Period
 
 WORKSPACE = "workspaces/<str:tenant>/token-usage/"
 

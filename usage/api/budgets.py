@@ -10,6 +10,7 @@ from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage import values
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
@@ -18,13 +19,12 @@ from usage.budgets.editing import FIELDS, delete_budget, save_budget
 from usage.budgets.estimates import DEFAULT_MAX_OUTPUT, estimate_from
 from usage.budgets.reserving import DEFAULT_TTL, MAX_TTL, Admission, Refusal, release, reserve
 from usage.budgets.standings import Standing, standings_of
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.keys import Scope
 from usage.models.tenants import DEFAULT_TENANT
+from usage.period import midnight, today
 from usage.replies import Reply
-from usage.reports.period import midnight, today
 
 
 class SentBudget(Reply):

@@ -4,6 +4,8 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal
 
+import msgspec
+
 from usage.metering.units import UNITS
 from usage.models import Call
 from usage.replies import Reply
@@ -44,6 +46,8 @@ class _CallFields(Reply, kw_only=True):
     truncated: bool | None = None
     payload_summary: dict[str, Any] | None = None
     metadata: dict[str, Any] | None = None
+    response_id: str | None = None
+    tags: dict[str, str] | None = None
 
 
 class SentCall(_CallFields, kw_only=True):
@@ -66,11 +70,13 @@ class StoredCall(_CallFields, kw_only=True):
     model_assumed: bool
     flags: list[str]
     recommendations: list[Any]
+    unread_fields: list[str] = msgspec.field(default_factory=list)
+    list_cost_usd: Decimal | None = None
 
 
 _TEXTS = (
     *("provider", "model", "requested_model", "service_tier", "status", "source", "cost_basis", "unpriced_reason"),
-    *("skill_id", "phase", "step_name", "case_id", "user_id", "request_id", "reservation_id"),
+    *("skill_id", "phase", "step_name", "case_id", "user_id", "request_id", "reservation_id", "response_id"),
 )
 _AS_STORED = (
     *("called_at", "cost_usd", "cost_input_usd", "cost_output_usd", "reported_cost_usd", "model_assumed", "flags"),
@@ -88,6 +94,9 @@ def stored_call(call: Call, tenant: str, tier: str | None) -> StoredCall:
         usage=_usage(call),
         tier=tier,
         recommendations=call.recommendations or [],
+        tags=call.tags or {},
+        unread_fields=call.unread_fields or [],
+        list_cost_usd=call.cost_usd if call.list_cost_usd is None else call.list_cost_usd,
         **fields,
     )
 

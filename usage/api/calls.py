@@ -8,20 +8,20 @@ from rest_framework.exceptions import ValidationError
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage import values
 from usage.api.base import ApiView
 from usage.api.call_shapes import SentCall, StoredCall, stored_call
 from usage.api.errors import ErrorReply
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.wire import json_body
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 from usage.models import Call, Tenant
 from usage.models.calls import Source, Status
 from usage.models.keys import Scope
+from usage.period import parse_bound
 from usage.prices.names import tiers_by_name
 from usage.prices.store import current_book
-from usage.reports.period import parse_bound
 from usage.sources.ingest import IngestReply, ingest
 
 EXAMPLE_CALL = {

@@ -9,11 +9,11 @@ from rest_framework.response import Response
 from usage.api.base import WORKSPACE, ApiView
 from usage.api.paging import page_of
 from usage.api.schema import PAGING, PERIOD, schema_of
-from usage.metering.errors import shown
+from usage.diagnostics.anomalies import NEWEST_FIRST, REASONS, Anomaly, AnomalySearch
+from usage.diagnostics.skill import SkillReport, skill_report
+from usage.errors import shown
 from usage.models import Run
 from usage.replies import NONE_KEY, Reply
-from usage.reports.anomalies import NEWEST_FIRST, REASONS, Anomaly, AnomalySearch
-from usage.reports.skill import SkillReport, skill_report
 
 ANOMALIES_A_PAGE = 20
 

@@ -5,7 +5,7 @@ from typing import Any
 from rest_framework import exceptions, views
 from rest_framework.response import Response
 
-from usage.metering.errors import BadInput, TooLarge
+from usage.errors import BadInput, TooLarge
 from usage.replies import Reply
 
 

@@ -6,7 +6,7 @@ from rest_framework.response import Response
 from usage.api.base import ApiView
 from usage.api.jobs import JobReply, accepted
 from usage.api.schema import schema_of
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 from usage.sources.langfuse.jobs import parse_range
 from usage.sources.langfuse.projects import chosen_projects
 from usage.sources.langfuse.tasks import request_sync

@@ -10,8 +10,8 @@ from django.db.models import Q, QuerySet
 from rest_framework.request import Request
 from rest_framework.utils.urls import replace_query_param
 
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage import values
+from usage.errors import BadInput, shown
 from usage.replies import Reply
 
 T = TypeVar("T")

@@ -15,13 +15,13 @@ from usage.api.errors import ErrorReply
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, schema_of
 from usage.api.wire import json_body
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.metering.tiers import STANDARD, service_tier
 from usage.metering.units import RARE_UNITS, USUAL_UNITS
 from usage.models import Price
 from usage.prices.editing import editing
 from usage.prices.names import models_called
-from usage.prices.posting import PricesReply, post_prices
+from usage.prices.saving import PricesReply, post_prices
 from usage.prices.store import current_book
 from usage.replies import Reply
 

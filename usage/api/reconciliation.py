@@ -6,7 +6,7 @@ from rest_framework.response import Response
 
 from usage.api.base import ApiView
 from usage.api.schema import PERIOD, schema_of
-from usage.reports.reconciliation import Reconciliation, reconciliation
+from usage.billing.reconciliation import Reconciliation, reconciliation
 
 
 class ReconciliationView(ApiView):

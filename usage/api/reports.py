@@ -10,7 +10,7 @@ from rest_framework.response import Response
 from usage.api.base import WORKSPACE, ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, PERIOD, TENANT, schema_of
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.reports.cases import CaseCost, CaseReport, case_cost, case_rows, whole_case
 from usage.reports.runs import RunReport, run_reports, runs_begun, whole_run
 from usage.reports.spend import DIMENSIONS, Spend, parse_dimensions, spend

@@ -9,7 +9,7 @@ from drf_spectacular.utils import OpenApiParameter
 
 from usage.api.errors import ErrorReply
 from usage.api.paging import MAX_LIMIT
-from usage.reports.period import LENGTHS
+from usage.period import LENGTHS
 
 PERIOD = [
     OpenApiParameter("period", enum=list(LENGTHS), description="Today and the UTC days before. The default is 30d."),

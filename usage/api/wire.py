@@ -9,8 +9,8 @@ from typing import IO, Any
 from rest_framework import negotiation, parsers, renderers
 from rest_framework.request import Request
 
-from usage.metering import exactjson
-from usage.metering.errors import BadInput, TooLarge, shown
+from usage import exactjson
+from usage.errors import BadInput, TooLarge, shown
 from usage.replies import to_json
 from usage.sources.ingest import MAX_CALLS
 

@@ -7,10 +7,10 @@ from datetime import date
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from usage.metering import values
-from usage.metering.errors import BadInput, TooLarge, shown
-from usage.reports.period import ONE_DAY, Period
-from usage.sources.files import Columns, InputFile
+from usage import values
+from usage.errors import BadInput, TooLarge, shown
+from usage.files import Columns, InputFile
+from usage.period import ONE_DAY, Period
 
 ANTHROPIC, OPENAI = "anthropic", "openai"
 ROUNDING = {ANTHROPIC: Decimal("0.005"), OPENAI: Decimal(0)}

@@ -11,8 +11,8 @@ from django.utils import timezone
 
 from usage.billing.exports import Export
 from usage.locks import lock_until_commit
-from usage.metering.values import MAX_NAME
 from usage.models import Bill, BilledItem
+from usage.values import MAX_NAME
 
 
 class Upload(NamedTuple):

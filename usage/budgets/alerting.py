@@ -1,15 +1,26 @@
 """The alerts of budgets: one for each limit and period, whether a call or a reservation reaches it first."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from decimal import Decimal
 
+from django.db import transaction
 from django.urls import reverse
 
 from usage.alerts.raising import raise_alert
 from usage.budgets.estimates import Estimate
 from usage.budgets.standings import Standing, standings_of
+from usage.ledger.entry import Entry
 from usage.models.alerts import Kind, Severity
+from usage.period import midnight, today
 from usage.replies import plain
+
+
+def alert_on_new_spend(entries: Sequence[Entry]) -> None:
+    """Once these calls are committed, check the budgets that they count in."""
+    month = midnight(today().replace(day=1))
+    if tenant_ids := {entry.tenant_id for entry in entries if entry.called_at >= month}:
+        # After the commit it can neither hold up other writers nor fail the batch. `check_budgets` covers a crash.
+        transaction.on_commit(lambda: alert_on_spend(tenant_ids), robust=True)
 
 
 def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:

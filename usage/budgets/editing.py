@@ -6,9 +6,9 @@ from decimal import ROUND_HALF_UP, Decimal
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
+from usage import values
 from usage.authorship import signed
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.budgets import MAX_LIMIT
 

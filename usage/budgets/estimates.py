@@ -6,9 +6,9 @@ from decimal import Decimal
 
 from django.utils import timezone
 
-from usage.metering import values
+from usage import values
+from usage.errors import BadInput
 from usage.metering.counts import Counts
-from usage.metering.errors import BadInput
 from usage.metering.tiers import STANDARD, service_tier
 from usage.models import Budget
 from usage.prices.store import current_book

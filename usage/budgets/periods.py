@@ -8,7 +8,7 @@ from django.db.models import F, Sum
 from django.db.models.functions import Trunc
 
 from usage.models import Budget, DailySpend
-from usage.reports.period import ONE_DAY, today
+from usage.period import ONE_DAY, today
 
 PERIODS = {"day": 30, "month": 12}
 

@@ -14,10 +14,10 @@ from django.utils import timezone
 from usage.budgets.alerting import alert_on_refusal, alert_on_soft_limit
 from usage.budgets.estimates import Estimate
 from usage.budgets.standings import Standing, standings_of
+from usage.errors import shown
 from usage.ledger.entry import Entry
 from usage.ledger.recording import tenant_ids
 from usage.ledger.table import PAIRS, pairs
-from usage.metering.errors import shown
 from usage.models import Budget, Reservation, Tenant
 from usage.replies import Reply
 

@@ -12,7 +12,7 @@ from django.utils import timezone
 from usage.ledger.rollups import id_array
 from usage.models import Budget, Tenant
 from usage.models.budgets import month_of
-from usage.reports.period import midnight
+from usage.period import midnight
 
 # One statement sees one snapshot, so a call that settles meanwhile counts as held or as used, never as neither.
 _STANDINGS = """

@@ -6,7 +6,7 @@ from django.db.models import Sum
 
 from usage.budgets.alerting import alert_on_spend
 from usage.models import Budget, DailySpend, Tenant
-from usage.reports.period import today
+from usage.period import today
 
 
 def add_budgets() -> None:

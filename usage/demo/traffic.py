@@ -6,7 +6,7 @@ from datetime import date, datetime, timedelta
 from random import Random
 from typing import Any
 
-from usage.reports.period import midnight
+from usage.period import midnight
 
 Record = dict[str, Any]
 

@@ -1,22 +1,39 @@
 """The alerts that calls raise as they arrive. A runaway repeats itself, so the cause is the skill and not the call."""
 
+import logging
 from collections.abc import Sequence
 
-from django.db import connection
+from django.db import connection, transaction
 from django.urls import reverse
+from django.utils import timezone
 
+from usage import exactjson
 from usage.alerts.raising import raise_alert
-from usage.diagnostics.large_calls import tokens_of
+from usage.diagnostics.large_calls import NEWS, tokens_of
 from usage.diagnostics.thresholds import InForce, in_force
 from usage.formatting import dollars, grouped
 from usage.ledger.entry import Entry
 from usage.ledger.table import PAIRS, pairs
-from usage.metering import exactjson
 from usage.models import Run
 from usage.models.alerts import Kind, Severity
 from usage.models.calls import UnpricedReason
 
+logger = logging.getLogger(__name__)
+
 _NO_PRICE = UnpricedReason.NO_PRICE.value
+
+
+def alert_on_recent_calls(entries: Sequence[Entry]) -> None:
+    since = timezone.now() - NEWS
+    recent = [entry for entry in entries if entry.called_at >= since]
+    if not recent:
+        return
+    # The alerts commit with the calls, so a crash loses none. If they fail, only they are rolled back.
+    try:
+        with transaction.atomic():
+            alert_on_calls(recent)
+    except Exception:
+        logger.exception("Could not raise the alerts for a batch of calls.")
 
 
 def alert_on_calls(entries: Sequence[Entry]) -> None:

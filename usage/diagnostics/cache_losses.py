@@ -4,11 +4,11 @@ from decimal import Decimal
 
 from django.db.models import Sum
 
-from usage.admin.links import link
 from usage.alerts.raising import raise_alert
 from usage.formatting import dollars, grouped
+from usage.links import link
 from usage.models.alerts import Kind, Severity
-from usage.reports.period import ONE_DAY, Period, today
+from usage.period import ONE_DAY, Period, today
 from usage.reports.totals import daily_spend
 
 # The first writes of a day always lose a little until they are read, so a day still under way needs a larger loss.

@@ -6,11 +6,11 @@ from datetime import timedelta
 
 from django.utils import timezone
 
+from usage import exactjson
 from usage.diagnostics.payloads import call_recommendations
 from usage.diagnostics.thresholds import in_force
 from usage.formatting import grouped
 from usage.ledger.entry import Entry
-from usage.metering import exactjson
 from usage.models.calls import Status
 from usage.models.thresholds import Thresholds
 
@@ -26,6 +26,8 @@ def tokens_of(entry: Entry) -> int:
 
 
 def diagnose(entries: Sequence[Entry]) -> None:
+    if not entries:
+        return
     thresholds = in_force({entry.tenant_id for entry in entries})
     # All that an ordinary call pays for is this one comparison.
     lowest = min(each.call_tokens_warning for each in (thresholds.default, *thresholds.overrides.values()))

@@ -8,11 +8,11 @@ from django.contrib.postgres.aggregates import ArrayAgg
 from django.db import connection
 from django.db.models import Min
 
+from usage import exactjson
 from usage.diagnostics.payloads import NO_SUMMARY, Advice, Summary, payload_advice, sections_of
 from usage.diagnostics.thresholds import passes_any, thresholds_of
 from usage.formatting import dollars, grouped
 from usage.ledger.rollups import id_array
-from usage.metering import exactjson
 from usage.models import Call, Run
 from usage.models.thresholds import Thresholds
 from usage.reports.totals import BILLED, CALL_SUMS, Row

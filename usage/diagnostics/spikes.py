@@ -14,7 +14,7 @@ from usage.diagnostics.thresholds import in_force
 from usage.formatting import dollars, grouped
 from usage.models import Case, Tenant
 from usage.models.alerts import Kind, Severity
-from usage.reports.period import ONE_DAY, Period
+from usage.period import ONE_DAY, Period
 from usage.reports.totals import daily_spend
 
 # A day's last calls, and the sync that brings them, arrive after its last look.

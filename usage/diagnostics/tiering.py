@@ -18,8 +18,8 @@ from usage.metering.cost import ZERO
 from usage.metering.counts import Counts
 from usage.models import DailySpend, LLMModel, Tenant
 from usage.models.prices import Tier
+from usage.period import ONE_DAY, Period, midnight
 from usage.prices.store import current_book
-from usage.reports.period import ONE_DAY, Period, midnight
 from usage.reports.totals import daily_spend
 
 SIMPLE_PHASE = re.compile(r"classif|categori[sz]|triag|rout(e|ing)", re.IGNORECASE)

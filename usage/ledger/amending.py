@@ -8,10 +8,10 @@ from typing import NamedTuple
 import msgspec
 from django.db import connection
 
-from usage.ledger.entry import PRICED_COLUMNS, Entry
+from usage import exactjson
+from usage.ledger.entry import JSON_COLUMNS, PRICED_COLUMNS, Entry
 from usage.ledger.rollups import ROLLUPS, id_array
 from usage.ledger.table import locked, read_entries, register
-from usage.metering import exactjson
 
 Revise = Callable[[Entry], str]
 """Changes an entry's `PRICED_COLUMNS` in place. Returns what it could not put right, or ""."""
@@ -19,9 +19,19 @@ Revise = Callable[[Entry], str]
 # Another card for the same cost, or another reason for the same lack of one, is not worth a change.
 _substance = attrgetter(*(column for column in PRICED_COLUMNS if column not in ("rate_card_id", "unpriced_reason")))
 _priced = attrgetter(*PRICED_COLUMNS)
+_PRICED_JSON = JSON_COLUMNS.intersection(PRICED_COLUMNS)
 # A change to these alone moves no call to another row of the totals, and touches no minimum or maximum.
 _COST_COLUMNS = frozenset(
-    {"cost_usd", "cost_input_usd", "cost_output_usd", "cache_savings_usd", "cost_basis", "rate_card_id", "approximate"}
+    {
+        "cost_usd",
+        "list_cost_usd",
+        "cost_input_usd",
+        "cost_output_usd",
+        "cache_savings_usd",
+        "cost_basis",
+        "rate_card_id",
+        "approximate",
+    }
 )
 
 
@@ -37,9 +47,10 @@ class Revision(NamedTuple):
 
 
 def revision_of(stored: Entry, revise: Revise) -> Revision:
-    if stored.other_units:
+    for column in _PRICED_JSON:
         # PostgreSQL spaces and orders JSON in its own way, which would look like a change.
-        stored.other_units = exactjson.dumps(exactjson.loads(stored.other_units))
+        if text := getattr(stored, column):
+            setattr(stored, column, exactjson.dumps(exactjson.loads(text)))
     new = msgspec.structs.replace(stored)
     problem = revise(new)
     return Revision(stored, stored if _substance(new) == _substance(stored) else new, problem)
@@ -79,8 +90,9 @@ def _update(revisions: Sequence[Revision]) -> None:
     pick = attrgetter(*names)
     rows = [dict(zip(names, pick(revision.new), strict=True)) for revision in revisions]
     for row in rows:
-        if row.get("other_units"):
-            row["other_units"] = msgspec.Raw(row["other_units"])
+        for column in _PRICED_JSON:
+            if row.get(column):
+                row[column] = msgspec.Raw(row[column])
     ids = id_array(row["id"] for row in rows)
     with connection.cursor() as cursor:
         cursor.execute(_update_statement(columns), {"ids": ids, "rows": msgspec.json.encode(rows).decode()})

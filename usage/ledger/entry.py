@@ -3,9 +3,10 @@ from decimal import Decimal
 
 import msgspec
 
-from usage.metering import exactjson
+from usage import exactjson
+from usage.hashing import fingerprint
 from usage.metering.book import PriceBook
-from usage.metering.cost import ZERO, Rates, fingerprint
+from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts, Reading
 from usage.metering.tiers import STANDARD, served_tier
 from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
@@ -78,7 +79,7 @@ class Entry(msgspec.Struct, gc=False):
     recommendations: str | None = None
     fragment: str = ""
 
-    # The rest are not columns.
+    # The next four fields are not columns.
     tenant: str = ""
     """The slug."""
     time_assumed: bool = False
@@ -86,6 +87,15 @@ class Entry(msgspec.Struct, gc=False):
     rates: Rates | None = None
     advisors: tuple["Entry", ...] = ()
     """Further calls that the same response reported. They are stored, replaced and removed with this one."""
+
+    # Released programs may pass the fields above by position, so each new column goes at the end.
+    response_id: str = ""
+    alternate_id: str = ""
+    """A provider's request id, or the id of the span that traced the call."""
+    tags: str | None = None
+    unread_fields: str | None = None
+    list_cost_usd: Decimal | None = None
+    job_id: int | None = None
 
     @property
     def counts(self) -> Counts | None:
@@ -118,6 +128,8 @@ class Entry(msgspec.Struct, gc=False):
         if reading.counts:
             self.set_counts(reading.counts)
             self.incomplete = reading.incomplete
+        self.unread_fields = exactjson.dumps(sorted(reading.unread)) if reading.unread else None
+        self.response_id = self.response_id or reading.response_id
         if reading.model:
             if reading.model != self.model and not (self.model_assumed or self.requested_model):
                 self.requested_model = self.model
@@ -132,7 +144,11 @@ class Entry(msgspec.Struct, gc=False):
         self.usage_hash = fingerprint(
             [self.provider, self.model, self.service_tier, self.status, values[_COUNTS], self.cost_usd]
         )
-        self.content_hash = fingerprint([None if self.time_assumed else self.called_at, values[_CONTENT]])
+        content: list[object] = [None if self.time_assumed else self.called_at, values[_CONTENT]]
+        # Left out when empty, so that a call without them keeps the hash that release 0.1 stored.
+        if self.response_id or self.alternate_id or self.tags or self.unread_fields:
+            content.append([self.response_id, self.alternate_id, self.tags, self.unread_fields])
+        self.content_hash = fingerprint(content)
         self.run_id = self.run_id or own_run_id(self.source, self.external_id)
 
     def price(self, book: PriceBook) -> None:
@@ -168,6 +184,8 @@ class Entry(msgspec.Struct, gc=False):
         else:
             self.cost_usd, self.cost_basis = None, ""
             self.unpriced_reason = self._missing() or reason
+        if self.unread_fields and self.status != _CACHE_HIT and self.cost_basis in (_PRICE_BOOK, _REPORTED):
+            self.approximate = True
 
     def _missing(self) -> str:
         if self.input_tokens is None:
@@ -176,8 +194,10 @@ class Entry(msgspec.Struct, gc=False):
 
 
 _FIELDS = Entry.__struct_fields__
-COLUMNS = _FIELDS[: _FIELDS.index("tenant")]
-# Stored hashes cover these two spans of fields, so a new field goes after `fragment`.
+NOT_COLUMNS = ("tenant", "time_assumed", "rates", "advisors")
+COLUMNS = tuple(field for field in _FIELDS if field not in NOT_COLUMNS)
+JSON_COLUMNS = frozenset({"other_units", "payload_summary", "metadata", "recommendations", "tags", "unread_fields"})
+# Stored hashes cover these two spans of fields.
 _COUNTS = slice(_FIELDS.index("input_tokens"), _FIELDS.index("other_units") + 1)
 _CONTENT = slice(_FIELDS.index("provider"), _FIELDS.index("fragment") + 1)
 
@@ -198,5 +218,7 @@ PRICED_COLUMNS = (
     "unpriced_reason",
     "rate_card_id",
     "approximate",
+    "unread_fields",
+    "list_cost_usd",
 )
 """What a backfill or a repricing may change."""

@@ -1,17 +1,16 @@
 """Taking in calls from a source: each is new, a duplicate, or a changed copy of a stored one."""
 
-from collections.abc import Collection, Sequence
-from contextlib import nullcontext
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from enum import Enum
 
 from django.db import connection
 
-from usage.ledger import signals
 from usage.ledger.entry import PRICED_COLUMNS, Entry
-from usage.ledger.table import PAIRS, SELECT_ENTRIES, locked, pairs, register
+from usage.ledger.table import PAIRS, SELECT_ENTRIES, Table, locked, pairs, register
 from usage.locks import advisory_lock
 from usage.models import Call, Tenant
-from usage.models.calls import CostBasis, Source, Status
+from usage.models.calls import CostBasis, Status
 from usage.prices.store import current_book
 
 ADVISOR_SUFFIX = "#advisor-"
@@ -25,28 +24,38 @@ class Outcome(Enum):
     DUPLICATE = "duplicate"
 
 
-def record(entries: Sequence[Entry]) -> list[Outcome]:
-    """Store sealed and priced entries of one source in one transaction, as if one after the other."""
-    if not entries:
-        return []
-    source = entries[0].source
-    everything = [*entries, *(advisor for entry in entries for advisor in entry.advisors)]
-    ids = tenant_ids({entry.tenant for entry in everything})
-    for entry in everything:
+class IdScope(Enum):
+    """Where a source's ids are unique."""
+
+    TENANT = "tenant"
+    INSTALLATION = "installation"
+    """A copy that names another tenant moves the call there."""
+
+
+@contextmanager
+def open_batch(entries: Sequence[Entry], id_scope: IdScope) -> Iterator["Batch"]:
+    """Lock the entries' tenants and compare the entries with the stored calls. The block is one transaction."""
+    received = with_advisors(entries)
+    ids = tenant_ids({entry.tenant for entry in received})
+    for entry in received:
         entry.tenant_id = ids[entry.tenant]
-    register(everything)
-    # A generation can move between tenants, so their locks alone would not keep two syncs apart.
-    moves = source == Source.LANGFUSE
-    with advisory_lock("langfuse-calls") if moves else nullcontext():
-        tenants = {*ids.values(), *(_present_tenants(everything) if moves else ())}
-        with locked(tenants) as table:
-            batch = _Batch(source, everything)
-            outcomes = [batch.offer(entry) for entry in entries]
-            written = list(batch.to_write.values())
-            signals.recording.send(Entry, entries=written)
-            table.write(written, remove=batch.to_remove)
-            signals.recorded.send(Entry, entries=written, received=everything)
-    return outcomes
+    register(received)
+    tenants = set(ids.values())
+    with ExitStack() as locks:
+        if id_scope == IdScope.INSTALLATION:
+            # Such a call can move between tenants, so their locks alone would not keep two writers apart.
+            locks.enter_context(advisory_lock(f"{entries[0].source}-calls"))
+            tenants |= _present_tenants(received)
+        table = locks.enter_context(locked(tenants))
+        yield Batch(table, entries, id_scope)
+
+
+def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
+    calls = list(entries)
+    advisors: list[Entry] = []
+    for entry in calls:
+        advisors.extend(entry.advisors)
+    return calls + advisors
 
 
 def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
@@ -59,17 +68,27 @@ def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
 
 
 def _present_tenants(entries: Sequence[Entry]) -> set[int]:
-    stored = Call.objects.filter(source=Source.LANGFUSE, external_id__in=[entry.external_id for entry in entries])
+    stored = Call.objects.filter(source=entries[0].source, external_id__in=[entry.external_id for entry in entries])
     return set(stored.values_list("tenant_id", flat=True).distinct())
 
 
-class _Batch:
-    def __init__(self, source: str, entries: Sequence[Entry]) -> None:
-        self._source = source
-        self._across_tenants = source == Source.LANGFUSE
-        self._latest = {self._key(entry): entry for entry in self._stored({self._key(entry) for entry in entries})}
+class Batch:
+    """What some entries of one source change in the ledger."""
+
+    def __init__(self, table: Table, entries: Sequence[Entry], id_scope: IdScope) -> None:
+        self._table = table
+        self._source = entries[0].source
+        self._across_tenants = id_scope == IdScope.INSTALLATION
+        self.received = with_advisors(entries)
+        keys = {self._key(entry) for entry in self.received}
+        self._latest = {self._key(entry): entry for entry in self._stored(keys)}
         self.to_write: dict[Key, Entry] = {}
         self.to_remove: set[int] = set()
+        self.outcomes = [self.offer(entry) for entry in entries]
+        self.changed = list(self.to_write.values())
+
+    def write(self) -> None:
+        self._table.write(self.changed, remove=self.to_remove)
 
     def offer(self, entry: Entry) -> Outcome:
         key = self._key(entry)
@@ -123,7 +142,7 @@ def _supersedes(copy: Entry, held: Entry) -> bool:
 
 def _inherit(copy: Entry, held: Entry) -> None:
     """Carry over from the replaced call what its copy has no reason to change."""
-    copy.id = held.id
+    copy.id, copy.job_id = held.id, held.job_id
     if copy.time_assumed and copy.called_at != held.called_at:
         copy.called_at = held.called_at
         copy.price(current_book())

@@ -1,4 +1,7 @@
-"""Both are sent inside the ledger's transaction, while it holds the tenants of the entries."""
+"""For code outside the product; its own steps are plain calls in `usage.pipeline`.
+
+Both are sent inside the ledger's transaction, while it holds the tenants of the entries.
+"""
 
 from django.dispatch import Signal
 

@@ -2,23 +2,38 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from operator import attrgetter
 from typing import Any
 
 from django.db import connection, transaction
 from django.db.backends.utils import CursorWrapper
 from django.utils import timezone
-from msgspec.structs import astuple
 
-from usage.ledger.entry import COLUMNS, Entry
+from usage import exactjson
+from usage.ledger.entry import COLUMNS, JSON_COLUMNS, Entry
 from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, id_array
-from usage.metering import exactjson
 from usage.models import RateCard
 from usage.prices.names import note_used_models
 
-_JSON_COLUMNS = frozenset({"other_units", "payload_summary", "metadata", "recommendations"})
-SELECT_ENTRIES = "SELECT {}, (SELECT slug FROM usage_tenant WHERE id = usage_call.tenant_id) FROM usage_call".format(
-    ", ".join(f"usage_call.{column}{'::text' * (column in _JSON_COLUMNS)}" for column in COLUMNS)
-)
+_column_values = attrgetter(*COLUMNS)
+# SQL for the fields of an entry that are not columns.
+_DERIVED = {
+    "tenant": "(SELECT slug FROM usage_tenant WHERE id = usage_call.tenant_id)",
+    "time_assumed": "false",
+    "rates": "NULL",
+    "advisors": "ROW()",
+}
+
+
+def _selected(field: str) -> str:
+    if field in _DERIVED:
+        return f"{_DERIVED[field]} AS {field}"
+    if field in JSON_COLUMNS:
+        return f"usage_call.{field}::text"
+    return f"usage_call.{field}"
+
+
+SELECT_ENTRIES = f"SELECT {', '.join(map(_selected, Entry.__struct_fields__))} FROM usage_call"
 
 Request = tuple[int, str]
 
@@ -77,7 +92,6 @@ class Table:
     def _insert(self, entries: Sequence[Entry]) -> None:
         self._number([entry for entry in entries if not entry.id])
         now = timezone.now()
-        width = len(COLUMNS)
         with (
             connection.wrap_database_errors,
             self._cursor.copy(f"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN") as copy,
@@ -85,7 +99,7 @@ class Table:
             for entry in entries:
                 entry.stored_at = entry.stored_at or now
                 entry.superseded = entry.superseded and bool(entry.request_id)
-                copy.write_row(astuple(entry)[:width])
+                copy.write_row(_column_values(entry))
         ids = id_array(entry.id for entry in entries)
         for rollup in ROLLUPS:
             rollup.add(self._cursor, ids)

@@ -12,8 +12,8 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from usage.errors import BadInput, shown
 from usage.installation import prepare
-from usage.metering.errors import BadInput, shown
 from usage.models import Tenant
 from usage.replies import to_json
 

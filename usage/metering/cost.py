@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from decimal import ROUND_HALF_UP, Decimal
-from hashlib import blake2b
 from typing import NamedTuple
 
-from usage.metering import exactjson
+from usage.hashing import fingerprint
 from usage.metering.counts import Counts
 from usage.metering.units import CACHED_PART, RARE_UNITS, UNITS
-from usage.metering.values import PICODOLLAR
+from usage.values import PICODOLLAR
 
 ZERO = Decimal(0)
 _CACHE_UNITS = frozenset({"cacheRead", "cacheWrite", "cacheWrite1h", "cacheAudioRead", "cacheImageRead"})
@@ -29,11 +28,6 @@ class Cost(NamedTuple):
     cache_savings: Decimal
     """What the input would have cost uncached, less what it did cost. Writes make it negative."""
     approximate: bool
-
-
-def fingerprint(value: object) -> int:
-    """64 bits that stand for a JSON value, to fit a bigint column."""
-    return int.from_bytes(blake2b(exactjson.encode(value), digest_size=8).digest(), signed=True)
 
 
 class Rates:

@@ -64,3 +64,6 @@ class Reading(msgspec.Struct, gc=False):
     """The stream ended before its final counts."""
     advisors: tuple[dict[str, object], ...] = ()
     """Fragments of the work that other models did within this response. Each is a call of its own."""
+    unread: tuple[str, ...] = ()
+    """The names of the counts above zero that no parser placed."""
+    response_id: str = ""

@@ -1,7 +1,7 @@
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem
 from usage.models.budgets import Budget, Reservation
-from usage.models.calls import Call, RateCard
+from usage.models.calls import Call, RateCard, Sighting
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
@@ -32,6 +32,7 @@ __all__ = [
     "RateCard",
     "Reservation",
     "Run",
+    "Sighting",
     "Tenant",
     "ThresholdSet",
     "UsedModel",

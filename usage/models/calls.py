@@ -12,9 +12,19 @@ CALL_DAY = Func("called_at", template="(%(expressions)s AT TIME ZONE 'UTC')::dat
 
 
 class Source(models.TextChoices):
+    """Where two of them report one call, it is listed under the first, and that one's labels win."""
+
     API = "api", "API"
     LANGFUSE = "langfuse", "Langfuse"
     EXECUTIONS = "executions", "Executions"
+    LITELLM = "litellm", "LiteLLM"
+    CLAUDE_CODE = "claude-code", "Claude Code"
+    CODEX = "codex", "Codex"
+    CURSOR = "cursor", "Cursor"
+    OTLP = "otlp", "OpenTelemetry"
+    OPENROUTER = "openrouter", "OpenRouter"
+    BEDROCK = "bedrock", "Bedrock logs"
+    BATCH = "batch", "Batch results"
 
 
 class Status(models.TextChoices):
@@ -118,6 +128,13 @@ class Call(models.Model):
     recommendations = models.JSONField(null=True)
     fragment = models.TextField(blank=True, help_text="The usage-bearing part of the response, as JSON.")
 
+    response_id = label("response", default="", db_default="", help_text="The provider's id for the response.")
+    alternate_id = label(default="", db_default="", help_text="A second id that another source may know the call by.")
+    tags = models.JSONField(null=True)
+    unread_fields = models.JSONField(null=True, help_text="The names of the counts that no parser placed.")
+    list_cost_usd = money("list cost", null=True, help_text="The cost before a discount. Null if none applied.")
+    job_id = models.BigIntegerField(null=True, help_text="The import that added the call.")
+
     class Meta:
         indexes = [
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
@@ -127,6 +144,8 @@ class Call(models.Model):
             models.Index(fields=["tenant", "case_id"], name="call_case", condition=~Q(case_id="")),
             models.Index(fields=["tenant", "user_id"], name="call_user", condition=~Q(user_id="")),
             models.Index(fields=["tenant", "request_id"], name="call_request", condition=~Q(request_id="")),
+            models.Index(fields=["tenant", "response_id"], name="call_response", condition=~Q(response_id="")),
+            models.Index(fields=["tenant", "alternate_id"], name="call_alternate", condition=~Q(alternate_id="")),
             models.Index(
                 fields=["called_at", "id"], name="call_doubtful", condition=Q(cost_usd=None) | Q(approximate=True)
             ),
@@ -170,5 +189,23 @@ class Call(models.Model):
             "impossibleCounts": self.impossible_counts,
             "incompleteStream": self.incomplete,
             "superseded": self.superseded,
+            "unreadUsage": bool(self.unread_fields),
         }
         return [flag for flag, is_raised in raised.items() if is_raised]
+
+
+class Sighting(models.Model):
+    """What one source said of a call that several reported. A call with one source has none: its row says it all."""
+
+    tenant = unchecked_tenant()
+    call = models.ForeignKey(Call, models.DO_NOTHING, related_name="sightings", db_constraint=False)
+    source = label(choices=Source)
+    external_id = label("call id")
+    job_id = models.BigIntegerField(null=True, help_text="The import that added it.")
+    entry = models.TextField(help_text="The source's entry, as JSON.")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["tenant", "source", "external_id"], name="sighting_once")]
+
+    def __str__(self) -> str:
+        return f"{self.source} {self.external_id}"

@@ -4,7 +4,7 @@ from typing import Any
 
 from django.db import models
 
-from usage.metering import exactjson
+from usage import exactjson
 
 
 def money(verbose_name: str | None = None, **options: Any) -> Any:

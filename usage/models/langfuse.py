@@ -5,7 +5,7 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models import Q
 
-from usage.metering import values
+from usage import values
 from usage.models.fields import label
 from usage.models.tenants import DEFAULT_TENANT, validate_slug
 

@@ -10,9 +10,9 @@ from simple_history.models import HistoricalRecords
 
 from usage.metering.book import BASE, Variant
 from usage.metering.tiers import STANDARD
-from usage.metering.values import MAX_NAME
 from usage.models.fields import label
 from usage.models.tenants import Tenant
+from usage.values import MAX_NAME
 
 MAX_RATE = 1_000_000
 RATE_PLACES = 9

@@ -2,8 +2,8 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models.functions import Now
 
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.errors import BadInput
 
 DEFAULT_TENANT = "default"
 

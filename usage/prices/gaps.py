@@ -9,8 +9,8 @@ from django.db.models import F, Max, Min, QuerySet, Sum
 from usage.metering.book import PriceBook
 from usage.metering.cost import Rates
 from usage.models import Call, DailySpend, Tenant
+from usage.prices.descriptions import rate_label
 from usage.prices.store import current_book
-from usage.prices.wording import rate_label
 
 
 @dataclass(frozen=True)

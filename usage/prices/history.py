@@ -10,8 +10,8 @@ from django.db.models import OuterRef, Subquery
 
 from usage.metering.book import BASE
 from usage.models import LLMModel, Price, Provider, Tenant
+from usage.prices.descriptions import rate_changes, rates_in_words, start_in_words
 from usage.prices.editing import BASELINE
-from usage.prices.wording import rate_changes, rates_in_words, start_in_words
 
 _ADDED, _CHANGED, _DELETED = "+", "~", "-"
 _SETTINGS = ("provider", "name", "display_name", "aliases", "tier", "default_model")

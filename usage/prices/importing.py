@@ -2,11 +2,11 @@
 
 from itertools import islice
 
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
+from usage.files import Columns, InputFile
 from usage.metering.units import UNITS
-from usage.prices.posting import MAX_ROWS, PricesReply, post_prices
-from usage.prices.wording import PLAIN_UNITS
-from usage.sources.files import Columns, InputFile
+from usage.prices.descriptions import PLAIN_UNITS
+from usage.prices.saving import MAX_ROWS, PricesReply, post_prices
 
 _RATE_HEADINGS = ("{} price", "{} rate", "{} USD", "{} per million", "{} per 1M", "{} per MTok")
 

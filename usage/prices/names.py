@@ -8,8 +8,8 @@ from django.db.models import Exists, OuterRef
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
 
+from usage.errors import BadInput, shown
 from usage.metering.book import BASE
-from usage.metering.errors import BadInput, shown
 from usage.metering.matching import plain_name
 from usage.models import LLMModel, Price, UsedModel
 from usage.models.prices import tier_for

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime, time
 from decimal import Decimal
 
-from usage.metering import values
+from usage import values
+from usage.errors import BadInput, shown
 from usage.metering.book import BASE, PriceBook, Variant
-from usage.metering.errors import BadInput, shown
 from usage.metering.matching import plain_name
 from usage.metering.tiers import STANDARD, service_tier
 from usage.metering.units import UNITS

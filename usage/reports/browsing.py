@@ -10,7 +10,7 @@ from django.db.models import Q, QuerySet, Sum
 
 from usage.models import Call, DailyRuns, DailySpend, Run, Tenant
 from usage.models.calls import Source
-from usage.reports.period import ONE_DAY, midnight
+from usage.period import ONE_DAY, midnight
 
 # What a call can be singled out for: (the calls, the rollup column that counts them).
 MARKS = {

@@ -8,10 +8,10 @@ from django.db.models import Count, F, Sum, Value
 from django.db.models.functions import Greatest
 from msgspec import UNSET, UnsetType
 
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.models import Tenant
+from usage.period import Period
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import BILLED, CALL_SUMS, Row, calls_in, daily_spend, per
 
 GROUPINGS = {"day": "day", "skill": "skill_id", "case": "case_id"}

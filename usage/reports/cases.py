@@ -6,8 +6,8 @@ import msgspec
 from django.db.models import Max, QuerySet
 
 from usage.models import Call, Case, Tenant
+from usage.period import Period
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import CALL_SUMS, Row, Share, breakdown, calls_in
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from usage.metering.cost import ZERO
-from usage.metering.values import PICODOLLAR
+from usage.values import PICODOLLAR
 
 DRIVERS = ("requests", "tokensPerRequest", "modelMix", "priceChanges", "cacheUse", "retries")
 ONE = Decimal(1)

@@ -12,10 +12,10 @@ from usage.formatting import dollars
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO
 from usage.models import Tenant
+from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import Reply
 from usage.reports.drivers import DRIVERS, ONE, ModelUse, Work, split_change
-from usage.reports.period import Period
 from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend
 
 # Driver: (its label, the cause of a rise, the cause of a fall).

@@ -11,7 +11,7 @@ from django.db.models import Max, Min, Q, QuerySet, Sum
 
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, Tenant
-from usage.reports.period import ONE_DAY, Period
+from usage.period import ONE_DAY, Period
 from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_runs, daily_spend, per
 
 # A whole week, so that a quiet weekend does not bend the forecast.

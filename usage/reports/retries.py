@@ -4,8 +4,8 @@ from decimal import Decimal
 from typing import Any
 
 from usage.models import Tenant
+from usage.period import Period
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, per, total_of
 
 

@@ -6,8 +6,8 @@ from decimal import Decimal
 from django.db.models import QuerySet
 
 from usage.models import Call, Run, Tenant
+from usage.period import Period
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import CALL_SUMS, Row, Share, breakdown, total_of
 
 

@@ -8,11 +8,11 @@ import msgspec
 from django.db.models import F, Func, TextField, Value
 from msgspec import UNSET, UnsetType
 
-from usage.metering.errors import BadInput, shown
+from usage.errors import BadInput, shown
 from usage.models import Tenant
+from usage.period import Period
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import ROLLUP_SUMS, Figures, daily_spend, total_of, totals_by
 
 # Dimension: (its attribute in a row, the rollup columns that it needs).

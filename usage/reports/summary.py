@@ -7,9 +7,9 @@ import msgspec
 from django.db.models import Q, Sum
 
 from usage.models import Tenant
+from usage.period import Period
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import (
     ROLLUP_SUMS,
     Figures,

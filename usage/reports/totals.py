@@ -7,11 +7,11 @@ from typing import Any
 
 from django.db.models import Count, Q, QuerySet, Sum
 
-from usage.metering.values import PICODOLLAR
 from usage.models import Call, DailyRuns, DailySpend, Tenant
 from usage.models.calls import CALL_DAY, Status
+from usage.period import Period
 from usage.replies import NONE_KEY, Reply
-from usage.reports.period import Period
+from usage.values import PICODOLLAR
 
 Row = Mapping[str, Any]
 

@@ -8,15 +8,15 @@ from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Least
 
+from usage.errors import BadInput, shown
 from usage.metering.book import PriceRow
 from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts
-from usage.metering.errors import BadInput, shown
 from usage.metering.units import UNITS
 from usage.models import Call, Tenant, UsedModel
+from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import Reply
-from usage.reports.period import Period
 from usage.reports.totals import BILLED, Row, calls_in, daily_spend
 
 # Each part is cut down to its whole call by call, as pricing does, so that the sums can be priced as one call.

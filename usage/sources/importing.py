@@ -6,19 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from usage.errors import BadInput
+from usage.files import Columns, InputFile, Row
 from usage.ledger.entry import Entry
-from usage.ledger.recording import record
-from usage.metering.errors import BadInput
-from usage.prices.store import current_book
-from usage.sources.files import Columns, InputFile, Row
-from usage.sources.ingest import IngestReply, Rejection, price_all, sent_id
+from usage.pipeline import price_and_store
+from usage.sources.ingest import IngestReply, Rejection, sent_id
 from usage.sources.records import COUNT_FIELDS, FIELD_NAMES, entry_from
 
 BATCH_ROWS = 5000
 BATCH_BYTES = 8 * 1024 * 1024
 
 _COUNTS = (*COUNT_FIELDS, "latencyMs", "promptChars", "responseChars")
-_OBJECTS = ("usage", "response", "metadata", "payloadSummary")
+_OBJECTS = ("usage", "response", "metadata", "payloadSummary", "tags")
 _NOT_TEXT = {"calledAt", "reportedCostUsd", *_COUNTS, *_OBJECTS}
 COLUMNS = Columns(
     texts=[name for name in FIELD_NAMES.values() if name not in _NOT_TEXT],
@@ -49,9 +48,8 @@ def import_calls(file: InputFile, tenant: str) -> Iterator[IngestReply]:
         while batch := upcoming.result():
             # Python parses the next batch while PostgreSQL stores this one.
             upcoming = parser.submit(next, batches, None)
-            price_all(batch.entries, current_book())
             reply = IngestReply(rejected=batch.rejected)
-            reply.count(record(batch.entries))
+            reply.count(price_and_store(batch.entries))
             yield reply
 
 

@@ -1,16 +1,14 @@
 """The path of a call from the API or a file: parse, price, record."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import msgspec
 from django.utils import timezone
 
-from usage.ledger.entry import Entry
-from usage.ledger.recording import Outcome, record
-from usage.metering.book import PriceBook
-from usage.metering.errors import BadInput, TooLarge
+from usage.errors import BadInput, TooLarge
+from usage.ledger.recording import Outcome
 from usage.models.tenants import DEFAULT_TENANT
-from usage.prices.store import current_book
+from usage.pipeline import price_and_store
 from usage.replies import Reply
 from usage.sources.records import entry_from
 
@@ -29,6 +27,7 @@ class IngestReply(Reply):
     updated: int = 0
     duplicates: int = 0
     rejected: list[Rejection] = msgspec.field(default_factory=list)
+    warnings: list[str] = msgspec.field(default_factory=list)
 
     def count(self, outcomes: Sequence[Outcome]) -> None:
         self.accepted += outcomes.count(Outcome.NEW)
@@ -53,16 +52,8 @@ def ingest(records: Sequence[object], *, only_tenant: str | None = None) -> Inge
             entries.append(entry)
         except BadInput as error:
             reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
-    price_all(entries, current_book())
-    reply.count(record(entries))
+    reply.count(price_and_store(entries))
     return reply
-
-
-def price_all(entries: Iterable[Entry], book: PriceBook) -> None:
-    for entry in entries:
-        entry.price(book)
-        for advisor in entry.advisors:
-            advisor.price(book)
 
 
 def sent_id(sent: object) -> str | None:

@@ -4,8 +4,8 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from usage.metering import exactjson, values
-from usage.metering.errors import BadInput, shown
+from usage import exactjson, values
+from usage.errors import BadInput, shown
 
 MAX_METADATA = 16 * 1024
 MAX_SUMMARY = 256 * 1024

@@ -10,16 +10,18 @@ from typing import Any
 
 import msgspec
 
+from usage import exactjson, values
+from usage.errors import BadInput, shown
 from usage.ledger.entry import Entry
 from usage.ledger.recording import ADVISOR_SUFFIX
-from usage.metering import exactjson, formats, values
+from usage.metering import formats
 from usage.metering.counts import Counts, Reading
-from usage.metering.errors import BadInput, shown
 from usage.metering.fragment import Fragment, fragment_of
 from usage.metering.tiers import STANDARD, service_tier
 from usage.metering.units import RARE_UNITS
 from usage.models.calls import Source, Status
 from usage.sources.payload import payload_summary, small_json
+from usage.tags import checked_tags
 
 MAX_FRAGMENT = 64 * 1024
 
@@ -71,6 +73,8 @@ _FIELDS: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "truncated": ("truncated", values.boolean),
     "payloadSummary": ("payload_summary", payload_summary),
     "metadata": ("metadata", small_json),
+    "responseId": ("response_id", values.name),
+    "tags": ("tags", checked_tags),
 }
 _USUAL_COUNTS = {
     "inputTokens": "input",
@@ -107,6 +111,7 @@ def entry_from(
         reading.counts = _counts(usage)
     # A cache hit replays the response of the call that it saves, id and all.
     response_id = fragment.pop("id", "")
+    entry.response_id = entry.response_id or response_id
     if not entry.external_id and entry.status != Status.CACHE_HIT:
         entry.external_id = response_id
     _fill(entry, fragment, reading)
@@ -192,7 +197,7 @@ def _fill(entry: Entry, fragment: Fragment, reading: Reading) -> None:
 
 
 def _sealed_copy(entry: Entry) -> Entry:
-    copy = msgspec.structs.replace(entry)
+    copy = msgspec.structs.replace(entry, response_id="")
     copy.seal()
     return copy
 
@@ -212,6 +217,7 @@ def _advisor(call: Entry, number: int, fragment: Fragment) -> Entry:
         "step_name",
         "case_id",
         "user_id",
+        "tags",
     )
     advisor = Entry(
         call.called_at, call.source, call.external_id + suffix, **{name: getattr(call, name) for name in shared}

@@ -12,11 +12,11 @@ from backfill.management.base import BackfillCommand
 from backfill.operations import COSTS, TOKEN_USAGE
 from backfill.outcome import counted
 from backfill.scope import Scope
+from usage.errors import BadInput
+from usage.files import InputFile, ReadOptions, add_file_arguments, open_file
 from usage.formatting import exact_dollars, grouped
 from usage.management.base import printable
-from usage.metering.errors import BadInput
 from usage.models.calls import Source
-from usage.sources.files import InputFile, ReadOptions, add_file_arguments, open_file
 
 _BACKFILLS = (TOKEN_USAGE, COSTS)
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from django.core.management import CommandError
 
+from usage.files import ReadOptions, add_file_arguments, open_file
 from usage.management.base import LedgerCommand, printable
 from usage.prices.impact import Affected
 from usage.prices.importing import import_prices
-from usage.prices.posting import PricesReply
-from usage.sources.files import ReadOptions, add_file_arguments, open_file
+from usage.prices.saving import PricesReply
 
 _LINES_SHOWN = 50
 

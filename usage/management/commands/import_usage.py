@@ -6,11 +6,11 @@ from typing import IO, Any
 import msgspec
 from django.core.management import CommandError
 
+from usage import values
+from usage.files import InputFile, ReadOptions, add_file_arguments, open_file
 from usage.management.base import LedgerCommand, printable
-from usage.metering import values
 from usage.models.tenants import DEFAULT_TENANT
 from usage.replies import to_json
-from usage.sources.files import InputFile, ReadOptions, add_file_arguments, open_file
 from usage.sources.importing import import_calls
 from usage.sources.ingest import IngestReply, Rejection
 
@@ -58,7 +58,7 @@ class Command(LedgerCommand):
         return total, rejected
 
     def _print_reply(self, total: IngestReply, spool: IO[bytes]) -> None:
-        before, after = to_json(total).decode().split("[]")
+        before, after = to_json(total).decode().split("[]", 1)
         self.stdout.write(f"{before}[", ending="")
         for index, line in enumerate(spool):
             self.stdout.write("," * bool(index) + line.decode().rstrip("\n"), ending="")

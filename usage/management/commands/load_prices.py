@@ -2,8 +2,8 @@ from typing import Any
 
 from usage.installation import prepare
 from usage.management.base import LedgerCommand
-from usage.prices.loading import LoadReport, Overtaken, load_prices
-from usage.prices.wording import rate_changes, start_in_words
+from usage.prices.catalogue_sync import LoadReport, Overtaken, load_prices
+from usage.prices.descriptions import rate_changes, start_in_words
 
 _NAMES_SHOWN = 30
 

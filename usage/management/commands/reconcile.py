@@ -2,13 +2,13 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
+from usage import values
 from usage.billing.exports import read_export
+from usage.billing.reconciliation import Balance, Reconciliation, reconciliation, remarks
 from usage.billing.store import store_export
+from usage.files import ReadOptions, add_file_arguments, open_file
 from usage.formatting import dollars, signed_dollars
 from usage.management.base import LedgerCommand, printable
-from usage.metering import values
-from usage.reports.reconciliation import Balance, Reconciliation, reconciliation, remarks
-from usage.sources.files import ReadOptions, add_file_arguments, open_file
 
 
 class Command(LedgerCommand):

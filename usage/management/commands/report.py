@@ -3,8 +3,8 @@ from typing import Any
 
 from usage.formatting import exact_dollars, grouped
 from usage.management.base import LedgerCommand, existing_tenant
+from usage.period import Period
 from usage.replies import NONE_KEY
-from usage.reports.period import Period
 from usage.reports.spend import DIMENSIONS, Spend, parse_dimensions, spend
 from usage.reports.totals import Figures
 

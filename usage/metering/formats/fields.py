@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.errors import BadInput
 
 
 def part(parent: dict[str, Any], key: str) -> dict[str, Any]:

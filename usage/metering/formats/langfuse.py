@@ -8,7 +8,7 @@ import re
 from itertools import product
 from typing import NamedTuple
 
-from usage.metering import values
+from usage import values
 from usage.metering.counts import Counts, Reading, nonzero
 from usage.metering.formats.fields import first, part
 from usage.metering.fragment import Fragment, snake_case

@@ -3,9 +3,9 @@
 from decimal import Decimal
 from typing import Any
 
-from usage.metering import values
+from usage import values
+from usage.errors import BadInput
 from usage.metering.counts import Counts, Reading, nonzero
-from usage.metering.errors import BadInput
 from usage.metering.formats.fields import first, label, part
 from usage.metering.fragment import Fragment
 

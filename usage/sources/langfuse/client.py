@@ -12,8 +12,8 @@ from typing import Any
 import requests
 from django.core.exceptions import ValidationError
 
-from usage.metering import exactjson
-from usage.metering.errors import BadInput
+from usage import exactjson
+from usage.errors import BadInput
 from usage.models.langfuse import LangfuseProject, validate_host
 
 # Langfuse gives its own queries 30 seconds.

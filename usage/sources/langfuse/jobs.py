@@ -10,10 +10,11 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.diagnostics.tasks import look_for_spikes
+from usage.errors import BadInput
 from usage.models import Job, LangfuseProject
-from usage.reports.period import parse_bound
+from usage.period import parse_bound
 from usage.sources.langfuse.client import timestamp
 
 SYNC, BACKFILL = "syncLangfuse", "backfillLangfuse"
@@ -78,6 +79,12 @@ def save(job: Job, **changes: Any) -> None:
         job.save()
         if whole := job.parameters.get("partOf"):
             _add_up(Job.objects.select_for_update().get(pk=whole))
+        look_for_spikes_after(job)
+
+
+def look_for_spikes_after(job: Job) -> None:
+    if job.status == Job.Status.SUCCEEDED:
+        transaction.on_commit(look_for_spikes, robust=True)
 
 
 def finish(job: Job, status: str, error: str = "") -> None:

@@ -7,9 +7,9 @@ from datetime import timedelta
 from django.core.exceptions import ValidationError
 from django.utils import timezone
 
+from usage import values
+from usage.errors import BadInput, shown
 from usage.locks import advisory_lock
-from usage.metering import values
-from usage.metering.errors import BadInput, shown
 from usage.models.langfuse import DEFAULT_HOST, LangfuseProject, validate_host
 from usage.sources.langfuse.client import Client
 from usage.sources.langfuse.pages import read_page

@@ -8,7 +8,7 @@ from django.db.models import Count, Q, Sum
 
 from usage.models import LangfuseProject
 from usage.models.calls import CostBasis, Source
-from usage.reports.period import Period
+from usage.period import Period
 from usage.reports.totals import calls_in
 from usage.sources.langfuse.rows import id_prefix
 

@@ -6,9 +6,10 @@ from decimal import Decimal
 from hashlib import sha256
 from typing import Any, NamedTuple
 
+from usage import exactjson, values
+from usage.errors import BadInput, shown
 from usage.ledger.entry import Entry
-from usage.metering import exactjson, formats, values
-from usage.metering.errors import BadInput, shown
+from usage.metering import formats
 from usage.metering.formats.fields import label, part, parts
 from usage.metering.fragment import Fragment
 from usage.models import LangfuseProject

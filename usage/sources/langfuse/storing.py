@@ -9,13 +9,13 @@ from collections.abc import Collection, Sequence
 
 from django.db import connection
 
+from usage import exactjson, pipeline, values
+from usage.hashing import fingerprint
 from usage.ledger.entry import Entry
-from usage.ledger.recording import Outcome, record
+from usage.ledger.recording import IdScope, Outcome
 from usage.ledger.table import locked
 from usage.locks import advisory_lock
-from usage.metering import exactjson, values
 from usage.metering.book import PriceBook
-from usage.metering.cost import fingerprint
 from usage.metering.matching import plain_name
 from usage.prices.store import current_book
 from usage.sources.langfuse.rows import Traced
@@ -34,7 +34,8 @@ def store(page: Sequence[Traced]) -> Counter[str]:
         _note([traced for traced in latest.values() if traced.entry.input_tokens is not None], book)
         repeats = _repeats_around(latest.keys())
         withdrawn = _withdraw(repeats)
-        outcomes = record([traced.entry for key, traced in latest.items() if key not in repeats])
+        entries = [traced.entry for key, traced in latest.items() if key not in repeats]
+        outcomes = pipeline.store(entries, IdScope.INSTALLATION)
     # A parent that takes the place of its stored child adds no call.
     replacing = min(withdrawn, outcomes.count(Outcome.NEW))
     return Counter(

@@ -9,8 +9,8 @@ from itertools import count
 from typing import Any
 from urllib.parse import quote
 
-from usage.metering import values
-from usage.metering.errors import BadInput
+from usage import values
+from usage.errors import BadInput
 from usage.metering.formats.fields import label, part
 from usage.models import LangfuseProject
 from usage.sources.langfuse.client import Client, NoSuchRoute, SyncError, timestamp

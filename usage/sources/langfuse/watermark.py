@@ -6,7 +6,7 @@ Admins edit a project while it syncs, so these write only the columns that they 
 from datetime import datetime, timedelta
 from typing import Any
 
-from usage.metering.cost import fingerprint
+from usage.hashing import fingerprint
 from usage.models import LangfuseProject
 from usage.sources.langfuse.jobs import FIRST_SYNC
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from usage.metering.errors import BadInput
+from usage.errors import BadInput
 from usage.metering.formats.fields import label
 from usage.models import Job, LangfuseProject
 from usage.replies import Reply

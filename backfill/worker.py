@@ -1,0 +1,118 @@
+"""Doing a job's batches. Any number of processes may work on one job, and any of them may be killed."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+import msgspec
+from django.db import InterfaceError, OperationalError, connection, transaction
+from django.db.models import F
+
+from backfill import changes
+from backfill.jobs import finish
+from backfill.models import Backfill, Batch
+from backfill.operations import OPERATIONS
+from backfill.outcome import Outcome
+from backfill.planning import plan
+from backfill.problems import CHANGED_SINCE
+from backfill.tally import Tallier, Unfixable, changed_runs
+from usage.errors import BadInput
+from usage.ledger import amending
+from usage.locks import advisory_lock
+from usage.models import Job
+
+# Each worker holds one batch, so this many is enough to find a free one.
+_LOOK_AHEAD = 200
+
+
+class _StoppedError(Exception):
+    """The job was closed while this batch was under way."""
+
+
+def run_to_end(backfill: Backfill, on_progress: Callable[[Job], None] | None = None) -> Outcome:
+    """Work on a job until it has finished, waiting for the batches that others hold."""
+    while not backfill.finished:
+        if not work(backfill) and not backfill.finished:
+            time.sleep(0.2)
+        if on_progress:
+            on_progress(backfill.job)
+    if backfill.job.error or not (outcome := backfill.outcome):
+        raise BadInput(f"Job {backfill.pk} did not finish: {backfill.job.error}")
+    return outcome
+
+
+@contextmanager
+def second_worker(job_id: int) -> Iterator[None]:
+    """A thread that works on a job too, so that Python prices one batch while PostgreSQL writes another."""
+    leaving = threading.Event()
+
+    def keep_working() -> None:
+        with closing(connection):
+            backfill = Backfill.objects.filter(pk=job_id).first()
+            while backfill and not leaving.is_set() and work(backfill):
+                pass
+
+    with ThreadPoolExecutor(1) as thread:
+        # If it fails, `work` has either closed the job with the error or left its batch for the others.
+        thread.submit(keep_working)
+        try:
+            yield
+        finally:
+            leaving.set()
+
+
+def work(backfill: Backfill) -> bool:
+    """Do one batch, or close the job if none is left. False if there was none for this worker."""
+    try:
+        if backfill.planned_through is None:
+            plan(backfill)
+        backfill.job.refresh_from_db()
+        if not backfill.finished and _do_free_batch(backfill):
+            return True
+        finish(backfill)
+    except _StoppedError:
+        backfill.job.refresh_from_db()
+    except (OperationalError, InterfaceError):
+        # The database is away. The job stays open, and is resumed.
+        raise
+    except Exception as error:
+        finish(backfill, f"{type(error).__name__}: {error}")
+        raise
+    return False
+
+
+def _do_free_batch(backfill: Backfill) -> bool:
+    pending = backfill.batches.filter(call_ids__isnull=False).order_by("id")
+    for batch_id in pending.values_list("id", flat=True)[:_LOOK_AHEAD]:
+        # The lock dies with its worker, which is all that resuming takes.
+        with advisory_lock(f"backfill-batch-{batch_id}", wait=False) as held:
+            if held and (batch := pending.filter(pk=batch_id).first()):
+                _do_batch(backfill, batch)
+                return True
+    return False
+
+
+def _do_batch(backfill: Backfill, batch: Batch) -> None:
+    call_ids = batch.call_ids or []
+    revise = changes.restorer(batch.undoes_id) if batch.undoes_id else OPERATIONS[backfill.job.kind].at_current_prices()
+    if backfill.dry_run:
+        _close(batch, amending.preview(batch.tenant_id, call_ids, revise))
+        return
+    with amending.amended(batch.tenant_id, call_ids, revise) as revisions:
+        changes.record(batch, revisions)
+        _close(batch, revisions)
+
+
+@transaction.atomic
+def _close(batch: Batch, revisions: Sequence[amending.Revision]) -> None:
+    tallier, planned = Tallier(), len(batch.call_ids or ())
+    tallier.count(revisions)
+    tally = tallier.tally()
+    if batch.undoes_id and (gone := planned - len(revisions)):
+        tally.unfixable.append(Unfixable(batch.tenant.slug, None, None, CHANGED_SINCE, gone))
+    batch.call_ids, batch.tally, batch.runs = None, msgspec.to_builtins(tally), changed_runs(revisions)
+    if not Job.objects.filter(pk=batch.backfill_id, status=Job.Status.RUNNING).update(done=F("done") + planned):
+        raise _StoppedError
+    batch.save(update_fields=["call_ids", "tally", "runs"])

@@ -1,0 +1,1 @@
+from tests.langfuse.conftest import project, server, short_backoff  # noqa: F401

@@ -1,0 +1,1 @@
+"""The pages that compare the ledger with providers' bills."""

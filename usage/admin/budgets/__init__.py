@@ -1,0 +1,1 @@
+"""The pages of budgets, alerts, channels and thresholds."""

@@ -1,0 +1,134 @@
+"""Every kind of job. One that has a page of its own links to it."""
+
+import re
+from datetime import timedelta
+from decimal import Decimal
+from typing import Any
+
+from django.contrib import admin
+from django.core.exceptions import PermissionDenied
+from django.http import Http404, HttpRequest, HttpResponse
+from django.utils.html import format_html
+from django.utils.text import Truncator, capfirst
+
+from usage.admin.widgets.base import ReadOnlyAdmin
+from usage.admin.widgets.pages import render_page
+from usage.formatting import UNKNOWN, exact_dollars, grouped
+from usage.links import link
+from usage.models import Job
+from usage.sources.langfuse import jobs as syncs
+
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
+_SPELLINGS = {"langfuse": "Langfuse", "api": "API", "usd": "(USD)"}
+_TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "ct-bad", Job.Status.SKIPPED: "ct-muted"}
+# What a job keeps for itself, or the page shows as a link.
+_NOT_SHOWN = frozenset({"resume", "rules", "projectId", "partOf", "jobs"})
+_FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
+_HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls")
+
+
+def _words(name: str) -> str:
+    words = _WORD_START.sub(" ", name).lower().split()
+    return capfirst(" ".join(_SPELLINGS.get(word, word) for word in words))
+
+
+def window_of(job: Job) -> str:
+    ends = [str(job.parameters.get(end) or "…")[:16].replace("T", " ") for end in ("from", "to")]
+    return "" if ends == ["…", "…"] else " to ".join(ends)
+
+
+def duration_of(job: Job) -> str:
+    if job.duration is None:
+        return UNKNOWN
+    seconds = job.duration.total_seconds()
+    return f"{seconds:.1f} s" if seconds < 60 else str(timedelta(seconds=round(seconds)))
+
+
+class KindFilter(admin.SimpleListFilter):
+    title = parameter_name = "kind"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [(kind, _words(kind)) for kind in Job.objects.order_by("kind").values_list("kind", flat=True).distinct()]
+
+    def queryset(self, request: HttpRequest, queryset: Any) -> Any:
+        return queryset.filter(kind=self.value()) if self.value() else queryset
+
+
+@admin.register(Job)
+class JobAdmin(ReadOnlyAdmin):
+    list_display = ["job", "state", "subject", "outcome", "created_at", "took"]
+    list_display_links = None
+    list_filter = [KindFilter, "status"]
+    list_select_related = ["backfill"]
+    list_per_page = 50
+    search_fields = ["parameters__project", "requested_by", "error"]
+    ordering = ["-id"]
+
+    def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
+        if not self.has_view_permission(request) or request.method == "POST":
+            raise PermissionDenied
+        if (job := self.get_object(request, object_id)) is None:
+            raise Http404
+        return render_page(request, "usage/corrections/job.html", f"{job}: {_words(job.kind)}", _job_context(job))
+
+    @admin.display(ordering="id")
+    def job(self, job: Job) -> str:
+        url = _backfill_page(job) or link("admin:usage_job_change", job.pk)
+        return format_html('<a class="ct-link ct-time" href="{}">{}. {}</a>', url, job.pk, _words(job.kind))
+
+    @admin.display(description="status", ordering="status")
+    def state(self, job: Job) -> str:
+        progress = f" {job.progress:.0%}" if job.status in Job.UNFINISHED and job.progress else ""
+        return format_html('<span class="{}">{}{}</span>', _TONES.get(job.status, ""), capfirst(job.status), progress)
+
+    @admin.display(description="what (UTC)")
+    def subject(self, job: Job) -> str:
+        names = [job.parameters.get("project"), *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
+        return ", ".join(map(str, filter(None, [*names, window_of(job)]))) or "All"
+
+    def outcome(self, job: Job) -> str:
+        counts = [f"{_words(name)}: {grouped(job.counts[name])}" for name in _HEADLINE_COUNTS if name in job.counts]
+        return Truncator(job.error).chars(120) or ", ".join(counts).capitalize() or UNKNOWN
+
+    @admin.display(description="duration")
+    def took(self, job: Job) -> str:
+        return duration_of(job)
+
+
+def _backfill_page(job: Job) -> str:
+    return link("backfill-job", job.pk) if hasattr(job, "backfill") else ""
+
+
+def _job_context(job: Job) -> dict[str, Any]:
+    related = [*job.parameters.get("jobs", ()), *filter(None, [job.parameters.get("partOf")])]
+    links = [(f"Job {other}", link("admin:usage_job_change", other)) for other in related]
+    if project_id := job.parameters.get("projectId"):
+        links.append(("The project", link("admin:usage_langfuseproject_change", project_id)))
+    if backfill_page := _backfill_page(job):
+        links.append(("What it changed", backfill_page))
+    return {
+        "job": job,
+        "crumbs": [("Jobs", link("admin:usage_job_changelist"))],
+        "tone": _TONES.get(job.status, ""),
+        "duration": duration_of(job),
+        "parameters": _facts(job.parameters),
+        "counts": _facts(job.counts),
+        "links": links,
+        "unfinished": job.status in Job.UNFINISHED,
+    }
+
+
+def _facts(values: dict[str, Any]) -> list[tuple[str, str]]:
+    return [
+        (_words(name), _shown(name, value))
+        for name, value in (dict.fromkeys(_FIRST_FACTS) | values).items()
+        if name not in _NOT_SHOWN and isinstance(value, str | int | Decimal)
+    ]
+
+
+def _shown(name: str, value: str | int | Decimal) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        return value
+    return exact_dollars(Decimal(value)) if name.endswith("Usd") else grouped(value)

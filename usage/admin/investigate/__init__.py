@@ -1,0 +1,1 @@
+"""The pages that say why spend changed, and how to spend less."""

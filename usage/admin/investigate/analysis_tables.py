@@ -1,0 +1,75 @@
+"""The tables of the explain, cache and retries pages."""
+
+from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.tables import Cell, Column, Table, count, money, share
+from usage.formatting import UNKNOWN, signed_dollars
+from usage.replies import NONE_KEY
+from usage.reports.cache import CacheFigures, CacheReport
+from usage.reports.explain import Explanation
+from usage.reports.retries import Retries
+
+ROWS_SHOWN = 200
+
+
+def changes(report: Explanation, selection: Selection) -> Table:
+    titles = ["Change", *(driver.label for driver in report.drivers)]
+    columns = [
+        Column("Skill"),
+        money("Before"),
+        money("Now"),
+        *(Column(t, signed_dollars, "ct-number") for t in titles),
+    ]
+    rows = []
+    for skill in report.by_skill:
+        own = {driver.driver: driver.change_usd for driver in skill.drivers}
+        figures = [skill.previous_cost_usd, skill.current_cost_usd, skill.change_usd]
+        rows.append([_skill(skill.skill_id, selection), *figures, *(own[each.driver] for each in report.drivers)])
+    empty = "There are no priced calls in either period. Choose a longer one."
+    return Table("explain", "By skill", columns, rows, empty, ROWS_SHOWN)
+
+
+def cache_savings(report: CacheReport, selection: Selection) -> Table:
+    columns = [
+        Column(report.group_by.capitalize()),
+        *map(count, ("Tokens read", "Tokens written", "Uncached")),
+        share("Hit rate"),
+        money("Saved"),
+        count("App cache hits"),
+        money("Saved by them"),
+    ]
+    rows = [
+        [
+            _cache_group(row, selection),
+            *(row.cache_read_tokens, row.cache_write_tokens, row.uncached_input_tokens, row.hit_rate),
+            Cell(row.savings_usd, remark="a loss" if row.savings_usd < 0 else ""),
+            *(row.app_cache_hits, row.app_cache_savings_usd),
+        ]
+        for row in (report.rows[::-1] if report.group_by == "day" else report.rows)
+    ]
+    return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN)
+
+
+def attempts(report: Retries, selection: Selection) -> Table:
+    each = Column("Attempts a request", lambda ratio: UNKNOWN if ratio is None else f"{ratio:.2f}", "ct-number")
+    columns = [Column("Skill"), count("Requests"), count("Attempts"), each, money("Billed"), money("Wasted")]
+    rows = [
+        [
+            _skill(row.skill_id, selection),
+            *(row.requests, row.attempts, row.attempts_per_request, row.billed_cost_usd, row.wasted_cost_usd),
+        ]
+        for row in report.by_skill
+    ]
+    return Table("retries", "By skill", columns, rows, limit=ROWS_SHOWN)
+
+
+def _skill(skill_id: str | None, selection: Selection) -> Cell:
+    return Cell(skill_id, selection.link("skill", skill=skill_id)) if skill_id else Cell(NONE_KEY)
+
+
+def _cache_group(row: CacheFigures, selection: Selection) -> Cell:
+    if row.day:
+        that_day = {"period": None, "from": row.day, "to": row.day}
+        return Cell(row.day, selection.link("cache", groupBy="skill", **that_day))
+    if row.case_id:
+        return Cell(row.case_id, selection.link("admin:usage_call_changelist", case=row.case_id))
+    return _skill(row.skill_id or None, selection)

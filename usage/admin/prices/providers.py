@@ -1,0 +1,71 @@
+"""Providers, for their default models."""
+
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.db.models import Case, When
+from django.http import HttpRequest
+from django.utils import timezone
+from django.utils.html import format_html
+from unfold.admin import ModelAdmin
+from unfold.widgets import UnfoldAdminTextInputWidget
+
+from usage import values
+from usage.admin.prices.price_forms import CheckedField
+from usage.admin.prices.price_notices import editing_as
+from usage.links import link
+from usage.models import Provider
+from usage.prices.rows import model_name
+from usage.prices.store import current_book
+
+_AFTER_THE_CATALOGUE = 10_000
+
+
+class ProviderForm(forms.ModelForm):
+    def clean_default_model(self) -> str:
+        return CheckedField(model_name).clean(self.cleaned_data["default_model"]) or ""
+
+
+class NewProviderForm(ProviderForm):
+    id = CheckedField(
+        lambda text: current_book().provider(values.name(text), ""),
+        required=True,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="As calls name it, such as ollama.",
+    )
+
+
+@admin.register(Provider)
+class ProviderAdmin(ModelAdmin):
+    fields = ["id", "default_model"]
+    list_display = ["name", "id", "default_model", "models"]
+    search_fields = ["id", "name", "default_model"]
+    actions = None
+
+    def get_ordering(self, request: HttpRequest) -> list[Any]:
+        return [Case(When(default_model="", then=1), default=0).asc(), "id"]
+
+    def get_form(self, request: HttpRequest, obj: Provider | None = None, change: bool = False, **options: Any) -> Any:
+        return super().get_form(request, obj, change, **options | {"form": ProviderForm if obj else NewProviderForm})
+
+    def get_readonly_fields(self, request: HttpRequest, obj: Provider | None = None) -> list[str]:
+        return ["id"] if obj else []
+
+    def has_delete_permission(self, request: HttpRequest, obj: Provider | None = None) -> bool:
+        return False
+
+    @admin.display
+    def models(self, provider: Provider) -> str:
+        url = link("admin:usage_llmmodel_changelist", provider=provider.id)
+        return format_html('<a class="ct-link" href="{}">Its models</a>', url)
+
+    def save_model(self, request: HttpRequest, obj: Provider, form: forms.ModelForm, change: bool) -> None:
+        if not change:
+            obj.name, obj.position = obj.id, _AFTER_THE_CATALOGUE
+        with editing_as(request) as edit:
+            edit.save(obj)
+        if obj.default_model and not current_book().sheet(obj.id, obj.default_model, timezone.now()):
+            url = link("admin:usage_price_add", provider=obj.id, model=obj.default_model)
+            text = '{} has no price at {} yet. <a class="font-semibold underline" href="{}">Add one</a>'
+            messages.warning(request, format_html(text, obj.default_model, obj.id, url))

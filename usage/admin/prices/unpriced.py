@@ -1,0 +1,111 @@
+"""The calls whose cost is missing or approximate, each with the way to mend it."""
+
+from typing import Any
+
+from django import forms
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.utils.text import capfirst
+
+from usage import values
+from usage.admin.prices.price_forms import invalid
+from usage.admin.prices.price_notices import editing_as
+from usage.admin.widgets.pages import page, render_page
+from usage.admin.widgets.selection import chosen_tenant
+from usage.errors import BadInput
+from usage.links import link
+from usage.models import LLMModel, Tenant
+from usage.models.calls import UnpricedReason
+from usage.prices.gaps import Gap, approximate_costs, unpriced_models
+from usage.prices.names import alias_candidates, checked_alias
+from usage.prices.rows import model_name
+from usage.prices.store import current_book
+from usage.replies import NONE_KEY
+
+MOST_ROWS = 100
+
+
+@page("unpriced/", name="unpriced", permission="usage.view_call")
+def unpriced_page(request: HttpRequest) -> HttpResponse:
+    tenant = chosen_tenant(request)
+    slug = tenant.slug if tenant else None
+    context = {
+        "tenant": tenant,
+        "slugs": Tenant.objects.values_list("slug", flat=True),
+        "most": MOST_ROWS,
+        "unpriced": [_line(request, gap, slug) for gap in unpriced_models(tenant, MOST_ROWS)],
+        "approximate": [_line(request, gap, slug) for gap in approximate_costs(tenant, MOST_ROWS)],
+    }
+    return render_page(request, "usage/prices/unpriced.html", "Unpriced and approximate calls", context)
+
+
+def _line(request: HttpRequest, gap: Gap, tenant: str | None) -> dict[str, Any]:
+    names = {"provider": gap.provider or NONE_KEY, "model": gap.model or NONE_KEY}
+    mark = "unpriced" if gap.reason else "approximate"
+    return {
+        "gap": gap,
+        "why": capfirst(gap.lacking) or (UnpricedReason(gap.reason).label if gap.reason else ""),
+        "calls": link("admin:usage_call_changelist", tenant=tenant, cost=mark, **names),
+        "remedies": _remedies(gap, tenant) if request.user.has_perm("usage.add_price") else [],
+    }
+
+
+def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
+    if gap.reason == UnpricedReason.NO_USAGE:
+        return [("Backfill token usage", link("backfill-token-usage", tenant=tenant or ""))]
+    if gap.reason == UnpricedReason.NO_MODEL:
+        return [
+            ("Set a default model", link("admin:usage_provider_changelist", q=gap.provider or None)),
+            ("Backfill costs", link("backfill-costs", tenant=tenant or "")),
+        ]
+    if gap.reason == UnpricedReason.NOT_RECORDED and gap.mended:
+        return [("Backfill costs", link("backfill-costs", tenant=tenant or ""))]
+    days = {"from": gap.first_day, "to": gap.last_day}
+    reprice = ("Preview the repricing", link("reprice", tenant=tenant, model=gap.model, **days))
+    if gap.mended:
+        return [reprice]
+    names = {"provider": gap.provider or None, "model": gap.model}
+    add = link("admin:usage_price_add", **names, tenant=gap.price_for or None, **{"from": gap.first_day})
+    if gap.price_for is not None:
+        return [("Add the rate", add), reprice]
+    return [("Add a price", add), ("Add an alias", link("add-alias", **names)), reprice]
+
+
+class AliasForm(forms.Form):
+    target = forms.TypedChoiceField(label="Is another name for", coerce=int)
+
+    def __init__(self, data: Any, provider: str, name: str) -> None:
+        super().__init__(data)
+        self.name, self.models = name, {model.pk: model for model in alias_candidates(provider, name)}
+        choices = [(model.pk, str(model)) for model in self.models.values()]
+        self.fields["target"].choices = [("", "Choose a model; the most alike come first"), *choices]  # type: ignore[attr-defined]
+
+    def clean_target(self) -> LLMModel:
+        model = self.models[self.cleaned_data["target"]]
+        try:
+            checked_alias(self.name, model)
+        except BadInput as error:
+            raise invalid(error) from None
+        return model
+
+
+@page("unpriced/alias/", name="add-alias", permission="usage.change_llmmodel")
+def alias_page(request: HttpRequest) -> HttpResponse:
+    name = values.required("model", model_name, request.GET.get("model"))
+    provider = current_book().provider(
+        values.optional("provider", values.name, request.GET.get("provider")) or "", name
+    )
+    form = AliasForm(request.POST if request.method == "POST" else None, provider, name)
+    if form.is_valid():
+        with editing_as(request) as edit:
+            model = form.cleaned_data["target"]
+            edit.add_alias(model, name)
+            messages.success(request, f"{name} is now an alias of {model}.")
+        return HttpResponseRedirect(link("unpriced"))
+    context = {
+        "form": form,
+        "provider": provider,
+        "add_price": link("admin:usage_price_add", provider=provider or None, model=name),
+        "crumbs": [("Unpriced and approximate calls", link("unpriced"))],
+    }
+    return render_page(request, "usage/prices/alias_form.html", "Add an alias", context)

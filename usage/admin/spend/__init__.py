@@ -1,0 +1,1 @@
+"""The dashboard, and the pages of tenants, skills, cases, runs and calls."""

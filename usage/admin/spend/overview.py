@@ -1,0 +1,147 @@
+"""The tables and figures that the dashboard, a tenant's page and a skill's page have in common."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+from django.http import HttpRequest
+from django.utils import timezone
+
+from usage.admin.spend.watch import watch_context
+from usage.admin.widgets import tables
+from usage.admin.widgets.charts import spend_chart
+from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.spend_tables import share_of, total_cost_cell
+from usage.admin.widgets.tables import Cell, Column, Table
+from usage.formatting import signed_dollars
+from usage.links import link
+from usage.models import Tenant
+from usage.replies import NONE_KEY
+from usage.reports.explain import Explanation, explain
+from usage.reports.overview import Compared, Overview, days_in_use, dearest_cases, forecast
+from usage.reports.summary import SkillSummary, summary
+
+TOP = 8
+MOST_CAUSES = 3
+# As a share of the largest.
+LEAST_CAUSE = Decimal("0.05")
+_SPEND_COLUMNS = [tables.money("Cost"), tables.share("Share"), Column("Change", signed_dollars, "ct-number")]
+_NO_CASES = "No case in this period. Send a caseId with each call to see what a conversation or ticket costs."
+
+
+def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
+    """For usage/spend/spend.html."""
+    overview = Overview(selection.tenant, selection.period)
+    explanation = explain(selection.tenant, selection.period)
+    elsewhere = None if overview.total.now.calls else days_in_use(selection.tenant)
+    return {
+        "selection": selection,
+        "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
+        "overview": overview,
+        "explanation": explanation,
+        "causes": _causes(explanation, selection),
+        "forecast": forecast(selection.tenant, timezone.now()),
+        "chart": spend_chart(overview.daily_by_model(), selection),
+        "models": label_table("model", overview, selection),
+        "cases": _case_table(selection),
+        **watch_context(request, selection.tenant),
+    }
+
+
+def _causes(explanation: Explanation, selection: Selection) -> list[dict[str, Any]]:
+    """The skills that moved most, each with its own main driver."""
+    largest = explanation.by_skill[:MOST_CAUSES] if explanation.previous_cost_usd else []
+    moved = [skill for skill in largest if abs(skill.change_usd) > abs(largest[0].change_usd) * LEAST_CAUSE]
+    return [
+        {
+            "skill": _skill_cell(skill.skill_id, selection),
+            "change": skill.change_usd,
+            "driver": max(skill.drivers, key=lambda driver: driver.change_usd * skill.change_usd).label,
+        }
+        for skill in moved
+    ]
+
+
+def _skill_cell(skill: str | None, selection: Selection) -> Cell:
+    return Cell(skill or NONE_KEY, selection.link("skill", skill=skill or NONE_KEY))
+
+
+def _spend_cells(part: Compared, overview: Overview) -> list[Any]:
+    return [total_cost_cell(part.now), share_of(part.now, overview.total.now.cost_usd), part.change]
+
+
+def _breakdown(name: str, column: str, overview: Overview, first_cell: Callable[[Any], Cell], more: str = "") -> Table:
+    rows = [
+        [first_cell(key), part.now.calls, *_spend_cells(part, overview)] for key, part in overview.by(column).items()
+    ]
+    columns = [Column(name.title(), style="ct-name"), tables.count("Calls"), *_SPEND_COLUMNS]
+    return Table(f"{name}s", f"{name.title()}s", columns, rows, limit=TOP, more=more)
+
+
+def tenant_table(overview: Overview, selection: Selection, skill: str | None = None) -> Table:
+    """Each row leads to the tenant's page, or to that skill within the tenant."""
+    slugs = dict(Tenant.objects.values_list("id", "slug"))
+
+    def tenant_cell(tenant_id: int) -> Cell:
+        slug = slugs[tenant_id]
+        if skill:
+            return Cell(slug, selection.link("skill", tenant=slug, skill=skill))
+        return Cell(slug, selection.link("admin:usage_tenant_change", tenant_id))
+
+    more = "" if skill else link("admin:usage_tenant_changelist")
+    return _breakdown("tenant", "tenant_id", overview, tenant_cell, more)
+
+
+def top_skills(overview: Overview, selection: Selection) -> Table:
+    return _breakdown("skill", "skill_id", overview, lambda key: _skill_cell(key, selection), selection.link("skill"))
+
+
+def label_table(label: str, overview: Overview, selection: Selection, skill: str | None = None) -> Table:
+    """By model or by phase. Each row leads to its calls."""
+
+    def label_cell(key: str) -> Cell:
+        name = key or NONE_KEY
+        return Cell(name, selection.link("admin:usage_call_changelist", skill=skill, **{label: name}))
+
+    return _breakdown(label, label, overview, label_cell)
+
+
+def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
+    """Every skill, with what a run of it costs."""
+    parts = overview.by("skill_id")
+    columns = [
+        Column("Skill", style="ct-name"),
+        *map(tables.count, ("Runs", "Calls", "Tokens per run")),
+        tables.money("Cost per run"),
+        Column("Trend"),
+        *_SPEND_COLUMNS,
+    ]
+    rows = [
+        [
+            _skill_cell(skill.skill_id, selection),
+            *(skill.runs, skill.calls, tokens_per_run(skill), cost_per_run(skill), skill.trend),
+            *_spend_cells(parts.get(skill.skill_id or "", Compared()), overview),
+        ]
+        for skill in summary(selection.tenant, selection.period).by_skill
+    ]
+    return Table("skills", "Skills, dearest first", columns, rows, limit=limit)
+
+
+def tokens_per_run(skill: SkillSummary) -> int | None:
+    return round(skill.total_tokens / skill.runs) if skill.runs else None
+
+
+def cost_per_run(skill: SkillSummary) -> Decimal | None:
+    return skill.cost_per_run if skill.unpriced_calls < skill.calls else None
+
+
+def _case_table(selection: Selection) -> Table:
+    columns = [Column("Case", style="ct-name"), Column("Tenant"), tables.count("Calls"), tables.money("Whole cost")]
+    rows = [
+        [
+            Cell(case.case_id, link("admin:usage_case_change", case.id)),
+            *(case.tenant.slug, case.calls, total_cost_cell(case)),
+        ]
+        for case in dearest_cases(selection.tenant, selection.period, TOP)
+    ]
+    return Table("cases", "Dearest cases", columns, rows, _NO_CASES, more=link("admin:usage_case_changelist"))

@@ -1,0 +1,98 @@
+"""What usage/charts.js draws."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+from itertools import groupby
+from typing import Any
+
+from usage.admin.widgets import tables
+from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.spend_tables import total_cost_cell
+from usage.admin.widgets.tables import Column, Table
+from usage.formatting import dollars
+from usage.links import link
+from usage.period import ONE_DAY, Period
+from usage.replies import NONE_KEY
+from usage.reports.totals import Row, per, total_of, totals_by
+
+MOST_SERIES = 8
+MOST_DAILY_BARS = 190
+
+
+@dataclass(frozen=True)
+class Chart(Table):
+    """Include usage/widgets/chart.html with one as `chart`. Its rows are what downloads."""
+
+    drawing: Mapping[str, Any] | None = None
+
+
+def spend_chart(rows: Sequence[Row], selection: Selection, skill: str | None = None) -> Chart:
+    """Stacked bars, from rows by day and model. A bar leads to its calls."""
+    spans = _spans(selection.period)
+    models = [model for model, figures in totals_by(rows, lambda row: row["model"]).items() if figures.cost_usd]
+    named = models if len(models) <= MOST_SERIES else models[: MOST_SERIES - 1]
+    costs: dict[str | None, dict[date, Decimal]] = defaultdict(lambda: defaultdict(Decimal))
+    for row in rows:
+        if row["cost"]:
+            costs[row["model"] if row["model"] in named else None][row["day"]] += row["cost"]
+    calls = {"tenant": selection.tenant, "skill": skill}
+    series = [
+        _series(
+            f"{len(models) - len(named)} other models" if model is None else model or NONE_KEY,
+            [_sum_within(costs[model], span) for span in spans],
+            link("admin:usage_call_changelist", **calls, model=None if model is None else model or NONE_KEY),
+        )
+        for model in [*named, None]
+        if model in costs
+    ]
+    columns = [Column("Day"), Column("Model"), *map(tables.count, ("Calls", "Unpriced calls")), tables.money("Cost")]
+    cells = [
+        [row["day"], row["model"], row["count"], row["unpriced"], total_cost_cell(total_of([row]))] for row in rows
+    ]
+    title = f"{'Daily' if selection.period.length <= MOST_DAILY_BARS else 'Monthly'} spend by model"
+    empty = "No priced calls in this period. Choose a longer one, or add the missing prices."
+    return Chart("daily", title, columns, cells, empty, drawing=_drawing("bar", spans, series))
+
+
+def cost_per_run_chart(rows: Sequence[Row], runs: Mapping[date, int], selection: Selection, skill: str) -> Chart:
+    spans = _spans(selection.period)
+    costs = {day: figures.cost_usd for day, figures in totals_by(rows, lambda row: row["day"]).items()}
+    cells: list[list[Any]] = []
+    for span in spans:
+        cost, begun = _sum_within(costs, span), int(_sum_within(runs, span))
+        cells.append([span.first, begun, cost, per(cost, begun)])
+    url = link("admin:usage_run_changelist", tenant=selection.tenant, skill=skill)
+    series = [_series("Cost per run", [row[-1] for row in cells], url)] if any(row[-1] for row in cells) else []
+    columns = [Column("From"), tables.count("Runs"), tables.money("Cost"), tables.money("Cost per run")]
+    empty = "No priced runs in this period. Choose a longer one."
+    return Chart("cost-per-run", "Cost per run", columns, cells, empty, drawing=_drawing("line", spans, series))
+
+
+def _spans(period: Period) -> list[Period]:
+    """Days, or months where there would be too many days to tell apart."""
+    days = [period.first + ONE_DAY * number for number in range(period.length)]
+    if period.length <= MOST_DAILY_BARS:
+        return [Period(day, day) for day in days]
+    months = (list(month) for _, month in groupby(days, lambda day: day.month))
+    return [Period(month[0], month[-1]) for month in months]
+
+
+def _sum_within(amounts: Mapping[date, Decimal] | Mapping[date, int], span: Period) -> Decimal:
+    return Decimal(sum(amounts.get(span.first + ONE_DAY * number, 0) for number in range(span.length)))
+
+
+def _series(label: str, amounts: Sequence[Decimal | None], url: str) -> dict[str, Any]:
+    """Floats only set the heights. What people read is formatted here, from the exact amounts."""
+    heights = [None if amount is None else float(amount) for amount in amounts]
+    return {"label": label, "heights": heights, "texts": [dollars(amount) for amount in amounts], "url": url}
+
+
+def _drawing(kind: str, spans: Sequence[Period], series: list[dict[str, Any]]) -> dict[str, Any] | None:
+    monthly = any(span.length > 1 for span in spans)
+    labels = [f"{span.first:%b %Y}" if monthly else f"{span.first:%b} {span.first.day}" for span in spans]
+    return (
+        {"type": kind, "labels": labels, "spans": [span.days for span in spans], "series": series} if series else None
+    )

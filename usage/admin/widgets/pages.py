@@ -1,0 +1,54 @@
+"""Admin pages that are not a model's list or form."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from django.contrib import admin
+from django.contrib.auth.decorators import permission_required
+from django.http import HttpRequest, HttpResponse
+from django.template.response import TemplateResponse
+from django.urls import URLPattern, path
+
+from usage.errors import BadInput
+
+View = Callable[..., HttpResponse]
+
+urlpatterns: list[URLPattern] = []
+permissions: dict[str, str] = {}
+"""What each page needs, by its name."""
+
+
+def page(route: str, *, name: str, permission: str) -> Callable[[View], View]:
+    """Serve a view at /admin/<route>, to staff who have the permission. Bad input is shown as a message."""
+
+    def register(view: View) -> View:
+        checked = permission_required(permission, raise_exception=True)(showing_bad_input(view))
+        urlpatterns.append(path(route, admin.site.admin_view(checked), name=name))
+        permissions[name] = permission
+        return view
+
+    return register
+
+
+def showing_bad_input(view: View) -> View:
+    @wraps(view)
+    def guarded(request: HttpRequest, **arguments: Any) -> HttpResponse:
+        try:
+            return view(request, **arguments)
+        except BadInput as error:
+            return render_page(
+                request, "usage/widgets/bad_input.html", "That did not work", {"error": error}, status=400
+            )
+
+    return guarded
+
+
+def render_page(
+    request: HttpRequest, template: str, title: str, context: dict[str, Any], status: int = 200
+) -> TemplateResponse:
+    """The template extends usage/widgets/page.html."""
+    request.current_app = admin.site.name
+    return TemplateResponse(
+        request, template, {**admin.site.each_context(request), "title": title, **context}, status=status
+    )

@@ -1,0 +1,26 @@
+"""What the pages that read the ledger have in common."""
+
+import json
+from typing import Any
+
+from django.http import HttpRequest, HttpResponse
+from django.urls import reverse
+
+from usage.admin.widgets.pages import render_page
+from usage.admin.widgets.tables import download
+from usage.api.calls import EXAMPLE_CALL
+from usage.models import DailySpend
+
+SPEND_PERMISSION = "usage.view_call"
+
+
+def render_report(request: HttpRequest, template: str, title: str, context: dict[str, Any]) -> HttpResponse:
+    """The page, or one of the tables in its context as CSV."""
+    return download(request, context.values()) or render_page(request, template, title, context)
+
+
+def first_call_context(request: HttpRequest) -> dict[str, Any]:
+    """For usage/widgets/first_call.html, while the ledger is empty."""
+    if DailySpend.objects.exists():
+        return {}
+    return {"first_call": {"url": request.build_absolute_uri(reverse("api-calls")), "body": json.dumps(EXAMPLE_CALL)}}

@@ -1,0 +1,33 @@
+"""The columns that every breakdown of spend has."""
+
+from decimal import Decimal
+from typing import Any, Protocol
+
+from usage.admin.widgets import tables
+from usage.admin.widgets.tables import Cell
+from usage.reports.totals import Figures
+
+FIGURE_COLUMNS = [tables.count("Calls"), tables.count("Tokens"), tables.money("Cost"), tables.share("Share")]
+
+
+class Costed(Protocol):
+    calls: Any
+    unpriced_calls: Any
+    cost_usd: Any
+
+
+def figure_cells(figures: Figures, whole: Decimal) -> list[Any]:
+    return [figures.calls, figures.total_tokens, total_cost_cell(figures), share_of(figures, whole)]
+
+
+def total_cost_cell(figures: Costed) -> Cell:
+    """A total says how many calls it leaves out. One that leaves out all is unknown, not zero."""
+    if not figures.unpriced_calls:
+        return Cell(figures.cost_usd)
+    if figures.unpriced_calls == figures.calls:
+        return Cell(None, remark="Unpriced")
+    return Cell(figures.cost_usd, remark=f"+ {figures.unpriced_calls:,} unpriced")
+
+
+def share_of(figures: Figures, whole: Decimal) -> Decimal | None:
+    return round(figures.cost_usd / whole, 6) if whole and figures.unpriced_calls < figures.calls else None

@@ -1,0 +1,90 @@
+"""JSON in which no number passes through a float."""
+
+import json
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import msgspec
+
+from usage.errors import BadInput
+
+MAX_DEPTH = 64
+
+_decoder = msgspec.json.Decoder(float_hook=Decimal)
+_encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
+_BRACKETS = bytes.maketrans(b"[{]}", b"(())")
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
+_OPEN, _CLOSE = b"()"
+
+encode = _encoder.encode
+
+
+def dumps(value: object) -> str:
+    """Compact JSON with sorted keys, so that equal values give equal text."""
+    return encode(value).decode()
+
+
+def loads(data: bytes | str) -> Any:
+    if isinstance(data, str):
+        data = data.encode(errors="surrogatepass")
+    if _too_deep(data):
+        raise BadInput(f"JSON is nested more than {MAX_DEPTH} levels deep")
+    try:
+        return _decoder.decode(data)
+    except (ValueError, ArithmeticError, RecursionError):
+        return _lenient(data)
+
+
+def _lenient(data: bytes) -> Any:
+    """Let NaN and broken escapes through, so that the one record that holds them is rejected and not all."""
+    try:
+        return json.loads(data, parse_float=_decimal, parse_int=_integer, parse_constant=Decimal)
+    except json.JSONDecodeError as error:
+        place = f"line {error.lineno}, column {error.colno}" if error.lineno > 1 else f"column {error.colno}"
+        raise BadInput(f"not valid JSON: {error.msg.removesuffix(' at')} at {place}") from None
+    except (UnicodeDecodeError, RecursionError):
+        raise BadInput("not valid JSON in UTF-8") from None
+
+
+def _decimal(text: str) -> Decimal:
+    try:
+        return Decimal(text)
+    except InvalidOperation:
+        return Decimal("NaN")
+
+
+def _integer(text: str) -> int | Decimal:
+    return int(text) if len(text) < 100 else Decimal(text)
+
+
+def _too_deep(data: bytes) -> bool:
+    if data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
+        return False
+    brackets = _structure(data).replace(b",", b"")
+    if b"(" * (MAX_DEPTH + 1) in brackets:
+        return True
+    for _ in range(MAX_DEPTH):
+        # Each pass takes off the innermost level.
+        brackets = brackets.replace(b"()", b"")
+    return b"()" in brackets
+
+
+def is_longer_array(data: bytes, limit: int) -> bool:
+    """Whether this is an array of more items. It builds none of them: decoding can take 25 times the text's size."""
+    if data.count(b",") < limit or not data.lstrip().startswith(b"["):
+        return False
+    depth = commas = 0
+    for mark in _structure(data):
+        if mark == _OPEN:
+            depth += 1
+        elif mark == _CLOSE:
+            depth -= 1
+        elif depth == 1 and (commas := commas + 1) >= limit:
+            return True
+    return False
+
+
+def _structure(data: bytes) -> bytes:
+    """The commas and brackets outside strings, with every bracket made round."""
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)
+    return b"".join(marks.replace(b'""', b"").split(b'"')[::2])

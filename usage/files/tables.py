@@ -1,0 +1,108 @@
+"""A table's header, wherever it is, and the rows under it as fields."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from usage.errors import BadInput, TooLarge, shown
+from usage.files.columns import Columns, Row
+from usage.files.conventions import Conventions
+from usage.files.delimited import Cells
+from usage.files.limits import TOO_LONG
+
+_SEARCHED_ROWS = 50
+_TOTALS = ("total", "totals", "grand total", "sum", "subtotal")
+
+
+@dataclass(frozen=True)
+class Header:
+    number: int
+    cells: list[Any]
+    fields: dict[int, str]
+    """By the index of the column."""
+
+    @property
+    def ignored(self) -> list[str]:
+        return [shown(cell) for index, cell in enumerate(self.cells) if cell != "" and index not in self.fields]
+
+    def check(self) -> None:
+        seen: dict[str, int] = {}
+        for index, name in self.fields.items():
+            if seen.setdefault(name, index) != index:
+                both = f"{shown(self.cells[seen[name]])} and {shown(self.cells[index])}"
+                raise BadInput(f"Row {self.number} has two columns for {name}: {both}. Remove or rename one.")
+
+
+def find_header(rows: Iterable[Cells], columns: Columns) -> Header | None:
+    """The row near the top that names the most fields. A title or notes may stand above it."""
+    headers = []
+    for number, cells in islice(rows, _SEARCHED_ROWS):
+        if isinstance(cells, list) and (fields := columns.fields(cells)):
+            headers.append(Header(number, cells, fields))
+        elif isinstance(cells, TooLarge) and cells.reason == TOO_LONG:
+            if not headers:
+                raise TooLarge(f"Row {number} {cells}.")
+            break
+    return max(headers, key=lambda header: len(set(header.fields.values())), default=None)
+
+
+class Table:
+    def __init__(self, header: Header, columns: Columns, *, ragged: bool) -> None:
+        """In a `ragged` table, cells beyond the header are remarks and not a sign that the others have shifted."""
+        header.check()
+        self._header, self._ragged = header, ragged
+        self._figures = {*columns.counts, *columns.amounts}
+        self.skipped_totals = 0
+
+    def records(self, rows: Iterable[Cells]) -> Iterator[dict[str, Any]]:
+        """The fields as they are written, of the rows that can be read."""
+        return (self._record(cells) for _, cells in self._body(rows) if isinstance(cells, list))
+
+    def rows(self, rows: Iterable[Cells], conventions: Conventions) -> Iterator[Row]:
+        readers = conventions.readers
+        for number, cells in self._body(rows):
+            if isinstance(cells, BadInput):
+                yield Row("row", number, {}, cells)
+                continue
+            row = Row("row", number, self._record(cells))
+            if self._is_total(cells, row.fields):
+                self.skipped_totals += 1
+                continue
+            for name, value in row.fields.items():
+                row.size += len(value) if type(value) is str else 8
+                try:
+                    row.fields[name] = readers[name](value)
+                except BadInput as error:
+                    row.error = row.error or error.within(name)
+            yield row
+
+    def _body(self, rows: Iterable[Cells]) -> Iterator[Cells]:
+        width = len(self._header.cells)
+        for number, cells in rows:
+            if number <= self._header.number or (isinstance(cells, list) and self._is_filler(cells)):
+                continue
+            if isinstance(cells, list) and not self._ragged and any(cells[width:]):
+                cause = "put quotation marks round a value that holds the separator"
+                yield number, BadInput(f"has {len(cells)} cells, but the header has {width}; {cause}")
+            else:
+                yield number, cells
+
+    def _is_filler(self, cells: list[Any]) -> bool:
+        """A blank row, a comment, or the header again where two exports were joined."""
+        filled = len(cells) - cells.count("")
+        if filled <= 1:
+            return not filled or str(cells[0]).startswith(("#", "\x1a"))
+        return cells[1:] == self._header.cells[1:] and str(cells[0]).lstrip("\ufeff") == self._header.cells[0]
+
+    def _record(self, cells: list[Any]) -> dict[str, Any]:
+        width = len(cells)
+        return {
+            name: cells[index] for index, name in self._header.fields.items() if index < width and cells[index] != ""
+        }
+
+    def _is_total(self, cells: list[Any], fields: dict[str, Any]) -> bool:
+        label = next(cell for cell in cells if cell != "")
+        if not isinstance(label, str) or label.lower().rstrip(":") not in _TOTALS:
+            return False
+        return all(name in self._figures or value is label for name, value in fields.items())

@@ -1,0 +1,8 @@
+from hashlib import blake2b
+
+from usage import exactjson
+
+
+def fingerprint(value: object) -> int:
+    """64 bits that stand for a JSON value, to fit a bigint column."""
+    return int.from_bytes(blake2b(exactjson.encode(value), digest_size=8).digest(), signed=True)
