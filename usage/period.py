@@ -1,3 +1,5 @@
+import calendar
+import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 
@@ -7,8 +9,19 @@ from usage import values
 from usage.errors import BadInput, shown
 
 LENGTHS = {"7d": 7, "30d": 30, "90d": 90}
+NAMES = {
+    "today": "Today",
+    "yesterday": "Yesterday",
+    "7d": "7 days",
+    "30d": "30 days",
+    "90d": "90 days",
+    "thisMonth": "This month",
+    "lastMonth": "Last month",
+}
+CHOICES = f"{', '.join(NAMES)}, or a month such as 2026-11"
 DEFAULT = "30d"
 ONE_DAY = timedelta(days=1)
+_MONTH = re.compile(r"[0-9]{4}-(0[1-9]|1[0-2])")
 
 
 def today() -> date:
@@ -48,13 +61,33 @@ class Period:
 
     @classmethod
     def parse(cls, period: str | None = None, first: str | None = None, last: str | None = None) -> "Period":
-        if period and period not in LENGTHS:
-            raise BadInput(f"must be one of {', '.join(LENGTHS)}, not {shown(period)}; or give from and to", "period")
-        end = parse_day(last, "to") if last else today()
-        start = parse_day(first, "from") if first else end - ONE_DAY * (LENGTHS[period or DEFAULT] - 1)
+        """A date that is given replaces that end of the named period."""
+        name = period or DEFAULT
+        start, end = _named(name).days
+        if last:
+            end = parse_day(last, "to")
+        if first:
+            start = parse_day(first, "from")
+        elif name in LENGTHS:
+            start = end - ONE_DAY * (LENGTHS[name] - 1)
         if start > end:
             raise BadInput(f"{start} is after the period's last day, {end}", "from")
-        return cls(start, end, "" if first or last else period or DEFAULT)
+        return cls(start, end, "" if first or last else name)
+
+    @classmethod
+    def month_of(cls, day: date) -> "Period":
+        """The whole calendar month, named as 2026-11."""
+        last = day.replace(day=calendar.monthrange(day.year, day.month)[1])
+        return cls(day.replace(day=1), last, f"{day:%Y-%m}")
+
+    @classmethod
+    def parse_month(cls, text: str, field: str = "month") -> "Period":
+        """A whole calendar month, from 2026-11, thisMonth or lastMonth."""
+        if text in ("thisMonth", "lastMonth"):
+            return cls.month_of(_named(text).first)
+        if not _MONTH.fullmatch(text):
+            raise BadInput(f"must be a month such as 2026-11, not {shown(text)}", field)
+        return cls.month_of(parse_day(f"{text}-01", field))
 
     def __str__(self) -> str:
         return self.name or f"{self.first}/{self.last}"
@@ -79,8 +112,31 @@ class Period:
 
     @property
     def previous(self) -> "Period":
+        """What to compare with: the month before a month, its same days for a month so far, else as many days."""
+        month_before = Period.month_of(self.first - ONE_DAY)
+        if self.days == Period.month_of(self.first).days:
+            return Period(*month_before.days)
+        if self.name == "thisMonth":
+            return Period(month_before.first, min(month_before.first + (self.last - self.first), month_before.last))
         return Period(self.first - ONE_DAY * self.length, self.first - ONE_DAY)
 
     @property
     def second_half_starts(self) -> date:
         return self.first + ONE_DAY * (self.length // 2)
+
+
+def _named(name: str) -> Period:
+    now = today()
+    if name in LENGTHS:
+        return Period(now - ONE_DAY * (LENGTHS[name] - 1), now)
+    if name == "today":
+        return Period(now, now)
+    if name == "yesterday":
+        return Period(now - ONE_DAY, now - ONE_DAY)
+    if name == "thisMonth":
+        return Period(now.replace(day=1), now)
+    if name == "lastMonth":
+        return Period.month_of(now.replace(day=1) - ONE_DAY)
+    if _MONTH.fullmatch(name):
+        return Period.parse_month(name, "period")
+    raise BadInput(f"must be one of {CHOICES}, not {shown(name)}; or give from and to", "period")

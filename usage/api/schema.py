@@ -9,10 +9,10 @@ from drf_spectacular.utils import OpenApiParameter
 
 from usage.api.errors import ErrorReply
 from usage.api.paging import MAX_LIMIT
-from usage.period import LENGTHS
+from usage.period import CHOICES
 
 PERIOD = [
-    OpenApiParameter("period", enum=list(LENGTHS), description="Today and the UTC days before. The default is 30d."),
+    OpenApiParameter("period", description=f"In UTC days: {CHOICES}. The default is 30d, which ends today."),
     OpenApiParameter("from", OpenApiTypes.DATE, description="The first UTC day, instead of a period."),
     OpenApiParameter("to", OpenApiTypes.DATE, description="The last UTC day."),
 ]

@@ -28,6 +28,8 @@ class Rollup:
     minima: dict[str, str] = field(default_factory=dict)
     maxima: dict[str, str] = field(default_factory=dict)
     condition: str = "true"
+    join: str = ""
+    """SQL that follows the table of calls, for a total in which one call counts in several rows."""
 
     @property
     def extremes(self) -> dict[str, str]:
@@ -43,7 +45,7 @@ class Rollup:
         """The rows that the calls matching an SQL condition add up to."""
         keys = ", ".join(self.keys.values())
         figures = ", ".join([*(sign + total for total in self.sums.values()), *self.extremes.values()])
-        return f"SELECT {keys}, {figures} FROM {source} WHERE {calls} AND {self.condition} GROUP BY {keys}"
+        return f"SELECT {keys}, {figures} FROM {source} {self.join} WHERE {calls} AND {self.condition} GROUP BY {keys}"
 
     def add(self, cursor: CursorWrapper, call_ids: str) -> None:
         cursor.execute(self._upsert(""), [call_ids])
@@ -152,7 +154,30 @@ DAILY_SPEND = Rollup(
     },
 )
 
-ROLLUPS = (RUNS, CASES, DAILY_SPEND)
+DAILY_TOTALS = Rollup(
+    "dailyTotals",
+    "usage_dailytotal",
+    keys={"tenant_id": "tenant_id", "day": DAY, "in_case": "case_id <> ''"},
+    sums=_TOTALS,
+)
+
+DAILY_USERS = Rollup(
+    "dailyUsers",
+    "usage_dailyuserspend",
+    keys={"tenant_id": "tenant_id", "day": DAY, "user_id": "user_id"},
+    sums=_TOTALS,
+)
+
+DAILY_TAGS = Rollup(
+    "dailyTags",
+    "usage_dailytagspend",
+    keys={"tenant_id": "tenant_id", "day": DAY, "key": 'tag.key COLLATE "C"', "value": 'tag.value COLLATE "C"'},
+    sums=_TOTALS,
+    condition="tags IS NOT NULL",
+    join="CROSS JOIN jsonb_each_text(tags) tag",
+)
+
+ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS)
 
 # Of the attempts at one request, all but the last are superseded. If two share a time, one that succeeded is last.
 SUPERSEDED = """

@@ -6,7 +6,7 @@ from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
-from usage.models.rollups import Case, DailyRuns, DailySpend, Run
+from usage.models.rollups import Case, DailyRuns, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Run
 from usage.models.tenants import Tenant
 from usage.models.thresholds import ThresholdSet
 
@@ -21,6 +21,9 @@ __all__ = [
     "Channel",
     "DailyRuns",
     "DailySpend",
+    "DailyTagSpend",
+    "DailyTotal",
+    "DailyUserSpend",
     "Delivery",
     "Generation",
     "Job",

@@ -96,6 +96,43 @@ class DailySpend(Totals):
         indexes = [models.Index(fields=["day"], name="daily_spend_day")]
 
 
+class DailyTotal(Totals):
+    """A tenant's calls of one UTC day, in two rows at most, however many names they carry."""
+
+    tenant = unchecked_tenant()
+    day = models.DateField()
+    in_case = models.BooleanField(help_text="Whether the calls belong to a case.")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["tenant", "day", "in_case"], name="daily_total_once")]
+
+
+class DailyUserSpend(Totals):
+    """One user's calls of one UTC day. The calls that name no user have a row too."""
+
+    tenant = unchecked_tenant()
+    day = models.DateField()
+    user_id = label("user")
+
+    class Meta:
+        verbose_name_plural = "daily user spend"
+        constraints = [models.UniqueConstraint(fields=["tenant", "user_id", "day"], name="daily_user_once")]
+        indexes = [models.Index(fields=["tenant", "day"], name="daily_user_day")]
+
+
+class DailyTagSpend(Totals):
+    """The calls of one UTC day that carry one tag. A call counts once under each of its keys."""
+
+    tenant = unchecked_tenant()
+    day = models.DateField()
+    key = label()
+    value = label()
+
+    class Meta:
+        verbose_name_plural = "daily tag spend"
+        constraints = [models.UniqueConstraint(fields=["tenant", "day", "key", "value"], name="daily_tag_once")]
+
+
 class DailyRuns(models.Model):
     """How many runs of a skill began on a UTC day. A trigger on the runs keeps it, and may leave a 0."""
 
