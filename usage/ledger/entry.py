@@ -163,12 +163,14 @@ class Entry(msgspec.Struct, gc=False):
 
     def settle(self, rates: Rates | None, reason: str = UnpricedReason.NO_PRICE.value) -> None:
         """Choose the cost that counts: the provider's charge, else that at these rates, else the source's estimate."""
+        if rates and rates.listed and self.cost_basis == _PROVIDER:
+            rates = rates.listed
         counts = self.counts if rates else None
         cost = rates.cost(counts) if rates and counts else None
         self.rates = rates if cost else None
         self.rate_card_id = self.rates.id if self.rates else None
         self.cache_savings_usd = cost.cache_savings if cost else None
-        self.cost_input_usd = self.cost_output_usd = None
+        self.cost_input_usd = self.cost_output_usd = self.list_cost_usd = None
         self.approximate, self.unpriced_reason = False, ""
         if self.status == _CACHE_HIT:
             self.cache_savings_usd = cost.total if cost else None
@@ -179,6 +181,8 @@ class Entry(msgspec.Struct, gc=False):
         elif cost:
             self.cost_usd, self.cost_input_usd, self.cost_output_usd, _, self.approximate = cost
             self.cost_basis = _PRICE_BOOK
+            if rates and rates.listed and counts and (list_cost := rates.listed.cost(counts)):
+                self.list_cost_usd = list_cost.total
         elif self.reported_cost_usd is not None:
             self.cost_usd, self.cost_basis = self.reported_cost_usd, _REPORTED
         else:

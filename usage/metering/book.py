@@ -9,7 +9,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from usage.metering.cost import Rates
-from usage.metering.matching import KnownModel, Matcher
+from usage.metering.discounts import DiscountRow, discounted, narrowest_first
+from usage.metering.matching import KnownModel, Matcher, plain_name
 from usage.metering.tiers import STANDARD
 
 ALWAYS = datetime.min.replace(tzinfo=UTC)
@@ -57,6 +58,8 @@ class PriceRow:
     service_tier: str = STANDARD
     above_input_tokens: int = 0
     window: tuple[time, time] | None = None
+    effective_to: datetime | None = None
+    """From this moment on the row is passed over, so that what applied before it applies again."""
 
     @property
     def variant(self) -> Variant:
@@ -66,8 +69,13 @@ class PriceRow:
     def start(self) -> datetime:
         return self.effective_from or ALWAYS
 
+    def has_ended(self, moment: datetime) -> bool:
+        return self.effective_to is not None and moment >= self.effective_to
+
     def applies_at(self, moment: datetime) -> bool:
         if self.effective_from and moment < self.effective_from:
+            return False
+        if self.effective_to and moment >= self.effective_to:
             return False
         if not self.window:
             return True
@@ -79,7 +87,7 @@ def sheet_at(rows: Iterable[PriceRow], moment: datetime) -> Sheet:
     """The rates that one list's rows have in force. An all-day row ends the time-of-day rows that began before it."""
     latest: Sheet = {}
     for row in _newest_first(rows):
-        if row.start <= moment and row.variant.all_day not in latest:
+        if row.start <= moment and not row.has_ended(moment) and row.variant.all_day not in latest:
             latest.setdefault(row.variant, row.rates)
     return {variant: latest[variant] for variant in sorted(latest, key=lambda key: key.order) if latest[variant]}
 
@@ -157,17 +165,21 @@ class PriceList:
 
 
 class PriceBook:
-    def __init__(self, matcher: Matcher, rows: Iterable[PriceRow]) -> None:
+    def __init__(self, matcher: Matcher, rows: Iterable[PriceRow], discounts: Iterable[DiscountRow] = ()) -> None:
         self._rows: dict[tuple[int, bool, str], list[PriceRow]] = defaultdict(list)
         for row in rows:
             self._rows[row.model_id, row.from_catalogue, row.tenant].append(row)
         self.tenants = {tenant for _, _, tenant in self._rows}
         """Those that have prices of their own."""
+        self._discounts = list(discounts)
+        self.discounted_tenants = {discount.tenant for discount in self._discounts}
         self.matcher = matcher
         # Bounded, because callers choose the names.
         self.provider = lru_cache(maxsize=4096)(matcher.provider)
         self.models = lru_cache(maxsize=4096)(matcher.models)
         self._lists = lru_cache(maxsize=4096)(self._find_lists)
+        self._tenants_discounts = lru_cache(maxsize=4096)(self._find_discounts)
+        self._discounted = lru_cache(maxsize=4096)(discounted)
 
     def lists(self, provider: str, model: str, tenant: str = "") -> list[PriceList]:
         """The lists that may price this model, in order of precedence."""
@@ -182,11 +194,32 @@ class PriceBook:
         service_tier: str = STANDARD,
         input_tokens: int = 0,
     ) -> Rates | None:
-        """The rates in force at a UTC moment. `provider` is an id, as `self.provider` gives it."""
+        """The rates in force at a UTC moment, after any discount. `provider` is an id, as `self.provider` gives it."""
         for price_list in self.lists(provider, model, tenant):
             if rates := price_list.rates(moment, service_tier, input_tokens):
+                if self._discounts and (discount := self.discount(provider, model, moment, tenant)):
+                    return self._discounted(rates, discount)
                 return rates
         return None
+
+    def discount(self, provider: str, model: str, moment: datetime, tenant: str = "") -> DiscountRow | None:
+        """The narrowest discount in force. One of 0% exempts its calls from the wider ones."""
+        for row in self._tenants_discounts(provider, model, tenant if tenant in self.discounted_tenants else ""):
+            if row.applies_at(moment):
+                return row if row.percent else None
+        return None
+
+    def discounts(self, provider: str, model: str) -> list[DiscountRow]:
+        """Every discount that could apply to this model, whatever the tenant or time."""
+        names = [model]
+        for known in self.models(provider, model) or self.matcher.without_date(provider, model):
+            names += [known.name, *known.aliases]
+        return narrowest_first(self._discounts, provider, [plain_name(name) for name in names])
+
+    def change_times(self, provider: str, model: str) -> set[datetime]:
+        """The moments at which a price or a discount of this model starts or ends."""
+        rows: list[PriceRow | DiscountRow] = [*self.rows(provider, model), *self.discounts(provider, model)]
+        return {moment for row in rows for moment in (row.effective_from, row.effective_to) if moment}
 
     def list_in_force(self, provider: str, model: str, moment: datetime, tenant: str = "") -> PriceList | None:
         lists = self.lists(provider, model, tenant)
@@ -200,6 +233,9 @@ class PriceBook:
     def rows(self, provider: str, model: str) -> list[PriceRow]:
         """Every row that could price this model, whatever the tenant or time."""
         return [row for found in self._owners_lists(provider, model, sorted(self.tenants)) for row in found.rows]
+
+    def _find_discounts(self, provider: str, model: str, tenant: str) -> list[DiscountRow]:
+        return [row for row in self.discounts(provider, model) if row.tenant in ("", tenant)]
 
     def _find_lists(self, provider: str, name: str, tenant: str) -> list[PriceList]:
         return self._owners_lists(provider, name, [tenant, ""] if tenant else [""])

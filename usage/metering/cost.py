@@ -33,6 +33,9 @@ class Cost(NamedTuple):
 class Rates:
     """The rates that one call pays, after its date, service tier and size have chosen them."""
 
+    listed: "Rates | None" = None
+    """The rates before a discount, if these have one."""
+
     def __init__(self, rates: Mapping[str, Decimal], origin: str = "", caveat: str = "") -> None:
         self.rates = {unit: rate.normalize() for unit, rate in rates.items()}
         for unit, cached in CACHED_PART.items():

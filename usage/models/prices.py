@@ -4,7 +4,7 @@ from typing import Any
 
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
-from django.db.models import Q
+from django.db.models import F, Q
 from django.db.models.functions import Lower
 from simple_history.models import HistoricalRecords
 
@@ -123,6 +123,7 @@ class Price(models.Model):
     cache_write_1h = _rate("cache write, 1 hour")
     web_search = _rate("web search")
     other_rates = models.JSONField(default=dict, blank=True)
+    effective_to = models.DateTimeField(null=True, blank=True, help_text="UTC. Empty means that it does not end.")
     history = HistoricalRecords()
 
     class Meta:
@@ -153,6 +154,9 @@ class Price(models.Model):
             ),
             models.CheckConstraint(
                 name="catalogue_is_for_everyone", condition=Q(from_catalogue=False) | Q(tenant=None)
+            ),
+            models.CheckConstraint(
+                name="price_ends_after_it_starts", condition=Q(effective_to__gt=F("effective_from"))
             ),
         ]
 

@@ -8,6 +8,7 @@ from django.db.models import F
 from usage.metering.book import PriceBook, PriceRow
 from usage.metering.matching import KnownModel, KnownProvider, Matcher
 from usage.models import LLMModel, Price, Provider
+from usage.models.discounts import Discount
 
 _loaded: tuple[UUID, PriceBook] | None = None
 
@@ -18,7 +19,9 @@ def current_book() -> PriceBook:
     version = book_version()
     if _loaded and _loaded[0] == version:
         return _loaded[1]
-    book = PriceBook(current_matcher(), map(price_row, Price.objects.annotate(tenant_slug=F("tenant__slug"))))
+    prices = Price.objects.annotate(tenant_slug=F("tenant__slug"))
+    discounts = Discount.objects.select_related("tenant").order_by("-id")
+    book = PriceBook(current_matcher(), map(price_row, prices), map(Discount.as_row, discounts))
     if version:
         _loaded = version, book
     return book
@@ -54,4 +57,5 @@ def price_row(price: Price) -> PriceRow:
         service_tier=price.service_tier,
         above_input_tokens=price.above_input_tokens,
         window=price.variant.window,
+        effective_to=price.effective_to,
     )

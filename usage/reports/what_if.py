@@ -1,6 +1,7 @@
 """What the same tokens, on the same dates, would have cost on another model."""
 
 from collections.abc import Iterable
+from datetime import datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -76,7 +77,8 @@ def what_if(
         raise BadInput(f"{shown(model)} has no price. Check its name, or name its provider too.", "model")
     chosen = {name: value for name, value in (("skill_id", skill_id), ("phase", phase)) if value is not None}
     slugs = {tenant.pk: tenant.slug} if tenant else dict(Tenant.objects.values_list("id", "slug"))
-    for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), prices):
+    dates = book.change_times(result.provider, model)
+    for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), prices, dates):
         payer = slugs.get(row["tenant_id"], "")
         rates = row["known"] and book.rates(result.provider, model, row["at"], payer, row["service_tier"], row["size"])
         _add(result, row, rates or None)
@@ -84,7 +86,7 @@ def what_if(
     return result
 
 
-def _alike(calls: QuerySet[Call], rows: list[PriceRow]) -> Iterable[Any]:
+def _alike(calls: QuerySet[Call], rows: list[PriceRow], dates: set[datetime]) -> Iterable[Any]:
     """The calls added up in groups that pay the same rates: between the same dates, hours and thresholds."""
     return calls.values(
         "tenant_id",
@@ -92,7 +94,7 @@ def _alike(calls: QuerySet[Call], rows: list[PriceRow]) -> Iterable[Any]:
         "other_units",
         known=Q(cost_usd__isnull=False, input_tokens__isnull=False),
         alone=Case(When(other_units__isnull=False, then="id")),
-        dates=_between("called_at", "timestamptz", {row.effective_from for row in rows if row.effective_from}),
+        dates=_between("called_at", "timestamptz", dates),
         hours=_between(
             "(called_at AT TIME ZONE 'UTC')::time", "time", {edge for row in rows for edge in row.window or ()}
         ),
