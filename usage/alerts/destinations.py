@@ -6,10 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from hashlib import sha256
 
-from django.conf import settings
 from django.urls import reverse
 
 from usage.alerts.sending import send
+from usage.links import site_url
 from usage.models import Alert, Channel
 from usage.models.alerts import ALERT_URLS, Severity
 
@@ -49,7 +49,7 @@ def destinations() -> dict[Key, Destination]:
 
 def send_tests(chosen: Iterable[Destination]) -> list[tuple[Destination, str]]:
     """Each destination, with why it failed or ""."""
-    link = settings.BASE_URL + reverse("admin:usage_alert_changelist")
+    link = site_url(reverse("admin:usage_alert_changelist"))
 
     def test(to: Destination) -> tuple[Destination, str]:
         return to, send(to.url, Severity.WARNING, "Test from costtracker", f"{to.name} works.", link)

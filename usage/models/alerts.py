@@ -1,9 +1,9 @@
-from django.conf import settings
 from django.db import models
 from django.db.models import Q
 from django.urls import reverse
 from django.utils import timezone
 
+from usage.links import site_path, site_url
 from usage.models.tenants import Tenant
 
 ALERT_URLS = "COSTTRACKER_ALERT_URLS"
@@ -54,9 +54,13 @@ class Alert(models.Model):
         return f"{self.get_kind_display()}: {self.tenant}" if self.tenant_id else self.get_kind_display()
 
     @property
+    def path(self) -> str:
+        """The page that explains the alert, or else its own."""
+        return site_path(self.link or reverse("admin:usage_alert_change", args=[self.pk]))
+
+    @property
     def url(self) -> str:
-        """Of the page that explains it, or else of its own."""
-        return settings.BASE_URL + (self.link or reverse("admin:usage_alert_change", args=[self.pk]))
+        return site_url(self.path)
 
 
 class Channel(models.Model):

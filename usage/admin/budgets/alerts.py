@@ -82,7 +82,7 @@ class AlertAdmin(_RecordAdmin):
 
     @admin.display(description="message")
     def what(self, alert: Alert) -> str:
-        look = format_html(' <a class="ct-link" href="{}">Look into it</a>', alert.link) if alert.link else ""
+        look = format_html(' <a class="ct-link" href="{}">Look into it</a>', alert.path) if alert.link else ""
         return format_html('<span class="ct-wrap">{}{}</span>', alert.message, look)
 
     @admin.display(description="delivery")

@@ -5,10 +5,10 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
-from simple_history.admin import SimpleHistoryAdmin
 from unfold.admin import ModelAdmin, TabularInline
 
 from usage.admin.widgets import tables
+from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.tables import Column, Table
 from usage.budgets.periods import recent_periods
 from usage.budgets.standings import Standing, standings, standings_of
@@ -39,7 +39,7 @@ class BudgetInline(TabularInline):
 
 
 @admin.register(Budget)
-class BudgetAdmin(SimpleHistoryAdmin, ModelAdmin):
+class BudgetAdmin(HistoryAdmin, ModelAdmin):
     form = BudgetForm
     fields = ["tenant", *TERMS]
     autocomplete_fields = ["tenant"]

@@ -3,9 +3,9 @@ from typing import Any
 from django import forms
 from django.contrib import admin
 from django.db.models import F
-from simple_history.admin import SimpleHistoryAdmin
 from unfold.admin import ModelAdmin
 
+from usage.admin.widgets.history import HistoryAdmin
 from usage.diagnostics.thresholds import in_force, overlaid
 from usage.formatting import exact_dollars, grouped
 from usage.models.thresholds import Thresholds, ThresholdSet
@@ -44,7 +44,7 @@ def _tokens(warning: int | None, critical: int | None) -> str:
 
 
 @admin.register(ThresholdSet)
-class ThresholdAdmin(SimpleHistoryAdmin, ModelAdmin):
+class ThresholdAdmin(HistoryAdmin, ModelAdmin):
     form = ThresholdForm
     list_display = ["applies_to", "call_tokens", "run_tokens", "run_cost"]
     list_select_related = ["tenant"]
