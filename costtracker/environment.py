@@ -3,6 +3,7 @@
 import os
 import secrets
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
@@ -70,6 +71,19 @@ def secret_key(directory: Path) -> str:
         return path.read_text().strip()
     except OSError as error:
         raise _unusable(directory, error) from None
+
+
+def encryption_keys(directory: Path) -> list[str]:
+    """The first encrypts stored secrets, and any decrypts them.
+
+    The secret key is the default, because machines that share a database share it already. The generated one stays in
+    the list, so that setting COSTTRACKER_SECRET_KEY later loses no secret.
+    """
+    keys = os.environ.get("COSTTRACKER_ENCRYPTION_KEY", "").replace(",", " ").split()
+    keys.append(secret_key(directory))
+    with suppress(OSError):
+        keys.append((directory / "secret_key").read_text().strip())
+    return list(dict.fromkeys(keys))
 
 
 def _write_once(path: Path, text: str) -> None:

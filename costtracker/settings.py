@@ -15,6 +15,7 @@ BASE_URL = PUBLIC_URL or os.environ.get("COSTTRACKER_LISTEN_URL", "http://127.0.
 
 DEBUG = False
 SECRET_KEY = environment.secret_key(DATA_DIR)
+ENCRYPTION_KEYS = environment.encryption_keys(DATA_DIR)
 DATABASES = {"default": database(DATA_DIR, DEMO)}
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 ROOT_URLCONF = "costtracker.urls"

@@ -4,8 +4,7 @@ import pytest
 
 from tests.helpers import add_price, assert_ledger_agrees, call, store
 from usage import values
-from usage.models import Call, Tenant
-from usage.models.discounts import Discount
+from usage.models import Call, Discount, Tenant
 
 pytestmark = pytest.mark.django_db
 

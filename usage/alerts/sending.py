@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 from django.conf import settings
 
+from usage.encryption import UNREADABLE, UnreadableSecret
 from usage.errors import BadInput
 from usage.models.alerts import Severity
 
@@ -26,6 +27,8 @@ logging.getLogger("apprise").addHandler(logging.NullHandler())
 
 def service_of(url: str) -> Any:
     """Apprise's plugin for the URL. Raises BadInput if there is none."""
+    if isinstance(url, UnreadableSecret):
+        raise BadInput(f"The URL {UNREADABLE}")
     # It loads some two hundred plugins, which most processes never need.
     import apprise
 

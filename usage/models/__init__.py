@@ -2,6 +2,7 @@ from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem
 from usage.models.budgets import Budget, Reservation
 from usage.models.calls import Call, RateCard, Sighting
+from usage.models.discounts import Discount
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
@@ -25,6 +26,7 @@ __all__ = [
     "DailyTotal",
     "DailyUserSpend",
     "Delivery",
+    "Discount",
     "Generation",
     "Job",
     "LLMModel",

@@ -4,6 +4,7 @@ from django.urls import reverse
 from django.utils import timezone
 
 from usage.links import site_path, site_url
+from usage.models.fields import SecretField
 from usage.models.tenants import Tenant
 
 ALERT_URLS = "COSTTRACKER_ALERT_URLS"
@@ -67,7 +68,7 @@ class Channel(models.Model):
     """Somewhere that alerts are sent."""
 
     name = models.CharField(max_length=200, unique=True)
-    url = models.TextField("URL")
+    url = SecretField("URL")
     tenant = models.ForeignKey(
         Tenant,
         models.CASCADE,

@@ -5,6 +5,7 @@ from typing import Any
 from django.db import models
 
 from usage import exactjson
+from usage.encryption import decrypt, encrypt
 
 
 def money(verbose_name: str | None = None, **options: Any) -> Any:
@@ -19,6 +20,17 @@ def label(verbose_name: str | None = None, **options: Any) -> Any:
 def unchecked_tenant() -> Any:
     """For the hot tables, where a foreign key would cost a look-up a row. DailySpend's keeps the tenant alive."""
     return models.ForeignKey("usage.Tenant", models.DO_NOTHING, related_name="+", db_constraint=False, db_index=False)
+
+
+class SecretField(models.TextField):
+    """Plain text in Python, and encrypted in the database. So a query can compare it only with the empty text."""
+
+    def from_db_value(self, value: str | None, expression: Any, connection: Any) -> str | None:
+        return None if value is None else decrypt(value)
+
+    def get_prep_value(self, value: Any) -> str | None:
+        text = super().get_prep_value(value)
+        return None if text is None else encrypt(text)
 
 
 class ExactEncoder(json.JSONEncoder):

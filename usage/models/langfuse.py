@@ -6,7 +6,7 @@ from django.db import models
 from django.db.models import Q
 
 from usage import values
-from usage.models.fields import label
+from usage.models.fields import SecretField, label
 from usage.models.tenants import DEFAULT_TENANT, validate_slug
 
 DEFAULT_HOST = "https://cloud.langfuse.com"
@@ -33,7 +33,7 @@ class LangfuseProject(models.Model):
     name = models.CharField(max_length=100, unique=True)
     host = models.CharField(max_length=500, default=DEFAULT_HOST, validators=[validate_host])
     public_key = models.CharField(max_length=200)
-    secret_key = models.CharField(max_length=200)
+    secret_key = SecretField()
     from_environment = models.BooleanField(default=False, editable=False)
     enabled = models.BooleanField("sync on schedule", default=True)
     api = models.CharField("API", max_length=4, choices=Api, default=Api.AUTO)

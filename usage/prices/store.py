@@ -7,8 +7,7 @@ from django.db.models import F
 
 from usage.metering.book import PriceBook, PriceRow
 from usage.metering.matching import KnownModel, KnownProvider, Matcher
-from usage.models import LLMModel, Price, Provider
-from usage.models.discounts import Discount
+from usage.models import Discount, LLMModel, Price, Provider
 
 _loaded: tuple[UUID, PriceBook] | None = None
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from costtracker.backup.restoring import restore_backup
 from usage.management.base import LedgerCommand
+from usage.stored_secrets import unreadable_secrets
 
 
 class Command(LedgerCommand):
@@ -16,9 +17,13 @@ class Command(LedgerCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         manifest = restore_backup(options["file"], replace=options["replace"])
+        unreadable = unreadable_secrets()
         if options["json"]:
-            self.print_json({"file": options["file"], "calls": manifest.calls, "createdAt": manifest.created_at})
-        else:
-            self.stdout.write(
-                f"Restored the backup of {manifest.created_at:%Y-%m-%d %H:%M} UTC: {manifest.calls:,} calls."
-            )
+            restored = {"file": options["file"], "calls": manifest.calls, "createdAt": manifest.created_at}
+            self.print_json(restored | {"secretsToEnter": unreadable})
+            return
+        self.stdout.write(f"Restored the backup of {manifest.created_at:%Y-%m-%d %H:%M} UTC: {manifest.calls:,} calls.")
+        if unreadable:
+            self.stdout.write("Set COSTTRACKER_ENCRYPTION_KEY to the backup's key, or enter these secrets again:")
+            for secret in unreadable:
+                self.stdout.write(f"  {secret}")

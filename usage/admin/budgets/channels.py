@@ -17,6 +17,7 @@ from unfold.widgets import UnfoldAdminPasswordWidget
 from usage.admin.widgets.pages import page
 from usage.alerts.destinations import Destination, from_environment, send_tests
 from usage.alerts.sending import service_of
+from usage.encryption import UnreadableSecret
 from usage.errors import BadInput
 from usage.links import link
 from usage.models import Channel, Delivery
@@ -120,6 +121,8 @@ def _test(request: HttpRequest, chosen: Iterable[Destination]) -> None:
 
 
 def _service_name(url: str) -> str:
+    if isinstance(url, UnreadableSecret):
+        return "Enter the URL again"
     try:
         return str(service_of(url).service_name)
     except BadInput:

@@ -13,6 +13,7 @@ import requests
 from django.core.exceptions import ValidationError
 
 from usage import exactjson
+from usage.encryption import UNREADABLE, UnreadableSecret
 from usage.errors import BadInput
 from usage.models.langfuse import LangfuseProject, validate_host
 
@@ -135,6 +136,8 @@ class Client:
 
 
 def _check_settings(project: LangfuseProject) -> None:
+    if isinstance(project.secret, UnreadableSecret):
+        raise SyncError(f"The secret key {UNREADABLE}")
     if not (project.public_key and project.secret):
         raise SyncError("Set both LANGFUSE_PUBLIC_KEY and LANGFUSE_SECRET_KEY, for `serve` as for commands.")
     try:
