@@ -4,6 +4,7 @@ from decimal import Decimal
 import msgspec
 
 from usage import exactjson
+from usage.errors import BadInput
 from usage.hashing import fingerprint
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO, Rates
@@ -11,6 +12,8 @@ from usage.metering.counts import Counts, Reading
 from usage.metering.tiers import STANDARD, served_tier
 from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
 
+# Those four are the key of a daily total, and an entry of its index holds about 2,700 bytes.
+MAX_NAME_BYTES = 2500
 # Plain strings: they are compared and written for every call.
 _OK, _CACHE_HIT = Status.OK.value, Status.CACHE_HIT.value
 _PROVIDER, _PRICE_BOOK, _REPORTED = CostBasis.PROVIDER.value, CostBasis.PRICE_BOOK.value, CostBasis.REPORTED.value
@@ -112,6 +115,11 @@ class Entry(msgspec.Struct, gc=False):
             exactjson.loads(self.other_units) if self.other_units else None,
         )
 
+    @property
+    def named_run_id(self) -> str:
+        """The run as the source named it, or "" for a call that is a run of its own."""
+        return "" if self.run_id.startswith(own_run_id(self.source, "")) else self.run_id
+
     def set_counts(self, counts: Counts) -> None:
         self.input_tokens = counts.input
         self.output_tokens = counts.output
@@ -140,6 +148,7 @@ class Entry(msgspec.Struct, gc=False):
 
     def seal(self) -> None:
         """Fix what the source said, before any default or price is filled in."""
+        self._check_name_lengths()
         values = msgspec.structs.astuple(self)
         self.usage_hash = fingerprint(
             [self.provider, self.model, self.service_tier, self.status, values[_COUNTS], self.cost_usd]
@@ -150,6 +159,11 @@ class Entry(msgspec.Struct, gc=False):
             content.append([self.response_id, self.alternate_id, self.tags, self.unread_fields])
         self.content_hash = fingerprint(content)
         self.run_id = self.run_id or own_run_id(self.source, self.external_id)
+
+    def _check_name_lengths(self) -> None:
+        names = self.skill_id + self.phase + self.provider + self.model
+        if not names.isascii() and len(names.encode()) > MAX_NAME_BYTES:
+            raise BadInput(f"the skill, phase, provider and model together take more than {MAX_NAME_BYTES:,} bytes")
 
     def price(self, book: PriceBook) -> None:
         """Set the cost from the price in force at the call's time."""

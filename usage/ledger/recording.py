@@ -5,15 +5,16 @@ from contextlib import ExitStack, contextmanager
 from enum import Enum
 
 from django.db import connection
+from django.db.models import Q
 
-from usage.ledger.entry import PRICED_COLUMNS, Entry
+from usage.ledger.copies import inherit, supersedes
+from usage.ledger.entry import Entry
+from usage.ledger.identity import ADVISOR_SUFFIX, is_earlier_reading, rename, stands_in_for_short_id
+from usage.ledger.joining import Joins, calls_sharing_ids
+from usage.ledger.sightings import SELECT_SIGHTINGS, decoded
 from usage.ledger.table import PAIRS, SELECT_ENTRIES, Table, locked, pairs, register
 from usage.locks import advisory_lock
-from usage.models import Call, Tenant
-from usage.models.calls import CostBasis, Status
-from usage.prices.store import current_book
-
-ADVISOR_SUFFIX = "#advisor-"
+from usage.models import Call, Sighting, Tenant
 
 Key = tuple[int, str]
 
@@ -68,8 +69,37 @@ def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
 
 
 def _present_tenants(entries: Sequence[Entry]) -> set[int]:
-    stored = Call.objects.filter(source=entries[0].source, external_id__in=[entry.external_id for entry in entries])
-    return set(stored.values_list("tenant_id", flat=True).distinct())
+    same = Q(source=entries[0].source, external_id__in=[entry.external_id for entry in entries])
+    calls, sightings = (model.objects.filter(same).values_list("tenant_id", flat=True) for model in (Call, Sighting))
+    return set(calls.union(sightings))
+
+
+def stored_reports(source: str, keys: Collection[Key], id_scope: IdScope = IdScope.TENANT) -> list[Entry]:
+    """What the source last said under these tenants' ids, be it a call's row or one of its sightings."""
+    return list(_StoredReports(source, keys, id_scope).by_key.values())
+
+
+def _key(entry: Entry, id_scope: IdScope) -> Key:
+    if id_scope == IdScope.INSTALLATION:
+        return 0, entry.external_id
+    return entry.tenant_id, entry.external_id
+
+
+class _StoredReports:
+    def __init__(self, source: str, keys: Collection[Key], id_scope: IdScope) -> None:
+        same_key = "source = %s AND external_id = key.id"
+        if id_scope == IdScope.TENANT:
+            same_key += " AND tenant_id = key.tenant"
+        look_up = f"SELECT found.* FROM {PAIRS} key (tenant, id), LATERAL ({{}} WHERE {same_key} LIMIT 1) found"
+        parameters = [*pairs(keys), source]
+        with connection.cursor() as cursor:
+            cursor.execute(look_up.format(SELECT_ENTRIES), parameters)
+            rows = [Entry(*row) for row in cursor.fetchall()]
+            cursor.execute(f"{look_up.format(SELECT_SIGHTINGS)} WHERE EXISTS (SELECT FROM usage_sighting)", parameters)
+            sightings = [decoded(*row) for row in cursor.fetchall()]
+        # A sighting comes last, since the row of a joined call also holds what other sources said.
+        self.by_key = {_key(report, id_scope): report for report in (*rows, *sightings)}
+        self.joined_calls = {report.id for report in sightings}
 
 
 class Batch:
@@ -78,46 +108,57 @@ class Batch:
     def __init__(self, table: Table, entries: Sequence[Entry], id_scope: IdScope) -> None:
         self._table = table
         self._source = entries[0].source
-        self._across_tenants = id_scope == IdScope.INSTALLATION
+        self._id_scope = id_scope
+        self._latest: dict[Key, Entry] = {}
+        self._joined_calls: set[int] = set()
+        self._to_write: dict[Key, Entry] = {}
+        self._withdrawn: dict[int, Entry] = {}
+        self._take_short_ids([entry for entry in entries if entry.alternate_id and stands_in_for_short_id(entry)])
         self.received = with_advisors(entries)
-        keys = {self._key(entry) for entry in self.received}
-        self._latest = {self._key(entry): entry for entry in self._stored(keys)}
-        self.to_write: dict[Key, Entry] = {}
-        self.to_remove: set[int] = set()
-        self.outcomes = [self.offer(entry) for entry in entries]
-        self.changed = list(self.to_write.values())
+        self._latest |= self._stored({self._key(entry) for entry in self.received})
+        self.outcomes = [self._offer(entry) for entry in entries]
+        self.changed = self._join(entries)
+        """The rows to write."""
 
     def write(self) -> None:
-        self._table.write(self.changed, remove=self.to_remove)
+        self._joins.write(self._table, self.changed)
 
-    def offer(self, entry: Entry) -> Outcome:
+    def _key(self, entry: Entry) -> Key:
+        return _key(entry, self._id_scope)
+
+    def _stored(self, keys: Collection[Key]) -> dict[Key, Entry]:
+        stored = _StoredReports(self._source, keys, self._id_scope)
+        self._joined_calls |= stored.joined_calls
+        return stored.by_key
+
+    def _take_short_ids(self, entries: Sequence[Entry]) -> None:
+        """The first call with a short response id is named by that id alone."""
+        if not entries:
+            return
+        short_keys = {(entry.tenant_id, entry.response_id) for entry in entries}
+        holders = self._stored(short_keys | {self._key(entry) for entry in entries})
+        for entry in entries:
+            if self._key(entry) in holders:
+                continue
+            holder = holders.setdefault((entry.tenant_id, entry.response_id), entry)
+            if holder.alternate_id == entry.alternate_id or (
+                not holder.alternate_id and is_earlier_reading(holder, entry)
+            ):
+                holders[entry.tenant_id, entry.response_id] = entry
+                rename(entry, entry.response_id)
+
+    def _offer(self, entry: Entry) -> Outcome:
         key = self._key(entry)
         held = self._latest.get(key)
         if held:
-            if not _supersedes(entry, held):
+            if not supersedes(entry, held):
                 return Outcome.DUPLICATE
-            _inherit(entry, held)
+            inherit(entry, held)
             self._drop_advisors(held, keep=len(entry.advisors))
-        self._latest[key] = self.to_write[key] = entry
+        self._latest[key] = self._to_write[key] = entry
         for advisor in entry.advisors:
-            self.offer(advisor)
+            self._offer(advisor)
         return Outcome.UPDATED if held else Outcome.NEW
-
-    def _key(self, entry: Entry) -> Key:
-        return 0 if self._across_tenants else entry.tenant_id, entry.external_id
-
-    def _stored(self, keys: Collection[Key]) -> list[Entry]:
-        same_tenant = "true" if self._across_tenants else "tenant_id = key.tenant"
-        with connection.cursor() as cursor:
-            cursor.execute(
-                f"""
-                SELECT found.* FROM {PAIRS} key (tenant, id), LATERAL (
-                    {SELECT_ENTRIES} WHERE {same_tenant} AND source = %s AND external_id = key.id LIMIT 1
-                ) found
-                """,
-                [*pairs(keys), self._source],
-            )
-            return [Entry(*row) for row in cursor.fetchall()]
 
     def _drop_advisors(self, held: Entry, keep: int) -> None:
         """Remove the advisor calls that the replaced copy reported and the new one does not."""
@@ -125,45 +166,28 @@ class Batch:
         numbers = range(keep + 1, held.fragment.count('"advisor_message"') + 1)
         keys = {(tenant, f"{external_id}{ADVISOR_SUFFIX}{number}") for number in numbers}
         if keys:
-            self.to_remove.update(entry.id for entry in self._stored(keys))
+            self._withdrawn |= {report.id: report for report in self._stored(keys).values()}
         for key in keys:
             self._latest.pop(key, None)
-            self.to_write.pop(key, None)
+            self._to_write.pop(key, None)
 
-
-def _supersedes(copy: Entry, held: Entry) -> bool:
-    if copy.source_updated_at and held.source_updated_at and copy.source_updated_at < held.source_updated_at:
-        return False
-    if copy.content_hash == held.content_hash:
-        return copy.tenant_id != held.tenant_id
-    loses_usage = copy.input_tokens is None and held.input_tokens is not None and copy.usage_hash != held.usage_hash
-    return not loses_usage and copy.status != Status.CACHE_HIT
-
-
-def _inherit(copy: Entry, held: Entry) -> None:
-    """Carry over from the replaced call what its copy has no reason to change."""
-    copy.id, copy.job_id = held.id, held.job_id
-    if copy.time_assumed and copy.called_at != held.called_at:
-        copy.called_at = held.called_at
-        copy.price(current_book())
-        register([copy])
-    if _cost_stays(copy, held):
-        for column in PRICED_COLUMNS:
-            setattr(copy, column, getattr(held, column))
-
-
-def _cost_stays(copy: Entry, held: Entry) -> bool:
-    if (copy.called_at, copy.tenant_id) != (held.called_at, held.tenant_id):
-        return False
-    # A backfill changes the stored counts or model, so compare with what the source gave as well as with those.
-    if copy.usage_hash != held.usage_hash and _pricing_inputs(copy) != _pricing_inputs(held):
-        return False
-    if held.cost_usd is None:
-        return copy.cost_usd is None
-    if CostBasis.PROVIDER in (copy.cost_basis, held.cost_basis):
-        return copy.usage_hash == held.usage_hash
-    return held.cost_basis != CostBasis.REPORTED or copy.reported_cost_usd == held.reported_cost_usd
-
-
-def _pricing_inputs(entry: Entry) -> tuple[object, ...]:
-    return entry.counts, entry.provider, entry.model, entry.service_tier, entry.status
+    def _join(self, entries: Sequence[Entry]) -> list[Entry]:
+        """Put the changed reports together with what other sources said of the same calls."""
+        reports = list(self._to_write.values())
+        call_ids = calls_sharing_ids(reports).union(self._withdrawn)
+        if call_ids or self._joined_calls:
+            call_ids.update(report.id for report in reports if report.id)
+        self._joins = Joins(call_ids)
+        for report in self._withdrawn.values():
+            self._joins.withdraw(report)
+        alone, joined = [], set()
+        for report in reports:
+            if self._joins.put(report):
+                joined.add(self._key(report))
+            else:
+                alone.append(report)
+        for index, entry in enumerate(entries if joined else ()):
+            # It adds no call.
+            if self.outcomes[index] == Outcome.NEW and self._key(entry) in joined:
+                self.outcomes[index] = Outcome.UPDATED
+        return alone + self._joins.new_rows()

@@ -201,11 +201,18 @@ class Sighting(models.Model):
     call = models.ForeignKey(Call, models.DO_NOTHING, related_name="sightings", db_constraint=False)
     source = label(choices=Source)
     external_id = label("call id")
+    response_id = label("response", default="")
+    alternate_id = label(default="")
     job_id = models.BigIntegerField(null=True, help_text="The import that added it.")
     entry = models.TextField(help_text="The source's entry, as JSON.")
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["tenant", "source", "external_id"], name="sighting_once")]
+        indexes = [
+            models.Index(fields=["external_id"], name="sighting_id"),
+            models.Index(fields=["tenant", "response_id"], name="sighting_response", condition=~Q(response_id="")),
+            models.Index(fields=["tenant", "alternate_id"], name="sighting_alternate", condition=~Q(alternate_id="")),
+        ]
 
     def __str__(self) -> str:
         return f"{self.source} {self.external_id}"

@@ -10,7 +10,7 @@ from usage.ledger.recording import Outcome
 from usage.models.tenants import DEFAULT_TENANT
 from usage.pipeline import price_and_store
 from usage.replies import Reply
-from usage.sources.records import entry_from
+from usage.sources.records import FieldNotes, entry_from
 
 MAX_CALLS = 10_000
 
@@ -43,16 +43,18 @@ def ingest(records: Sequence[object], *, only_tenant: str | None = None) -> Inge
     """Store the valid records in one transaction. With `only_tenant`, one that names another tenant is rejected."""
     if len(records) > MAX_CALLS:
         raise TooLarge(f"A request may hold {MAX_CALLS:,} calls, but this one has {len(records):,}.")
-    reply, entries, now = IngestReply(), [], timezone.now()
+    reply, entries, notes, now = IngestReply(), [], FieldNotes(), timezone.now()
+    tenant = only_tenant or DEFAULT_TENANT
     for index, sent in enumerate(records):
         try:
-            entry = entry_from(sent, tenant=only_tenant or DEFAULT_TENANT, now=now)
+            entry = entry_from(sent, tenant=tenant, now=now, tenant_chosen=bool(only_tenant), notes=notes)
             if only_tenant and entry.tenant != only_tenant:
                 raise BadInput(f"this key can write only to {only_tenant}", "tenant")
             entries.append(entry)
         except BadInput as error:
             reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
     reply.count(price_and_store(entries))
+    reply.warnings += notes.warnings
     return reply
 
 

@@ -24,6 +24,7 @@ _SECTION_CHECKS = {
     "chars": values.count,
     **dict.fromkeys(_FLAGS, values.boolean),
 }
+_CAMEL_CASE = {name.lower(): name for name in _SUMMARY_CHECKS}
 # What may be a NUL, or a number too large for jsonb. Only then is the value walked.
 _SUSPECT = re.compile(r"\\u0000|\dE|\d{100}")
 
@@ -58,6 +59,33 @@ def _check_storable(value: object) -> None:
 
 def payload_summary(value: object) -> str:
     """The summary as JSON text, with the figures that follow from its sections filled in."""
+    summary = _in_camel_case(value)
+    if isinstance(summary, dict) and isinstance(summary.get("sections"), list):
+        summary["sections"] = [_full_section(section) for section in summary["sections"]]
+    return _summary(summary)
+
+
+def summary_as_spelled(value: object) -> str:
+    """The form that stands in the ids of files' rows, which must not change with the spellings that we learn."""
+    try:
+        return _summary(value)
+    except BadInput:
+        return payload_summary(value)
+
+
+def _full_section(section: object) -> object:
+    if isinstance(section, str):
+        return {"name": section}
+    return _in_camel_case(section)
+
+
+def _in_camel_case(value: object) -> object:
+    if not isinstance(value, dict):
+        return value
+    return {_CAMEL_CASE.get(key.replace("_", "").lower(), key): item for key, item in value.items()}
+
+
+def _summary(value: object) -> str:
     summary = _checked(value, _SUMMARY_CHECKS)
     if "sections" in summary:
         summary["sections"] = _sections(summary["sections"])

@@ -12,11 +12,13 @@ from django.db import connection
 from usage import exactjson, pipeline, values
 from usage.hashing import fingerprint
 from usage.ledger.entry import Entry
-from usage.ledger.recording import IdScope, Outcome
+from usage.ledger.recording import IdScope, Outcome, stored_reports
+from usage.ledger.removing import withdraw_reports
 from usage.ledger.table import locked
 from usage.locks import advisory_lock
 from usage.metering.book import PriceBook
 from usage.metering.matching import plain_name
+from usage.models.calls import Source
 from usage.prices.store import current_book
 from usage.sources.langfuse.rows import Traced
 
@@ -100,17 +102,10 @@ def _repeats_around(external_ids: Collection[str]) -> set[str]:
 
 def _withdraw(external_ids: Collection[str]) -> int:
     """Take out of the ledger the repeats that were stored before their parents came."""
-    with connection.cursor() as cursor:
-        cursor.execute(
-            """
-            SELECT stored.* FROM json_array_elements_text(%s::json) repeat (id), LATERAL (
-                SELECT id, tenant_id FROM usage_call WHERE source = 'langfuse' AND external_id = repeat.id LIMIT 1
-            ) stored
-            """,
-            [exactjson.dumps(list(external_ids))],
-        )
-        tenants = dict(cursor.fetchall())
-    if tenants:
-        with locked(set(tenants.values())) as table:
-            table.write([], remove=tenants.keys())
-    return len(tenants)
+    if not external_ids:
+        return 0
+    stored = stored_reports(Source.LANGFUSE.value, {(0, each) for each in external_ids}, IdScope.INSTALLATION)
+    if stored:
+        with locked({report.tenant_id for report in stored}) as table:
+            withdraw_reports(table, [report.id for report in stored], lambda report: report.source == Source.LANGFUSE)
+    return len(stored)

@@ -1,0 +1,94 @@
+"""One call from several sources' reports of it. The result does not depend on the order in which they came."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from usage import exactjson
+from usage.hashing import fingerprint
+from usage.ledger.entry import Entry
+from usage.metering.tiers import STANDARD
+from usage.models.calls import CostBasis, Source, own_run_id
+from usage.tags import decoded_tags, usable_tags
+
+_PRECEDENCE = {source: place for place, source in enumerate(Source.values)}
+# Each comes from the first source that has it.
+_LABELS = (
+    *("skill_id", "phase", "step_name", "case_id", "user_id", "request_id", "reservation_id"),
+    *("response_id", "alternate_id", "reported_cost_usd"),
+    *("truncated", "latency_ms", "prompt_chars", "response_chars", "payload_summary"),
+)
+
+
+def combined(reports: Sequence[Entry]) -> Entry:
+    """The fullest usage, with the labels of all. It has no id, and is yet to be priced."""
+    ranked = sorted(reports, key=_precedence)
+    by_fullness = sorted(ranked, key=_fullness, reverse=True)
+    call = msgspec.structs.replace(by_fullness[0], id=0, job_id=None, recommendations=None, advisors=())
+    call.source, call.external_id = ranked[0].source, ranked[0].external_id
+    # A report with no time of its own is dated on arrival, which is later.
+    call.called_at = min(report.called_at for report in reports)
+    _take_labels(call, ranked)
+    _take_model(call, by_fullness)
+    _take_charge(call, by_fullness)
+    call.content_hash = fingerprint([report.content_hash for report in ranked])
+    if (call.model, call.service_tier, call.cost_usd) != _pricing_facts(by_fullness[0]):
+        call.usage_hash = fingerprint([report.usage_hash for report in ranked])
+    return call
+
+
+def _precedence(report: Entry) -> tuple[int, str]:
+    return _PRECEDENCE.get(report.source, len(_PRECEDENCE)), report.source
+
+
+def _fullness(report: Entry) -> tuple[int, ...]:
+    counts = report.counts
+    if counts is None:
+        return ()
+    parts = (counts.cache_read, counts.cache_write, counts.cache_write_1h, counts.reasoning, counts.web_searches)
+    details = len([part for part in parts if part]) + len(counts.other or ())
+    return counts.total > 0, not report.incomplete, counts.total, details, bool(report.fragment)
+
+
+def _take_labels(call: Entry, ranked: Sequence[Entry]) -> None:
+    for label in _LABELS:
+        for report in ranked:
+            if getattr(report, label) not in (None, ""):
+                setattr(call, label, getattr(report, label))
+                break
+    named_runs = [report.named_run_id for report in ranked if report.named_run_id]
+    call.run_id = named_runs[0] if named_runs else own_run_id(call.source, call.external_id)
+    call.tags = usable_tags(_first_of_each([decoded_tags(report.tags) for report in ranked]))
+    if metadata := [exactjson.loads(report.metadata) for report in ranked if report.metadata]:
+        call.metadata = exactjson.dumps(_first_of_each(metadata))
+
+
+def _first_of_each(objects: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    merged: dict[str, Any] = {}
+    for each in objects:
+        for key, value in each.items():
+            merged.setdefault(key, value)
+    return merged
+
+
+def _take_model(call: Entry, by_fullness: Sequence[Entry]) -> None:
+    """One source may know only a gateway's alias for the model, so a name that found its price comes first."""
+    named = [report for report in by_fullness if report.model]
+    priced = [report for report in named if report.rate_card_id]
+    if candidates := priced or named:
+        best = candidates[0]
+        call.provider, call.model = best.provider, best.model
+        call.requested_model, call.model_assumed = best.requested_model, best.model_assumed
+    # Standard is also what a source says when it does not know.
+    if tiers := [report.service_tier for report in by_fullness if report.service_tier != STANDARD]:
+        call.service_tier = tiers[0]
+
+
+def _take_charge(call: Entry, by_fullness: Sequence[Entry]) -> None:
+    if charged := [report for report in by_fullness if report.cost_basis == CostBasis.PROVIDER]:
+        call.cost_usd, call.cost_basis = charged[0].cost_usd, charged[0].cost_basis
+
+
+def _pricing_facts(report: Entry) -> tuple[object, ...]:
+    return report.model, report.service_tier, report.cost_usd

@@ -1,0 +1,154 @@
+"""One call, one row: within a tenant, reports from different sources that share an id are stored together."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+import msgspec
+from django.db import connection
+
+from usage.ledger.combining import combined
+from usage.ledger.copies import keep_cost
+from usage.ledger.entry import Entry
+from usage.ledger.identity import shared_ids
+from usage.ledger.rollups import id_array
+from usage.ledger.sightings import forget_sightings, save_sightings, sightings_of
+from usage.ledger.table import PAIRS, Table, pairs, read_entries, register
+from usage.prices.store import current_book
+
+SharedId = tuple[int, str]
+
+
+@dataclass(eq=False)
+class JoinedCall:
+    rows: list[Entry]
+    """The stored rows that it replaces."""
+    reports: dict[str, Entry]
+    """By source."""
+
+
+class Joins:
+    """Changes to the reports of some calls, and the rows that follow from them. Use it while the tenants are locked."""
+
+    def __init__(self, call_ids: Collection[int]) -> None:
+        """`call_ids` are the stored calls that may gain, change or lose a report."""
+        self._calls: dict[int, JoinedCall] = {}
+        self._by_shared_id: dict[SharedId, list[int]] = {}
+        self._changed: dict[JoinedCall, None] = {}
+        self._sighted: list[tuple[Entry, Sequence[Entry]]] = []
+        self._replaced: set[int] = set()
+        if call_ids:
+            self._load(call_ids)
+
+    def _load(self, call_ids: Collection[int]) -> None:
+        sightings = sightings_of(call_ids)
+        for row in read_entries("WHERE id = ANY(%s::bigint[]) ORDER BY id", [id_array(call_ids)]):
+            reports = sightings.get(row.id, [row])
+            self._calls[row.id] = JoinedCall([row], {report.source: report for report in reports})
+            for shared_id in _ids_of(reports):
+                self._by_shared_id.setdefault(shared_id, []).append(row.id)
+
+    def reports_of(self, call_id: int) -> list[Entry]:
+        return list(self._calls[call_id].reports.values()) if call_id in self._calls else []
+
+    def put(self, report: Entry) -> bool:
+        """Add a new or changed report to its call. Returns False if no other source knows that call."""
+        if not self._calls:
+            return False
+        call = self._calls.get(report.id) or JoinedCall([], {})
+        call.reports[report.source] = report
+        for shared_id in _ids_of([report]):
+            for call_id in self._by_shared_id.get(shared_id, ()):
+                # Within one source, the caller's own ids decide what is one call.
+                if self._calls[call_id].reports.keys().isdisjoint(call.reports):
+                    self._absorb(call, self._calls[call_id])
+        if len(call.reports) == 1 and call not in self._changed:
+            return False
+        self._changed[call] = None
+        return True
+
+    def _absorb(self, call: JoinedCall, other: JoinedCall) -> None:
+        call.rows += other.rows
+        call.reports |= other.reports
+        self._changed.pop(other, None)
+        for row in other.rows:
+            self._calls[row.id] = call
+
+    def withdraw(self, report: Entry) -> None:
+        call = self._calls[report.id]
+        del call.reports[report.source]
+        self._changed[call] = None
+
+    def new_rows(self) -> list[Entry]:
+        """The rows to write for the calls that changed. Call it once, after the last change."""
+        rows = []
+        for call in self._changed:
+            self._replaced.update(row.id for row in call.rows)
+            stored = sorted(call.rows, key=lambda row: row.id)
+            for reports in _linked_groups(list(call.reports.values())):
+                rows.append(self._row_of(reports, stored.pop(0) if stored else None))
+        register(rows)
+        return rows
+
+    def _row_of(self, reports: Sequence[Entry], held: Entry | None) -> Entry:
+        if len(reports) == 1:
+            row = msgspec.structs.replace(reports[0], id=0, advisors=())
+        else:
+            row = combined(reports)
+            self._sighted.append((row, reports))
+        row.price(current_book())
+        if held:
+            row.id = held.id
+            keep_cost(row, held)
+        return row
+
+    def write(self, table: Table, rows: Sequence[Entry]) -> None:
+        """Write `new_rows` among others, and remove the rows that they replace."""
+        gone = self._replaced.difference(row.id for row in rows)
+        if self._replaced:
+            forget_sightings(self._replaced)
+        table.write(rows, remove=gone)
+        if self._sighted:
+            save_sightings(self._sighted)
+
+
+def calls_sharing_ids(entries: Sequence[Entry]) -> set[int]:
+    """The stored calls that another source reported under one of these entries' shared ids."""
+    ids = _ids_of(entries)
+    if not ids:
+        return set()
+    # OFFSET keeps it one look-up an id, whatever the statistics say.
+    look_ups = " UNION ALL ".join(
+        f"SELECT {call_id} FROM {table} WHERE tenant_id = shared.tenant AND {column} = shared.id AND {column} <> '' "
+        "AND source <> (SELECT source FROM batch)"
+        for table, call_id in (("usage_call", "id"), ("usage_sighting", "call_id"))
+        for column in ("response_id", "alternate_id")
+    )
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"WITH batch AS (SELECT %s::text AS source) "
+            f"SELECT found.* FROM {PAIRS} shared (tenant, id), LATERAL ({look_ups} OFFSET 0) found",
+            [entries[0].source, *pairs(ids)],
+        )
+        return {row[0] for row in cursor.fetchall()}
+
+
+def _ids_of(reports: Iterable[Entry]) -> set[SharedId]:
+    ids = set()
+    for report in reports:
+        for shared_id in shared_ids(report):
+            ids.add((report.tenant_id, shared_id))
+    return ids
+
+
+def _linked_groups(reports: list[Entry]) -> list[list[Entry]]:
+    """Usually one. A call comes apart when a report moves to another tenant or response, or was its only link."""
+    groups: list[list[Entry]] = []
+    for report in reports:
+        linked, apart = [report], []
+        for group in groups:
+            if _ids_of(group) & _ids_of([report]):
+                linked += group
+            else:
+                apart.append(group)
+        groups = [*apart, linked]
+    return groups
