@@ -39,6 +39,7 @@ MENU = {
     "Prices": [
         Entry("Models", "sell", "usage.llmmodel"),
         Entry("Prices", "attach_money", "usage.price"),
+        Entry("Discounts", "percent", "usage.discount"),
         Entry("Unpriced calls", "money_off", "unpriced"),
         Entry("Price history", "manage_history", "price-history"),
         Entry("Providers", "cloud", "usage.provider"),

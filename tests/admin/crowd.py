@@ -14,7 +14,7 @@ from backfill.worker import run_to_end
 from tests.helpers import add_price, call, store
 from usage.alerts.raising import raise_alert
 from usage.keys import create_api_key
-from usage.models import Bill, BilledItem, Budget, Channel, Job, LangfuseProject, Provider, Tenant
+from usage.models import Bill, BilledItem, Budget, Channel, Discount, Job, LangfuseProject, Provider, Tenant
 from usage.models.alerts import Alert, Delivery
 from usage.models.thresholds import ThresholdSet
 from usage.prices.editing import editing
@@ -56,6 +56,7 @@ def _settings(name):
     create_api_key(name, ["read"], name)
     Provider.objects.create(id=f"provider-{name[-1]}", name=name, position=NAMES.index(name))
     Budget.objects.create(tenant=tenant, period="month", unit="usd", soft_limit=1, hard_limit=2)
+    Discount.objects.create(percent=10, provider=name, model=name, tenant=tenant)
     ThresholdSet.objects.create(tenant=tenant, run_calls=2)
     channel = Channel.objects.create(name=name, tenant=tenant, url="json://127.0.0.1:9/", enabled=False)
     raise_alert("tenantSpike", "critical", tenant.id, name, cause=name)

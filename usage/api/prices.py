@@ -33,6 +33,7 @@ class _Place(Reply, kw_only=True):
     model: str
     provider: str | None = None
     effective_from: datetime | None = None
+    effective_to: datetime | None = None
     tenant: str | None = None
     service_tier: str = STANDARD
     above_input_tokens: int = 0
@@ -129,6 +130,7 @@ def _presented(prices: list[Price]) -> list[Any]:
             provider=price.model.provider,
             model=price.model.name,
             effective_from=price.effective_from,
+            effective_to=price.effective_to,
             tenant=price.tenant.slug if price.tenant else None,
             service_tier=price.service_tier,
             above_input_tokens=price.above_input_tokens,

@@ -1,7 +1,31 @@
-from usage.api import alerts, analysis, budgets, calls, diagnostics, jobs, langfuse, prices, reconciliation, reports
+from usage.api import (
+    alerts,
+    analysis,
+    budgets,
+    calls,
+    diagnostics,
+    discounts,
+    jobs,
+    langfuse,
+    prices,
+    reconciliation,
+    reports,
+)
 
 urlpatterns = [
     pattern
-    for module in (calls, prices, reports, diagnostics, analysis, reconciliation, budgets, alerts, langfuse, jobs)
+    for module in (
+        calls,
+        prices,
+        discounts,
+        reports,
+        diagnostics,
+        analysis,
+        reconciliation,
+        budgets,
+        alerts,
+        langfuse,
+        jobs,
+    )
     for pattern in module.urlpatterns
 ]

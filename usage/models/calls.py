@@ -178,6 +178,11 @@ class Call(models.Model):
         )
 
     @property
+    def discount_usd(self) -> Decimal:
+        """What a discount took off the list cost. A surcharge makes it negative."""
+        return Decimal(0) if self.list_cost_usd is None else self.list_cost_usd - self.cost_usd
+
+    @property
     def named_run_id(self) -> str:
         """The run as the caller named it, or "" for a call that is a run of its own."""
         return "" if self.run_id.startswith(own_run_id(self.source, "")) else self.run_id

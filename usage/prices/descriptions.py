@@ -40,6 +40,16 @@ def rate_changes(old: Mapping[str, Decimal], new: Mapping[str, Decimal]) -> list
     ]
 
 
+def dates_in_words(start: datetime | None, end: datetime | None) -> str:
+    """Such as "from 2026-11-01 until 2026-12-01", or "" for all dates."""
+    words = []
+    if start:
+        words.append(f"from {start_in_words(start)}")
+    if end:
+        words.append(f"until {start_in_words(end)}")
+    return " ".join(words)
+
+
 def start_in_words(start: datetime | None) -> str:
     if start is None:
         return "always"

@@ -12,7 +12,7 @@ from usage.authorship import AUTHOR_LENGTH, signed
 from usage.locks import lock_until_commit
 from usage.metering.book import BASE
 from usage.metering.matching import plain_name
-from usage.models import LLMModel, Price, Provider, Tenant
+from usage.models import Discount, LLMModel, Price, Provider, Tenant
 from usage.models.prices import RATE_COLUMNS, tier_for
 from usage.prices.impact import Affected, affected_calls
 from usage.prices.names import rematch_used_models
@@ -23,6 +23,7 @@ BASELINE = "(as loaded)"
 """Stands for the author in a record that is no change: it shows what a catalogue row was before its first edit."""
 
 _BATCH = 500
+_REPLACED_COLUMNS = [*RATE_COLUMNS.values(), "other_rates", "window_end", "effective_to"]
 
 
 class Outcome(Enum):
@@ -61,18 +62,19 @@ class Edit:
         for price in prices:
             row = Price(model=models[_name(price)], tenant=tenants.get(price.tenant))
             row.effective_from, row.variant, row.rates = price.effective_from, price.variant, price.rates
+            row.effective_to = price.effective_to
             old = rows.get(_place(row))
-            if old and (old.variant, old.rates) == (row.variant, row.rates):
+            if old and (old.variant, old.rates, old.effective_to) == (row.variant, row.rates, row.effective_to):
                 outcomes.append(Outcome.UNCHANGED)
                 continue
             row.pk = old.pk if old else None
             rows[_place(row)] = touched[_place(row)] = row
             outcomes.append(Outcome.UPDATED if old else Outcome.NEW)
-        self._update([row for row in touched.values() if row.pk], [*RATE_COLUMNS.values(), "other_rates", "window_end"])
+        self._update([row for row in touched.values() if row.pk], _REPLACED_COLUMNS)
         self._create([row for row in touched.values() if not row.pk])
         return outcomes
 
-    def remove(self, prices: Iterable[Price]) -> None:
+    def remove(self, prices: Iterable[Price | Discount]) -> None:
         for price in prices:
             signed(price, self.author).delete()
 

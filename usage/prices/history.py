@@ -10,7 +10,7 @@ from django.db.models import OuterRef, Subquery
 
 from usage.metering.book import BASE
 from usage.models import LLMModel, Price, Provider, Tenant
-from usage.prices.descriptions import rate_changes, rates_in_words, start_in_words
+from usage.prices.descriptions import dates_in_words, rate_changes, rates_in_words
 from usage.prices.editing import BASELINE
 
 _ADDED, _CHANGED, _DELETED = "+", "~", "-"
@@ -75,8 +75,8 @@ def _which_price(price: Price, tenant: str) -> str:
     words = ["the catalogue's price" if price.from_catalogue else "the price"]
     if tenant:
         words.append(f"for {tenant}")
-    if price.effective_from:
-        words.append(f"from {start_in_words(price.effective_from)}")
+    if dates := dates_in_words(price.effective_from, price.effective_to):
+        words.append(dates)
     if price.variant != BASE:
         words.append(f"({price.variant})")
     return " ".join(words)
@@ -89,7 +89,10 @@ def _price_words(record: Any, previous: Any, which: str) -> str:
     if not rates:
         return f"Withdrew {which}"
     if record.history_type == _CHANGED and previous:
-        return f"Changed {which}: {'; '.join(rate_changes(previous.instance.rates, rates)) or 'the same rates'}"
+        changed = rate_changes(previous.instance.rates, rates)
+        if previous.effective_to != record.effective_to:
+            changed.append(f"it used to run {dates_in_words(None, previous.effective_to) or 'with no end'}")
+        return f"Changed {which}: {'; '.join(changed) or 'the same rates'}"
     return f"Set {which}: {rates_in_words(rates)}"
 
 

@@ -1,6 +1,7 @@
 """Which stored calls a change to the book bears on. Their costs stay as they are until they are repriced."""
 
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime
+from decimal import Decimal
 from functools import cache
 
 from django.db.models import Sum
@@ -8,6 +9,7 @@ from django.db.models import Sum
 from usage.metering.book import PriceBook, Sheet
 from usage.models import DailySpend, UsedModel
 from usage.models.calls import UnpricedReason
+from usage.period import midnight
 from usage.replies import Reply
 
 
@@ -22,9 +24,11 @@ class Affected(Reply):
     """All those of the days on which the price differs, so at least as many as repricing would change."""
 
 
-def _sheet_for(book: PriceBook, provider: str, model: str, moment: datetime, tenant: str = "") -> Sheet:
-    """For the names on a stored call, whose provider may not have been known at the time."""
-    return book.sheet(book.provider(provider, model), model, moment, tenant)
+def _terms(book: PriceBook, provider: str, model: str, moment: datetime, tenant: str) -> tuple[Sheet, Decimal]:
+    """The rates and the discount for the names on a stored call, whose provider may not have been known at the time."""
+    provider = book.provider(provider, model)
+    sheet, discount = book.sheet(provider, model, moment, tenant), book.discount(provider, model, moment, tenant)
+    return sheet, discount.percent if sheet and discount else Decimal(0)
 
 
 def affected_calls(before: PriceBook, after: PriceBook) -> list[Affected]:
@@ -33,14 +37,20 @@ def affected_calls(before: PriceBook, after: PriceBook) -> list[Affected]:
         return []
 
     @cache
+    def change_times(provider: str, model: str) -> set[datetime]:
+        return {
+            moment for book in (before, after) for moment in book.change_times(book.provider(provider, model), model)
+        }
+
+    @cache
     def differs(provider: str, model: str, tenant: str, day: date) -> bool:
-        ends = (datetime.combine(day, clock, UTC) for clock in (time.min, time.max))
+        moments = [midnight(day), *(moment for moment in change_times(provider, model) if moment.date() == day)]
         return any(
-            _sheet_for(before, provider, model, moment, tenant) != _sheet_for(after, provider, model, moment, tenant)
-            for moment in ends
+            _terms(before, provider, model, moment, tenant) != _terms(after, provider, model, moment, tenant)
+            for moment in moments
         )
 
-    priced_apart = before.tenants | after.tenants
+    priced_apart = before.tenants | after.tenants | before.discounted_tenants | after.discounted_tenants
     found: dict[tuple[str, str], Affected] = {}
     for provider, model, tenant, day, calls in _days(_names_touched(before, after)):
         # Most tenants have no prices of their own, and so share one answer.
@@ -58,7 +68,9 @@ def _names_touched(before: PriceBook, after: PriceBook) -> set[str]:
 
 
 def _rows(book: PriceBook, provider: str, name: str) -> list[object]:
-    return [(row.tenant, row.start, row.variant, row.rates) for row in book.rows(book.provider(provider, name), name)]
+    provider = book.provider(provider, name)
+    prices = [(row.tenant, row.start, row.effective_to, row.variant, row.rates) for row in book.rows(provider, name)]
+    return [*prices, *book.discounts(provider, name)]
 
 
 def _days(names: set[str]) -> list[tuple[str, str, str, date, int]]:

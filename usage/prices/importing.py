@@ -12,11 +12,12 @@ _RATE_HEADINGS = ("{} price", "{} rate", "{} USD", "{} per million", "{} per 1M"
 
 COLUMNS = Columns(
     texts=("provider", "model", "tenant", "serviceTier", "windowStart", "windowEnd", "id", "source"),
-    times=("effectiveFrom",),
+    times=("effectiveFrom", "effectiveTo"),
     counts=("aboveInputTokens",),
     amounts=tuple(UNITS),
     aliases={
         **dict.fromkeys(("from", "date", "valid from", "effective date", "start date"), "effectiveFrom"),
+        **dict.fromkeys(("to", "until", "valid to", "valid until", "end date"), "effectiveTo"),
         **{heading.format(unit): unit for unit in PLAIN_UNITS for heading in _RATE_HEADINGS},
         "model name": "model",
         "cached input": "cacheRead",

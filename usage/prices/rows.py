@@ -15,7 +15,8 @@ from usage.metering.units import UNITS
 from usage.models.prices import MAX_RATE, RATE_PLACES
 
 FIELDS = (
-    *("provider", "model", "effectiveFrom", "tenant", "serviceTier", "aboveInputTokens", "windowStart", "windowEnd"),
+    *("provider", "model", "effectiveFrom", "effectiveTo", "tenant"),
+    *("serviceTier", "aboveInputTokens", "windowStart", "windowEnd"),
     *UNITS,
 )
 IGNORED_FIELDS = ("id", "source")
@@ -35,6 +36,7 @@ class NewPrice:
     effective_from: datetime | None
     variant: Variant
     rates: Mapping[str, Decimal]
+    effective_to: datetime | None = None
 
     @property
     def subject(self) -> str:
@@ -47,7 +49,7 @@ def price_from(record: object, book: PriceBook) -> NewPrice:
     for field in record:
         if field not in FIELDS and field not in IGNORED_FIELDS:
             # Passing over a misspelt rate or date would store a wrong price.
-            raise BadInput(f"{shown(field)} is not a field of a price. The usual ones are {', '.join(FIELDS[:14])}.")
+            raise BadInput(f"{shown(field)} is not a field of a price. The usual ones are {', '.join(FIELDS[:15])}.")
     model = values.required("model", model_name, record.get("model"))
     price = NewPrice(
         provider=provider_id(values.optional("provider", values.name, record.get("provider")) or "", model, book),
@@ -61,11 +63,18 @@ def price_from(record: object, book: PriceBook) -> NewPrice:
             values.optional("windowEnd", clock, record.get("windowEnd")),
         ),
         rates={unit: given for unit in UNITS if (given := values.optional(unit, rate, record.get(unit))) is not None},
+        effective_to=values.optional("effectiveTo", values.moment, record.get("effectiveTo")),
     )
+    check_dates(price.effective_from, price.effective_to)
     ends_a_variant = price.effective_from and price.variant != BASE and not price.variant.window
     if not price.rates and not ends_a_variant:
         raise BadInput("is required, or another rate; a free model has the rate 0", "input")
     return price
+
+
+def check_dates(start: datetime | None, end: datetime | None) -> None:
+    if start and end and end <= start:
+        raise BadInput("must be after the start, since it is the first moment that is not covered", "effectiveTo")
 
 
 def model_name(value: object) -> str:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from usage.metering.book import ALWAYS, BASE, Sheet, sheet_at
+from usage.metering.book import ALWAYS, BASE, PriceRow, Sheet, sheet_at
 from usage.metering.matching import plain_name
 from usage.models import LLMModel, Price
 from usage.prices.editing import Edit, Outcome
@@ -34,8 +34,8 @@ class Place(NamedTuple):
     def own_rows(self) -> QuerySet[Price]:
         return self.own_list().filter(effective_from=self.start)
 
-    def prices(self, sheet: Sheet) -> list[NewPrice]:
-        return [NewPrice(*self, variant, rates) for variant, rates in sheet.items()]
+    def prices(self, sheet: Sheet, end: datetime | None = None) -> list[NewPrice]:
+        return [NewPrice(*self, variant, rates, end) for variant, rates in sheet.items()]
 
 
 def model_named(provider: str, name: str) -> LLMModel | None:
@@ -48,16 +48,27 @@ def sheet_of(price: Price) -> Sheet:
     return sheet_at(map(price_row, rows.select_related("tenant")), price.effective_from or ALWAYS)
 
 
-def save_sheet(edit: Edit, place: Place, sheet: Sheet, moved_from: Place | None = None) -> bool:
+def save_sheet(
+    edit: Edit, place: Place, sheet: Sheet, moved_from: Place | None = None, end: datetime | None = None
+) -> bool:
     """Make the admin's list charge exactly this from the place's date. Returns whether anything changed."""
     stale = list(moved_from.own_rows()) if moved_from and moved_from != place else []
     start = place.start or ALWAYS
     earlier = [price_row(row) for row in place.own_list() if row not in stale]
-    wanted = sheet | _endings(sheet_at((row for row in earlier if row.start < start), start), sheet)
+    wanted = sheet | _endings(_inherited([row for row in earlier if row.start < start], start), sheet)
     stale += [row for row in place.own_rows() if row.variant not in wanted]
     edit.remove(stale)
-    outcomes = edit.put(place.prices(wanted))
+    outcomes = edit.put(place.prices(wanted, end))
     return bool(stale) or any(outcome != Outcome.UNCHANGED for outcome in outcomes)
+
+
+def _inherited(earlier: list[PriceRow], start: datetime) -> Sheet:
+    """What earlier rows charge at the start, and what they would charge again once some of them have ended."""
+    inherited = sheet_at(earlier, start)
+    for row in earlier:
+        if row.effective_to and row.effective_to > start:
+            inherited |= sheet_at(earlier, row.effective_to)
+    return inherited
 
 
 def _endings(inherited: Sheet, sheet: Sheet) -> Sheet:
@@ -75,6 +86,7 @@ class DatedSheet:
 
 IN_FORCE, SCHEDULED, ENDED = "In force", "Scheduled", "Ended"
 HIDDEN, INCOMPLETE = "Hidden by yours", "Lacks standard rates"
+INTERRUPTED = "Applies again later"
 
 
 def timeline(model: LLMModel) -> list[DatedSheet]:
@@ -82,26 +94,31 @@ def timeline(model: LLMModel) -> list[DatedSheet]:
     lists: dict[tuple[bool, str], list[Price]] = {}
     for price in model.prices.select_related("tenant"):
         lists.setdefault((price.from_catalogue, price_row(price).tenant), []).append(price)
-    own_starts = [price_row(price).start for price in lists.get((False, ""), ()) if price.variant == BASE]
+    own = [price_row(price) for price in lists.get((False, ""), ())]
     return [
         dated
         for (from_catalogue, _), prices in sorted(lists.items())
-        for dated in _dated_sheets(prices, min(own_starts, default=None) if from_catalogue else None)
+        for dated in _dated_sheets(prices, own if from_catalogue else [])
     ]
 
 
-def _dated_sheets(prices: list[Price], hidden_from: datetime | None) -> Iterator[DatedSheet]:
+def _dated_sheets(prices: list[Price], hiding: list[PriceRow]) -> Iterator[DatedSheet]:
     rows, now = [price_row(price) for price in prices], timezone.now()
     ordered = sorted(prices, key=lambda price: price.variant.order, reverse=True)
     by_start = {price.effective_from or ALWAYS: price for price in ordered}
-    current = max((start for start in by_start if start <= now), default=None)
+    ended = {start for start, price in by_start.items() if price_row(price).has_ended(now)}
+    running = [start for start in by_start if start <= now and start not in ended]
+    current = max(running, default=None)
+    lasting = max((start for start in running if by_start[start].effective_to is None), default=ALWAYS)
     for start in sorted(by_start, reverse=True):
         sheet = sheet_at(rows, start)
         if BASE not in sheet:
             state = INCOMPLETE
-        elif current and start < current:
+        elif start in ended or start < lasting:
             state = ENDED
-        elif hidden_from and hidden_from <= max(start, now):
+        elif current and start < current:
+            state = INTERRUPTED
+        elif BASE in sheet_at(hiding, max(start, now)):
             state = HIDDEN
         else:
             state = IN_FORCE if start == current else SCHEDULED

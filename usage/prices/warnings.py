@@ -27,6 +27,7 @@ def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, se
             *_split_off(price, before),
             *_without_effect(price, after),
             *_hides_later_price(price, after),
+            *_nothing_follows(price, after),
             *_left_behind(price, before, after),
             *_dropped(price, before, after, seen or {}),
         )
@@ -63,6 +64,12 @@ def _without_effect(price: NewPrice, after: PriceBook) -> Iterator[str]:
         yield f"the row for {price.variant} has no effect until there is a standard row beside it."
 
 
+def _nothing_follows(price: NewPrice, after: PriceBook) -> Iterator[str]:
+    end = price.effective_to
+    if end and price.variant == BASE and not after.sheet(price.provider, price.model, end, price.tenant):
+        yield f"no other price applies when this one ends, so calls from {start_in_words(end)} on will be unpriced."
+
+
 def _hides_later_price(price: NewPrice, after: PriceBook) -> Iterator[str]:
     if price.variant != BASE:
         return
@@ -71,7 +78,10 @@ def _hides_later_price(price: NewPrice, after: PriceBook) -> Iterator[str]:
     newest_own = max(row.start for row in rows if not row.from_catalogue and row.tenant == price.tenant)
     # An undated price is meant to replace the catalogue's past, but its author may not know of a change to come.
     known_until = timezone.now() if newest_own == ALWAYS else newest_own
-    if later := [row.start for row in rows if row.from_catalogue and row.start > known_until]:
+    later = [row.start for row in rows if row.from_catalogue and row.start > known_until]
+    if price.effective_to:
+        later = [start for start in later if start < price.effective_to]
+    if later:
         yield f"this also hides the catalogue's later price, from {start_in_words(max(later))}."
 
 

@@ -28,7 +28,7 @@ from usage.metering.matching import plain_name
 from usage.metering.tiers import STANDARD
 from usage.models import LLMModel, Price, Provider, UsedModel
 from usage.models.prices import RATE_COLUMNS, tier_for
-from usage.prices.descriptions import PLAIN_UNITS, rate_label, rates_in_words, start_in_words
+from usage.prices.descriptions import PLAIN_UNITS, dates_in_words, rate_label, rates_in_words, start_in_words
 from usage.prices.names import checked_alias, models_called
 from usage.prices.rows import model_name, provider_id
 from usage.prices.sheets import IN_FORCE, DatedSheet, timeline
@@ -224,6 +224,7 @@ def _price_line(dated: DatedSheet) -> dict[str, Any]:
     return {
         "price": price,
         "start": start_in_words(price.effective_from),
+        "end": dates_in_words(None, price.effective_to),
         "state": dated.state,
         "in_force": dated.state == IN_FORCE,
         "rates": [exact_dollars(base.get(unit)) for unit in PLAIN_UNITS],

@@ -22,6 +22,7 @@ from usage.replies import plain
 
 RARE_UNITS = [unit for unit in UNITS if unit not in PLAIN_UNITS]
 _PLACEHOLDERS = {"cacheRead": "as input", "cacheWrite": "as input", "cacheWrite1h": "as cache write"}
+END_HELP = "The first day without it. Empty: no end."
 _VARIANTS = "variants"
 _MOST_VARIANTS = 100
 
@@ -43,6 +44,18 @@ class CheckedField(forms.CharField):
             return self.check(text) if text else None
         except BadInput as error:
             raise invalid(error) from None
+
+
+class MomentInput(forms.TextInput):
+    """A date picker. A moment within a day, which only the API sets, is shown as text so that saving keeps it."""
+
+    def get_context(self, name: str, value: Any, attrs: dict[str, Any] | None) -> dict[str, Any]:
+        if isinstance(value, datetime):
+            value = value.date().isoformat() if value.time() == time() else value.isoformat()
+        context = super().get_context(name, value, attrs)
+        if len(value or "") <= len("2026-12-01"):
+            context["widget"]["type"] = "date"
+        return context
 
 
 def _typed_rate(text: object) -> Decimal:
@@ -91,6 +104,7 @@ class BaseRatesForm(forms.Form):
         values.moment, label="From", help_text="Empty: always.", widget=forms.TextInput({"type": "date"})
     )
     effective_time = _clock_field("At (UTC)")
+    effective_to = CheckedField(values.moment, label="Until", help_text=END_HELP, widget=MomentInput)
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
@@ -109,6 +123,10 @@ class BaseRatesForm(forms.Form):
                 data["effective_from"] = datetime.combine(day, data["effective_time"], day.tzinfo)
             else:
                 self.add_error("effective_from", "A time needs its date.")
+        try:
+            rows.check_dates(data.get("effective_from"), data.get("effective_to"))
+        except BadInput as error:
+            self.add_error("effective_to", invalid(error))
         if not _rates(data) and self.errors.keys().isdisjoint(UNITS):
             self.add_error("input", "Give at least one rate. A free model has the rate 0.")
 
@@ -168,8 +186,17 @@ _VariantFormSet = forms.formset_factory(
 class SheetForm:
     """The standard rates and their variants, which are checked and saved together."""
 
-    def __init__(self, data: QueryDict | None, place: Place, sheet: Sheet, *, fixed_model: bool = False) -> None:
-        self.base = BaseRatesForm(data, initial=_initial(place) | _rate_texts(sheet.get(BASE, {})))
+    def __init__(
+        self,
+        data: QueryDict | None,
+        place: Place,
+        sheet: Sheet,
+        *,
+        fixed_model: bool = False,
+        end: datetime | None = None,
+    ) -> None:
+        initial = {**_initial(place), **_rate_texts(sheet.get(BASE, {})), "effective_to": end}
+        self.base = BaseRatesForm(data, initial=initial)
         self.base.fields["provider"].disabled = self.base.fields["model"].disabled = fixed_model
         self.shows_variants = data is None or f"{_VARIANTS}-TOTAL_FORMS" in data
         used = {unit for rates in sheet.values() for unit in rates} | {
@@ -189,6 +216,10 @@ class SheetForm:
     def place(self) -> Place:
         data = self.base.cleaned_data
         return Place(data["provider"], data["model"], str(data["tenant"] or ""), data["effective_from"])
+
+    @property
+    def end(self) -> datetime | None:
+        return self.base.cleaned_data["effective_to"]
 
     @property
     def sheet(self) -> Sheet:

@@ -16,7 +16,7 @@ from usage.admin.widgets.selection import chosen_tenant
 from usage.links import link
 from usage.metering.book import BASE, Sheet
 from usage.models import LLMModel, Price, Provider, UsedModel
-from usage.prices.descriptions import start_in_words
+from usage.prices.descriptions import dates_in_words
 from usage.prices.rows import model_name
 from usage.prices.sheets import Place, model_named, save_sheet, sheet_of
 from usage.prices.store import current_book
@@ -54,7 +54,8 @@ def change_price(request: HttpRequest, price: Price) -> HttpResponse:
 
 
 def _page(request: HttpRequest, title: str, place: Place, sheet: Sheet, price: Price | None = None) -> HttpResponse:
-    form = SheetForm(request.POST if request.method == "POST" else None, place, sheet, fixed_model=price is not None)
+    data = request.POST if request.method == "POST" else None
+    form = SheetForm(data, place, sheet, fixed_model=price is not None, end=price.effective_to if price else None)
     own_price = price if price and not price.from_catalogue else None
     if request.method == "POST" and form.is_valid() and _may_take_place(request, form, own_price):
         return _save(request, form, sheet if form.shows_variants else {}, place if own_price else None)
@@ -98,12 +99,12 @@ def _may_take_place(request: HttpRequest, form: SheetForm, own_price: Price | No
 
 def _save(request: HttpRequest, form: SheetForm, seen: Sheet, moved_from: Place | None) -> HttpResponse:
     place, sheet = form.place, form.sheet
-    prices = place.prices(sheet)
+    prices = place.prices(sheet, form.end)
     with editing_as(request) as edit:
         verb = "Replaced" if not moved_from and place.own_rows().exists() else "Saved"
-        if save_sheet(edit, place, sheet, moved_from):
-            since = f"from {start_in_words(place.start)}" if place.start else "for all dates"
-            messages.success(request, f"{verb} the price of {prices[0].subject}, {since}.")
+        if save_sheet(edit, place, sheet, moved_from, form.end):
+            dates = dates_in_words(place.start, form.end) or "for all dates"
+            messages.success(request, f"{verb} the price of {prices[0].subject}, {dates}.")
             for caution in cautions(prices, edit.before, current_book(), seen):
                 messages.warning(request, caution)
         else:

@@ -18,7 +18,7 @@ from usage.formatting import exact_dollars
 from usage.links import link
 from usage.models import Price, UsedModel
 from usage.models.prices import RATE_COLUMNS
-from usage.prices.descriptions import PLAIN_UNITS, rate_label, rates_in_words, start_in_words
+from usage.prices.descriptions import PLAIN_UNITS, dates_in_words, rate_label, rates_in_words, start_in_words
 from usage.prices.sheets import Place
 
 
@@ -52,7 +52,8 @@ class PriceAdmin(ModelAdmin):
 
     @admin.display(description="From", ordering="effective_from")
     def start(self, price: Price) -> str:
-        return format_html('<span class="whitespace-nowrap">{}</span>', start_in_words(price.effective_from))
+        start, end = start_in_words(price.effective_from), dates_in_words(None, price.effective_to)
+        return format_html('<span class="whitespace-nowrap">{}</span> {}', start, end)
 
     @admin.display(description="For calls", ordering="service_tier")
     def calls(self, price: Price) -> str:
