@@ -5,6 +5,7 @@ import secrets
 import stat
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import SplitResult, urlsplit
 
 import platformdirs
 
@@ -28,6 +29,19 @@ def whole_number(name: str, default: int) -> int:
     if not value.isdecimal() or int(value) < 1:
         raise SetupError(f"{name} must be a whole number above 0, not {value!r}.")
     return int(value)
+
+
+def public_url() -> SplitResult:
+    """Its parts are all empty if it is not set."""
+    value = os.environ.get("COSTTRACKER_PUBLIC_URL", "").strip().rstrip("/")
+    problem = SetupError(f"COSTTRACKER_PUBLIC_URL must look like https://costs.example.com, not {value!r}.")
+    try:
+        url = urlsplit(value)
+    except ValueError:
+        raise problem from None
+    if value and (url.scheme not in ("http", "https") or not url.hostname or url.query or url.fragment):
+        raise problem
+    return url
 
 
 def is_root() -> bool:

@@ -14,3 +14,16 @@ class LoginFailures(models.Model):
 
     def __str__(self) -> str:
         return f"{self.count} failed logins"
+
+
+class Worker(models.Model):
+    """A running `qcluster`, which renews its row every few seconds."""
+
+    name = models.TextField(primary_key=True, help_text="Its host and process id.")
+    seen_at = models.DateTimeField()
+
+    class Meta:
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.name

@@ -1,6 +1,5 @@
 """Running the web server and the worker as children of one process."""
 
-import ctypes
 import ipaddress
 import logging
 import os
@@ -17,12 +16,12 @@ from django.conf import settings
 
 from costtracker import environment
 from costtracker.environment import SetupError
+from costtracker.processes import follow_parent
 
 logger = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 3
 _RESTART_SECONDS = 2
-_PR_SET_PDEATHSIG = 1
 
 Child = subprocess.Popen[bytes]
 
@@ -72,7 +71,7 @@ def _gunicorn(listener: socket.socket) -> list[str]:
         "costtracker.wsgi",
         f"--bind=fd://{listener.fileno()}",
         f"--workers={workers}",
-        "--worker-class=gthread",
+        "--worker-class=costtracker.web_worker.Worker",
         "--threads=4",
         "--preload",
         "--timeout=120",
@@ -104,14 +103,10 @@ def _spawn(module: list[str], env: dict[str, str], **options: Any) -> Child:
         env=env,
         stdin=subprocess.DEVNULL,
         start_new_session=True,
-        preexec_fn=_follow_parent if sys.platform == "linux" else None,
+        # If we are killed outright, the children must not live on and keep the port.
+        preexec_fn=lambda: follow_parent(signal.SIGTERM),
         **options,
     )
-
-
-def _follow_parent() -> None:
-    """If we are killed outright, the children must not live on and keep the port."""
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _has_died(worker: Child) -> bool:

@@ -1,7 +1,7 @@
 """Everything an operator can set is an environment variable; docs/configuration.md lists them."""
 
 import os
-from urllib.parse import urlsplit
+import re
 
 from costtracker import environment
 from costtracker.db.config import database
@@ -9,7 +9,9 @@ from costtracker.site import UNFOLD as UNFOLD
 
 DATA_DIR = environment.data_dir()
 DEMO = environment.flag("COSTTRACKER_DEMO")
-PUBLIC_URL = os.environ.get("COSTTRACKER_PUBLIC_URL", "").rstrip("/")
+_public = environment.public_url()
+PUBLIC_URL = _public.geturl()
+FORCE_SCRIPT_NAME = _public.path or None
 # What links in alerts start with. `serve` sets the second variable to the address that it listens on.
 BASE_URL = PUBLIC_URL or os.environ.get("COSTTRACKER_LISTEN_URL", "http://127.0.0.1:8000")
 
@@ -26,16 +28,18 @@ ALLOWED_HOSTS = [
     "localhost",
     "127.0.0.1",
     "[::1]",
-    *filter(None, [urlsplit(PUBLIC_URL).hostname]),
+    *filter(None, [_public.hostname]),
     *os.environ.get("COSTTRACKER_ALLOWED_HOSTS", "").replace(",", " ").split(),
 ]
-CSRF_TRUSTED_ORIGINS = [PUBLIC_URL] if PUBLIC_URL else []
+CSRF_TRUSTED_ORIGINS = [f"{_public.scheme}://{_public.netloc}"] if PUBLIC_URL else []
 # Cookies ignore the port, and the demo often runs beside the real thing.
 SESSION_COOKIE_NAME = "costtracker_demo_session" if DEMO else "costtracker_session"
 if PUBLIC_URL.startswith("https://"):
     SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
     SECURE_SSL_REDIRECT = SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
-    SECURE_REDIRECT_EXEMPT = [r"^healthz/?$"]
+    SECURE_SSL_HOST = _public.netloc
+    # AddressMiddleware sees to the API, which an app beside the server may reach without TLS.
+    SECURE_REDIRECT_EXEMPT = [rf"^{re.escape(f'{_public.path}/'.lstrip('/'))}(api|v1)/"]
     SECURE_HSTS_SECONDS = 365 * 24 * 3600
     SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = True
 
@@ -63,6 +67,7 @@ INSTALLED_APPS = [
 ]
 
 MIDDLEWARE = [
+    "costtracker.middleware.AddressMiddleware",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
@@ -97,7 +102,7 @@ AUTH_PASSWORD_VALIDATORS = [
 ]
 
 # Served from the packages themselves, so that there is no collectstatic step.
-STATIC_URL = "/static/"
+STATIC_URL = f"{_public.path}/static/"
 WHITENOISE_USE_FINDERS = True
 WHITENOISE_MAX_AGE = 3600
 FORMAT_MODULE_PATH = "costtracker.formats"
@@ -122,6 +127,7 @@ SPECTACULAR_SETTINGS = {
     "TITLE": "costtracker",
     "DESCRIPTION": "What your LLM calls cost. Money is in US dollars, written exactly, and days are UTC.",
     "VERSION": "1",
+    "SERVERS": [{"url": _public.path}] if _public.path else [],
     "OAS_VERSION": "3.1.0",
     "SERVE_INCLUDE_SCHEMA": False,
     "SERVE_AUTHENTICATION": [],

@@ -7,6 +7,9 @@ from rest_framework.negotiation import DefaultContentNegotiation
 from costtracker import views
 from usage.admin.widgets import pages
 
+# A command starts without the pages: see startup.py.
+admin.autodiscover()
+
 urlpatterns = [
     path("", RedirectView.as_view(pattern_name="admin:index")),
     path("admin/", include(pages.urlpatterns)),
@@ -18,5 +21,6 @@ urlpatterns = [
     path("api/", include("backfill.urls")),
 ]
 
+handler400 = views.bad_request
 handler403 = views.forbidden
 handler404 = views.not_found

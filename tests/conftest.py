@@ -2,14 +2,24 @@ import pytest
 from django.db import connection
 from hypothesis import HealthCheck, settings
 
+from costtracker.db import embedded
 from tests.helpers import Api
-from tests.installation import Installation
+from tests.installation import Installation, migrated_template
 from usage.prices.catalogue_sync import load_prices
 
 settings.register_profile("repeatable", deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
 settings.load_profile("repeatable")
 
 _catalogue_dump = {}
+
+# Tests need not survive a power cut. The benchmarks start the same server without this, and so wait for the disk.
+if data_dir := connection.settings_dict.get("EMBEDDED_IN"):
+    embedded.server(data_dir).options = ["--fsync=off", "--full_page_writes=off"]
+
+
+@pytest.fixture(scope="session")
+def django_db_modify_db_settings(django_db_modify_db_settings_parallel_suffix):
+    connection.settings_dict["TEST"]["TEMPLATE"] = migrated_template()
 
 
 @pytest.fixture

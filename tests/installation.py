@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
@@ -45,6 +46,11 @@ def descendants(pid):
     return [each for child in children for each in (child, *descendants(child))]
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        return taken.getsockname()[1]
+
+
 def database_url(name):
     """Of a database on the server that the test suite itself uses."""
     config = settings.DATABASES["default"]
@@ -60,19 +66,32 @@ def _on_server(statement):
 
 
 @cache
-def _template():
+def migrated_template():
+    """A database that has the tables and nothing in them. Copying it is much quicker than migrating."""
+    sources = [*MANAGE.parent.glob("*/migrations/*.py"), MANAGE.parent / "costtracker/groups.py"]
+    return _template("migrated_", sources, "template1", "migrate", "--skip-checks")
+
+
+@cache
+def set_up_template():
     """A database that a first command has set up. Copying it spares each installation that work."""
-    sources = [*MANAGE.parent.glob("*/migrations/*.py"), *MANAGE.parent.glob("usage/prices/*.py")]
+    sources = [*MANAGE.parent.glob("usage/prices/*.py")]
     sources += [MANAGE.parent / "usage" / name for name in ("installation.py", "schedules.py")]
-    name = "set_up_" + hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()[:16]
+    return _template("set_up_", sources, migrated_template(), "verify_ledger")
+
+
+def _template(prefix, sources, start_from, *command):
+    """It is kept between runs, and made again when one of its sources changes."""
+    digest = hashlib.sha256(start_from.encode() + b"".join(path.read_bytes() for path in sorted(sources)))
+    name = prefix + digest.hexdigest()[:16]
     with psycopg.connect(database_url("postgres"), autocommit=True) as server:
-        server.execute("SELECT pg_advisory_lock(1)")
-        present = [row[0] for row in server.execute("SELECT datname FROM pg_database WHERE datname ^@ 'set_up_'")]
+        server.execute("SELECT pg_advisory_lock(hashtext(%s))", [prefix])
+        present = [row[0] for row in server.execute("SELECT datname FROM pg_database WHERE datname ^@ %s", [prefix])]
         if name not in present:
             for outdated in present:
                 server.execute(f"DROP DATABASE {outdated}")
-            with Installation(empty=True) as first:
-                first.run("verify_ledger")
+            with Installation(template=start_from) as first:
+                first.run(*command)
                 server.execute(f"CREATE DATABASE {name} TEMPLATE {first.database}")
     return name
 
@@ -80,11 +99,11 @@ def _template():
 class Installation:
     """A data directory and a database with no calls, which has no tables either if it is `empty`.
 
-    With `own_server` it gets an embedded PostgreSQL of its own. With `copy_of` it starts with another's data.
-    `manage` is the manage.py of the checkout to run.
+    With `own_server` it gets an embedded PostgreSQL of its own. With `copy_of` it starts with another's data,
+    and with `template` with that database's. `manage` is the manage.py of the checkout to run.
     """
 
-    def __init__(self, *, own_server=False, empty=False, copy_of=None, manage=MANAGE, **env):
+    def __init__(self, *, own_server=False, empty=False, copy_of=None, template=None, manage=MANAGE, **env):
         self.manage = manage
         # Not pytest's tmp_path: under root, the account that runs PostgreSQL could not enter it.
         self.data_dir = Path(tempfile.mkdtemp(prefix="costtracker-"))
@@ -97,8 +116,11 @@ class Installation:
         }
         self.database = None if own_server else f"installation_{uuid.uuid4().hex}"
         if self.database:
-            template = copy_of.database if copy_of else "template1" if empty else _template()
-            _on_server(f"CREATE DATABASE {self.database} TEMPLATE {template}")
+            if copy_of:
+                template = copy_of.database
+            elif empty:
+                template = "template1"
+            _on_server(f"CREATE DATABASE {self.database} TEMPLATE {template or set_up_template()}")
             self.env["DATABASE_URL"] = database_url(self.database)
 
     def __enter__(self):
@@ -137,7 +159,10 @@ class Installation:
             try:
                 wait_for(lambda: "API docs" in server.output() or server.poll() is not None, 300)
                 assert server.poll() is None, server.output()
-                server.url = re.search(r"(http://\S+)/admin/", server.output())[1]
+                if port:
+                    server.url = f"http://127.0.0.1:{port}"
+                else:
+                    server.url = re.search(r"(http://\S+)/admin/", server.output())[1]
                 requests.get(f"{server.url}/healthz", timeout=90).raise_for_status()
                 yield server
             finally:

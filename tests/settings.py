@@ -10,7 +10,7 @@ _checkout = hashlib.sha256(bytes(Path(__file__).resolve().parent)).hexdigest()[:
 os.environ["COSTTRACKER_DATA_DIR"] = f"{tempfile.gettempdir()}/costtracker-tests-{getpass.getuser()}-{_checkout}"
 # What the developer's shell says about their own installation must not reach the tests.
 for _name in list(os.environ):
-    if _name.startswith(("LANGFUSE_", "COSTTRACKER_")) and _name != "COSTTRACKER_DATA_DIR":
+    if _name.startswith(("LANGFUSE_", "COSTTRACKER_", "DATABASE_REPLICA_URL")) and _name != "COSTTRACKER_DATA_DIR":
         del os.environ[_name]
 
 from costtracker.settings import *  # noqa: E402, F403

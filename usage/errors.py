@@ -1,3 +1,6 @@
+import msgspec
+
+
 class BadInput(ValueError):
     """Input that we refuse, with the field at fault where there is one."""
 
@@ -19,7 +22,7 @@ def shown(value: object) -> str:
     """A caller's value, short and printable enough to quote in a message."""
     if isinstance(value, dict):
         return "an object"
-    if isinstance(value, list):
+    if isinstance(value, list | msgspec.Raw):
         return "a list"
     if isinstance(value, str):
         return repr(value if len(value) <= 40 else value[:40] + "…")

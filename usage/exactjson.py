@@ -1,6 +1,7 @@
 """JSON in which no number passes through a float."""
 
 import json
+import re
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -15,6 +16,14 @@ _encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
 _BRACKETS = bytes.maketrans(b"[{]}", b"(())")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
 _OPEN, _CLOSE = b"()"
+
+_MANY_VALUES = 100_000
+_NUMBER_IN_ARRAY = re.compile(rb"[\[,]\s*-?\d[\d.eE+-]*\s*[,\]]")
+_QUOTE = re.compile(rb'"')
+# These are stored as they were sent, if they are not too large.
+_STORED_WHOLE = frozenset({"metadata", "payloadSummary", "payload_summary"})
+_MAX_STORED_WHOLE = 256 * 1024
+_one_level = msgspec.json.Decoder(dict[str, msgspec.Raw] | list[msgspec.Raw])
 
 encode = _encoder.encode
 
@@ -33,6 +42,37 @@ def loads(data: bytes | str) -> Any:
         return _decoder.decode(data)
     except (ValueError, ArithmeticError, RecursionError):
         return _lenient(data)
+
+
+def loads_sparingly(data: bytes) -> Any:
+    """As `loads`, but in a large text the arrays of bare numbers, such as embeddings, stay as text in a `msgspec.Raw`.
+
+    We read nothing from them, and as Decimals they would take 25 times the memory.
+    """
+    if data.count(b",") < _MANY_VALUES or not _NUMBER_IN_ARRAY.search(data) or _too_deep(data):
+        return loads(data)
+    try:
+        return _members(data)
+    except (ValueError, ArithmeticError):
+        return loads(data)
+
+
+def _members(text: bytes | msgspec.Raw) -> Any:
+    members = _one_level.decode(text)
+    if isinstance(members, list):
+        return [_spared(member) for member in members]
+    return {name: _spared(member, name) for name, member in members.items()}
+
+
+def _spared(value: msgspec.Raw, name: str = "") -> Any:
+    text = memoryview(value)
+    if name in _STORED_WHOLE and len(text) <= _MAX_STORED_WHOLE:
+        return _decoder.decode(text)
+    if text[0] not in b"[{" or not _NUMBER_IN_ARRAY.search(text):
+        return _decoder.decode(text)
+    if _QUOTE.search(text):
+        return _members(value)
+    return value
 
 
 def _lenient(data: bytes) -> Any:

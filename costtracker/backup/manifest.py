@@ -11,7 +11,8 @@ from usage.replies import Reply
 MANIFEST = "manifest.json"
 FORMAT = 1
 # Logins and queued tasks are signed with the secret key, which a backup leaves out. Task results are pickles.
-PASSING_TABLES = frozenset({"django_session", "django_q_ormq", "django_q_task"})
+# The workers that were running say nothing of those that will be.
+PASSING_TABLES = frozenset({"django_session", "django_q_ormq", "django_q_task", "costtracker_worker"})
 
 Migration = tuple[str, str]
 

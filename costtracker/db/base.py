@@ -4,10 +4,12 @@ from contextlib import suppress
 from typing import Any
 
 import psycopg
+from django.db import OperationalError
 from django.db.backends.postgresql import base
 from psycopg import sql
 
 from costtracker.db import embedded
+from usage.connections import is_pooled
 
 
 class DatabaseWrapper(base.DatabaseWrapper):
@@ -26,6 +28,18 @@ class DatabaseWrapper(base.DatabaseWrapper):
             else:
                 raise
         return super().get_new_connection(conn_params)
+
+    def validate_no_broken_transaction(self) -> None:
+        """Code that catches an error and goes on has not misused the transaction if it was the server that went."""
+        if self.needs_rollback and (self.connection is None or self.connection.closed):
+            raise OperationalError("the connection was lost in the middle of a transaction")
+        super().validate_no_broken_transaction()
+
+    def chunked_cursor(self) -> Any:
+        # Through a pooler, a cursor on the server does not outlast its transaction.
+        if self.get_autocommit() and is_pooled(self):
+            return self.cursor()
+        return super().chunked_cursor()
 
 
 def _create_database(conn_params: dict[str, Any], existing: str) -> None:

@@ -71,6 +71,8 @@ class EmbeddedServer:
         self.data_dir = data_dir
         self.home = data_dir / "postgres"
         self.cluster = self.home / "data"
+        self.options: list[str] = []
+        """Settings for the next start alone, such as "--fsync=off"."""
         self._membership: IO[str] | None = None
         self._joined_by = 0
         self._joining = threading.Lock()
@@ -125,7 +127,8 @@ class EmbeddedServer:
             return
         self._configure()
         log = self.home / "postgres.log"
-        if self._pg_ctl("start", f"--log={log}").returncode != 0:
+        options = [f"--options={option}" for option in self.options]
+        if self._pg_ctl("start", f"--log={log}", *options).returncode != 0:
             raise SetupError(f"The embedded PostgreSQL did not start. The cause is at the end of {log}.")
 
     def _create_cluster(self) -> None:

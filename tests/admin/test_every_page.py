@@ -8,10 +8,11 @@ from django.contrib.auth.models import Group, User
 from django.db import connection, transaction
 from django.test import Client, RequestFactory
 from django.test.utils import CaptureQueriesContext
-from django.urls import reverse
+from django.urls import get_resolver, reverse
 
 from tests.admin import crowd
-from tests.admin.walking import Page, address_of, route_of, routes, variant_of, walk
+from tests.admin.forms import Submission, submit_all
+from tests.admin.walking import NOT_PAGES, Page, address_of, route_of, routes, variant_of, walk
 
 pytestmark = pytest.mark.django_db
 
@@ -31,6 +32,7 @@ class Walks(NamedTuple):
     viewer: list[Page]
     refusals: dict[tuple[str, str, str], object]
     viewer_writes: set[str]
+    viewer_forms: list[Submission]
 
 
 def logged_in(name, **fields):
@@ -56,7 +58,8 @@ def walks(django_db_setup, django_db_blocker):
             for method in (["GET"] if name.startswith("admin:") else ["GET", "POST"])
         }
         pages = walk(superuser, list(addresses.values()), variant_of), walk(viewer, ["/admin/"], route_of)
-        found = Walks(addresses, empty, *pages, refusals, writes_of(viewer, superuser.user, addresses))
+        writes = writes_of(viewer, superuser.user, addresses)
+        found = Walks(addresses, empty, *pages, refusals, writes, submit_all(viewer, pages[0]))
         transaction.set_rollback(True)
     return found
 
@@ -154,6 +157,28 @@ def test_every_page_needs_a_permission(walks):
 
 def test_a_viewer_can_start_a_preview_and_write_nothing_else(walks):
     assert walks.viewer_writes == {"reprice", "backfill-costs", "backfill-token-usage"}
+
+
+def test_a_viewer_is_refused_every_form_that_a_superuser_is_given(walks):
+    """Each is sent as its page filled it in, so that only a check of the permission can stop it."""
+    sent = {form.route for form in walks.viewer_forms}
+    assert {"admin:usage_budget_simple_history", "admin:usage_thresholdset_simple_history"} < sent
+    assert {form.route for form in walks.viewer_forms if form.wrote} <= walks.viewer_writes
+    # A list answers a form that names no action with itself. The test above tries each action.
+    let_in = {form.route for form in walks.viewer_forms if form.status != 403 and "_changelist" not in form.route}
+    assert let_in - walks.viewer_writes - FOR_EVERY_LOGIN == set()
+
+
+def test_no_route_of_the_admin_escapes_the_walk(walks):
+    def names(patterns):
+        for pattern in patterns:
+            if hasattr(pattern, "url_patterns"):
+                yield from names(pattern.url_patterns)
+            elif pattern.name:
+                yield pattern.name
+
+    in_admin = [pattern for pattern in get_resolver().url_patterns if str(pattern.pattern).startswith("admin")]
+    assert set(names(in_admin)) - NOT_PAGES == {name.removeprefix("admin:") for name in walks.addresses}
 
 
 def test_the_menu_shows_only_what_the_login_may_open(login):

@@ -96,7 +96,11 @@ def test_a_port_that_is_taken_is_one_line(installation):
 
 @pytest.mark.parametrize(
     ("url", "cause"),
-    [("mysql://user:hunter2@localhost/x", "DATABASE_URL must look like"), ("postgres://%2Fnowhere/x", "unavailable")],
+    [
+        ("mysql://user:hunter2@localhost/x", "DATABASE_URL must look like"),
+        ("postgres://%2Fnowhere/x", "unavailable"),
+        ("postgres://user:hunter2@%2Fnowhere/x?schema=public&sslmode=disable&pgbouncer=true", ": pgbouncer, schema."),
+    ],
 )
 def test_a_wrong_database_url_is_one_line_without_its_password(url, cause):
     with Installation(own_server=True, DATABASE_URL=url) as installation:

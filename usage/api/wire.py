@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from typing import IO, Any
 
-from rest_framework import negotiation, parsers, renderers
+from rest_framework import exceptions, negotiation, parsers, renderers
 from rest_framework.request import Request
 
 from usage import exactjson
@@ -16,6 +16,10 @@ from usage.sources.ingest import MAX_CALLS
 
 MAX_BODY = 10 * 1024 * 1024
 _GZIP_MAGIC = b"\x1f\x8b"
+
+
+class RequestTimeout(exceptions.APIException):
+    status_code = 408
 
 
 def json_body(request: Request) -> Any:
@@ -34,12 +38,21 @@ def _decoded(stream: IO[bytes] | None, request: Request) -> Any:
         if "gzip" in encoding or data.startswith(_GZIP_MAGIC):
             data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)))
     except (OSError, EOFError, zlib.error) as error:
-        raise BadInput(f"The body cannot be read{' as gzip' * ('gzip' in encoding)}: {error}") from None
+        raise unreadable(error, as_gzip="gzip" in encoding) from None
     if not data.strip():
         raise BadInput("The body is empty; send JSON.")
     if exactjson.is_longer_array(data, MAX_CALLS):
         raise TooLarge(f"A request may hold {MAX_CALLS:,} calls or rows. Send smaller batches.")
-    return exactjson.loads(data)
+    return exactjson.loads_sparingly(data)
+
+
+def unreadable(error: Exception, *, as_gzip: bool) -> Exception:
+    """What to answer when reading a body has failed. Clients send again after a 408, and give up after a 400."""
+    if isinstance(error, TimeoutError) or isinstance(error.__cause__, TimeoutError):
+        return RequestTimeout(f"The body stopped half way: {error}. Send the request again.")
+    if as_gzip:
+        return BadInput(f"The body cannot be read as gzip: {error}")
+    return BadInput(f"The body cannot be read: {error}")
 
 
 def _limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:

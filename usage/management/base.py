@@ -12,6 +12,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from usage.connections import no_time_limits
 from usage.errors import BadInput, shown
 from usage.installation import prepare
 from usage.models import Tenant
@@ -43,7 +44,8 @@ class LedgerCommand(BaseCommand):
         if getattr(self, "_from_shell", False):
             self.set_up()
         try:
-            return super().execute(*args, **options)
+            with no_time_limits():
+                return super().execute(*args, **options)
         except BadInput as error:
             raise CommandError(str(error)) from None
 

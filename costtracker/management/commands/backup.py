@@ -3,7 +3,7 @@ from pathlib import Path
 from typing import Any
 
 from costtracker.backup.saving import save_backup
-from usage.installation import is_set_up, prepare
+from usage.installation import is_set_up, prepare, refuse_later_release
 from usage.management.base import LedgerCommand
 
 
@@ -18,6 +18,7 @@ class Command(LedgerCommand):
         # A backup taken before an upgrade must not be what starts the upgrade.
         if not is_set_up():
             prepare()
+        refuse_later_release()
 
     def handle(self, *args: Any, **options: Any) -> None:
         manifest = save_backup(options["file"])

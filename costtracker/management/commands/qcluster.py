@@ -1,0 +1,18 @@
+import os
+from typing import Any
+
+from django_q.management.commands import qcluster
+
+from costtracker.cluster import Cluster
+from usage.installation import prepare
+
+
+class Command(qcluster.Command):
+    help = "Run a worker until Ctrl-C. It delivers alerts, and runs syncs, backfills and the other schedules."
+    requires_system_checks: list[str] = []
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        if options["cluster_name"]:
+            os.environ["Q_CLUSTER_NAME"] = options["cluster_name"]
+        prepare()
+        Cluster().run(once=options["run_once"])

@@ -1,0 +1,1 @@
+"""Whether all is well, as `costtracker status` and the admin say it."""

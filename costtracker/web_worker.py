@@ -1,0 +1,140 @@
+"""gunicorn's threaded worker, made so that slow senders keep nobody else waiting.
+
+gunicorn reads a request in one of its few threads, with no time limit. Here a thread that has waited a moment for its
+sender is replaced in the pool, and a sender that falls silent is given up on.
+"""
+
+import errno
+import select
+import socket
+import struct
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any
+
+from django.db import connections
+from gunicorn.workers.gthread import TConn, ThreadWorker
+
+SILENCE_SECONDS = 20.0
+"""A request fails when nothing of it has arrived for so long."""
+MOST_SLOW_SENDERS = 64
+"""In one process. Each costs a thread, and the memory of what it has sent."""
+
+_SLOW_AFTER_SECONDS = 0.25
+_LINGER_SILENCE_SECONDS = 2.0
+_LINGER_SECONDS = 60.0
+_LINGER_BYTES = 1 << 30
+
+Task = tuple[Future[Any], Callable[[Any], Any], Any]
+
+
+class ThreadPool:
+    """A fixed number of threads take requests. One that steps aside is replaced, and ends after its request."""
+
+    def __init__(self, size: int) -> None:
+        self._tasks: SimpleQueue[Task] = SimpleQueue()
+        self._spare = threading.Semaphore(MOST_SLOW_SENDERS)
+        self._thread = threading.local()
+        for _ in range(size):
+            self._add_thread()
+
+    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._tasks.put((future, function, argument))
+        return future
+
+    def shutdown(self, wait: bool = True) -> None:
+        """gunicorn has waited for the requests by now, and the threads end with the process."""
+
+    def step_aside(self) -> None:
+        if self._thread.replaced or not self._spare.acquire(blocking=False):
+            return
+        self._thread.replaced = True
+        self._add_thread()
+        # Otherwise slow senders could use up PostgreSQL's connections. The next query opens another.
+        for database in connections.all(initialized_only=True):
+            if not database.in_atomic_block:
+                database.close()
+
+    def _add_thread(self) -> None:
+        threading.Thread(target=self._work, daemon=True).start()
+
+    def _work(self) -> None:
+        self._thread.replaced = False
+        while not self._thread.replaced:
+            future, function, argument = self._tasks.get()
+            try:
+                future.set_result(function(argument))
+            except BaseException as error:
+                future.set_exception(error)
+        self._spare.release()
+        connections.close_all()
+
+
+class Sender:
+    """The reading side of a connection, for the length of one request."""
+
+    def __init__(self, connection: socket.socket, pool: ThreadPool) -> None:
+        self._socket = connection
+        self._pool = pool
+        self._patience = _SLOW_AFTER_SECONDS
+        self._silence = SILENCE_SECONDS
+        self.fell_silent = False
+
+    def recv(self, size: int) -> bytes:
+        while not self.fell_silent:
+            try:
+                return self._socket.recv(size, socket.MSG_DONTWAIT)
+            except BlockingIOError:
+                self.fell_silent = not self._wait()
+        silence = TimeoutError(f"nothing arrived for {self._silence:g} seconds")
+        # With this number gunicorn takes it for a client that has gone, and logs no traceback.
+        silence.errno = errno.ENOTCONN
+        raise silence
+
+    def linger(self) -> None:
+        """Read what is left of a refused request. Many clients read our answer only once they have sent it all."""
+        self._silence = _LINGER_SILENCE_SECONDS
+        deadline = time.monotonic() + _LINGER_SECONDS
+        room = _LINGER_BYTES
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            while room > 0 and time.monotonic() < deadline and (data := self.recv(1 << 16)):
+                room -= len(data)
+        # gunicorn would otherwise wait for the sender too, in the loop that accepts everyone's connections.
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RD)
+
+    def _wait(self) -> bool:
+        """Whether more arrived in time."""
+        readable = select.poll()
+        readable.register(self._socket, select.POLLIN)
+        if self._patience > 0:
+            started = time.monotonic()
+            arrived = readable.poll(self._patience * 1000)
+            self._patience -= time.monotonic() - started
+            if arrived:
+                return True
+        self._pool.step_aside()
+        return bool(readable.poll(self._silence * 1000))
+
+
+class Worker(ThreadWorker):
+    def get_thread_pool(self) -> ThreadPool:
+        return ThreadPool(self.cfg.threads)
+
+    def handle(self, conn: TConn) -> bool:
+        """Serve one request, and say whether the connection stays open."""
+        if not conn.initialized:
+            # A client that does not read its answer must not keep the thread either.
+            conn.sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", int(SILENCE_SECONDS), 0))
+            conn.init()
+        sender = conn.parser.unreader.sock = Sender(conn.sock, self.tpool)
+        if super().handle(conn):
+            return True
+        sender.linger()
+        return False

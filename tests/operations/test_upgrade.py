@@ -1,0 +1,54 @@
+"""Databases that are not as a command would like them: half upgraded, too new, or under a time limit."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.installation import Installation, migrated_template, wait_for
+
+WAITING = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+UNDO_A_MIGRATION = """
+    DROP TABLE django_session; DELETE FROM django_migrations WHERE app = 'sessions';
+    DELETE FROM auth_group_permissions
+"""
+
+
+def test_an_upgrade_that_is_killed_finishes_at_the_next_start(installation):
+    with installation.connect() as database:
+        granted = database.execute("SELECT FROM auth_group_permissions").rowcount
+        # The first stops it between a migration's changes and their record, and the second before the groups are set.
+        for table in ("django_migrations", "auth_group_permissions"):
+            database.execute(UNDO_A_MIGRATION)
+            with installation.connect() as blocker, blocker.transaction():
+                blocker.execute(f"LOCK {table} IN EXCLUSIVE MODE")
+                upgrade = installation.start("verify_ledger")
+                wait_for(lambda: database.execute(WAITING).rowcount)
+                upgrade.kill()
+                upgrade.wait()
+                database.execute(WAITING.replace("SELECT", "SELECT pg_terminate_backend(pid)"))
+            assert installation.json("verify_ledger")["ok"]
+            assert database.execute("SELECT FROM auth_group_permissions").rowcount == granted > 0
+
+
+@pytest.mark.parametrize("command", [("serve", "--port", "0"), ("qcluster",), ("backup", "/nowhere/ledger.zip")])
+def test_a_database_of_a_later_release_is_refused_in_one_line(command):
+    with Installation(template=migrated_template()) as installation, installation.connect() as database:
+        database.execute("INSERT INTO django_migrations (app, name, applied) VALUES ('usage', '9999_later', now())")
+        done = installation.run(*command, check=False, timeout=90)
+    assert done.returncode == 1
+    assert "A later release of costtracker has upgraded this database" in done.stderr.splitlines()[-1]
+    assert "Traceback" not in done.stderr
+
+
+def test_backup_restore_and_verify_outlast_a_statement_timeout(installation, tmp_path):
+    commands = [("backup", tmp_path / "saved"), ("restore", tmp_path / "saved", "--replace"), ("verify_ledger",)]
+    with installation.connect() as database, installation.connect() as blocker, ThreadPoolExecutor() as pool:
+        database.execute(f"ALTER DATABASE {installation.database} SET statement_timeout = 200")
+        for command in commands:
+            with blocker.transaction():
+                blocker.execute("LOCK usage_call, usage_tenant")
+                done = pool.submit(installation.run, *command)
+                wait_for(lambda done=done: database.execute(WAITING).rowcount or done.done())
+                time.sleep(0.3)
+            assert done.result().returncode == 0
