@@ -28,6 +28,7 @@ COMMANDS = {
         "verify_ledger": "Check the totals against the calls",
         "backup": "Write the whole database to one file",
         "restore": "Fill the database from a backup",
+        "rotate_secrets": "Encrypt the stored secrets with a new key",
         "changepassword": "Reset a user's password",
     },
 }
