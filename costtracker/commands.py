@@ -13,7 +13,10 @@ COMMANDS = {
     },
     "See what they cost": {
         "report": "Print the spend of a period",
+    },
+    "Close the month": {
         "reconcile": "Compare a provider's bill with the ledger",
+        "statement": "Print or close the tenants' statements",
     },
     "Prices": {
         "load_prices": "Load the price catalogue",

@@ -53,6 +53,7 @@ MENU = {
     ],
     "Billing": [
         Entry("Reconcile with bills", "balance", "reconciliation"),
+        Entry("Statements", "request_quote", "statements"),
     ],
     "Correct the past": [
         Entry("Reprice", "currency_exchange", "reprice"),

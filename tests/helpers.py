@@ -4,6 +4,7 @@ import gzip
 import json
 from decimal import Decimal
 
+from django.http import HttpResponse
 from django.test import Client
 
 from usage import exactjson, values
@@ -70,6 +71,8 @@ class Api:
 
     @staticmethod
     def _read(response):
+        if response.streaming:
+            response = HttpResponse(response.getvalue(), status=response.status_code, headers=response.headers)
         is_json = response.content and "json" in response.headers.get("Content-Type", "")
         response.body = exact(response.content) if is_json else None
         return response

@@ -26,6 +26,11 @@ def exact_dollars(amount: Decimal | None) -> str:
     return f"{'-' if amount < 0 else ''}${whole}.{fraction.rstrip('0').ljust(2, '0')}"
 
 
+def exact_percent(percentage: Decimal) -> str:
+    """A percentage as someone typed it: 12.5%."""
+    return f"{Decimal(percentage).normalize():f}%"
+
+
 def grouped(number: Decimal | int | float | None) -> str:
     return UNKNOWN if number is None else f"{number:,.0f}" if not isinstance(number, int) else f"{number:,}"
 

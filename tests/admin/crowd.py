@@ -13,10 +13,12 @@ from backfill.scope import Scope
 from backfill.worker import run_to_end
 from tests.helpers import add_price, call, store
 from usage.alerts.raising import raise_alert
+from usage.billing.closing import close_month
 from usage.keys import create_api_key
 from usage.models import Bill, BilledItem, Budget, Channel, Discount, Job, LangfuseProject, Provider, Tenant
 from usage.models.alerts import Alert, Delivery
 from usage.models.thresholds import ThresholdSet
+from usage.period import Period
 from usage.prices.editing import editing
 
 MARK = "ct-injected"
@@ -52,7 +54,9 @@ def _calls(number, name):
 
 def _settings(name):
     tenant = Tenant.objects.get(slug=name)
-    Tenant.objects.filter(slug=name).update(name=name)
+    tenant.name = name
+    tenant.save()
+    close_month(tenant, Period.parse_month("lastMonth"), name)
     create_api_key(name, ["read"], name)
     Provider.objects.create(id=f"provider-{name[-1]}", name=name, position=NAMES.index(name))
     Budget.objects.create(tenant=tenant, period="month", unit="usd", soft_limit=1, hard_limit=2)

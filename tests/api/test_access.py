@@ -92,7 +92,9 @@ def test_a_tenants_key_reads_and_changes_nothing_of_another_tenant(rival):
     answered = set()
     for method, route in ROUTES:
         for tenant in ("rival", "acme"):
-            path = address(route, tenant=tenant, id=rival.get(route.split("/")[1]), **rival)
+            path = address(
+                route, tenant=tenant, slug=tenant, month="thisMonth", id=rival.get(route.split("/")[1]), **rival
+            )
             for query in asked:
                 reply = api.send(method, f"{path}?{query}", None if method == "GET" else body)
                 if reply.status_code < 400:

@@ -10,6 +10,8 @@ from usage.api import (
     prices,
     reconciliation,
     reports,
+    statements,
+    tenants,
 )
 
 urlpatterns = [
@@ -22,6 +24,8 @@ urlpatterns = [
         diagnostics,
         analysis,
         reconciliation,
+        statements,
+        tenants,
         budgets,
         alerts,
         langfuse,

@@ -151,6 +151,7 @@ DAILY_SPEND = Rollup(
         "cache_savings_usd": _sum("cache_savings_usd"),
         "cache_hits": f"count(*) FILTER (WHERE NOT {BILLED})",
         "cache_hit_savings_usd": _sum("cache_savings_usd", f"NOT {BILLED}"),
+        "discount_usd": _sum("list_cost_usd - cost_usd"),
     },
 )
 

@@ -8,6 +8,7 @@ from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
 from usage.models.rollups import Case, DailyRuns, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Run
+from usage.models.statements import Charge, ClosedStatement
 from usage.models.tenants import Tenant
 from usage.models.thresholds import ThresholdSet
 
@@ -20,6 +21,8 @@ __all__ = [
     "Call",
     "Case",
     "Channel",
+    "Charge",
+    "ClosedStatement",
     "DailyRuns",
     "DailySpend",
     "DailyTagSpend",

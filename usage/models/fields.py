@@ -12,6 +12,10 @@ def money(verbose_name: str | None = None, **options: Any) -> Any:
     return models.DecimalField(verbose_name, max_digits=32, decimal_places=12, **options)
 
 
+def percent(verbose_name: str | None = None, **options: Any) -> Any:
+    return models.DecimalField(verbose_name, max_digits=8, decimal_places=4, **options)
+
+
 def label(verbose_name: str | None = None, **options: Any) -> Any:
     """A caller's id or name, empty when there is none. Byte order is much faster to index than a language's."""
     return models.TextField(verbose_name, blank=True, db_collation="C", **options)

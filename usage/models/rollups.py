@@ -84,6 +84,7 @@ class DailySpend(Totals):
     cache_savings_usd = money()
     cache_hits = models.BigIntegerField(help_text="Calls that the app's own cache answered.")
     cache_hit_savings_usd = money()
+    discount_usd = money(default=0, db_default=0, help_text="What discounts took off the list cost.")
 
     class Meta:
         verbose_name_plural = "daily spend"

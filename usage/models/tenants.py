@@ -1,11 +1,14 @@
 from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models.functions import Now
+from simple_history.models import HistoricalRecords
 
 from usage import values
 from usage.errors import BadInput
+from usage.models.fields import percent
 
 DEFAULT_TENANT = "default"
+MAX_MARKUP = 1000
 
 
 def validate_slug(value: str) -> None:
@@ -27,10 +30,17 @@ class Tenant(models.Model):
     )
     name = models.CharField(max_length=200, blank=True, db_default="", default="")
     created_at = models.DateTimeField(db_default=Now(), editable=False)
+    markup_percent = percent("markup", default=0, db_default=0)
+    history = HistoricalRecords(cascade_delete_history=True)
 
     class Meta:
         ordering = ["slug"]
-        constraints = [models.CheckConstraint(condition=~models.Q(slug=""), name="tenant_has_slug")]
+        constraints = [
+            models.CheckConstraint(condition=~models.Q(slug=""), name="tenant_has_slug"),
+            models.CheckConstraint(
+                condition=models.Q(markup_percent__range=(-100, MAX_MARKUP)), name="markup_in_range"
+            ),
+        ]
 
     def __str__(self) -> str:
         return self.slug

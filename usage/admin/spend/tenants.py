@@ -8,9 +8,11 @@ from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from unfold.admin import ModelAdmin
 
+from usage.admin.billing.markups import TenantForm
 from usage.admin.budgets.budgets import BudgetInline
 from usage.admin.spend.last_runs import last_runs_context
 from usage.admin.spend.overview import skill_table, spend_context
+from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import showing_bad_input
 from usage.admin.widgets.reporting import SPEND_PERMISSION
 from usage.admin.widgets.selection import Selection
@@ -24,9 +26,10 @@ SHOWN_SKILLS, ADVISED_SKILLS, RUNS_OF_EACH = 20, 3, 2
 
 
 @admin.register(Tenant)
-class TenantAdmin(ModelAdmin):
+class TenantAdmin(HistoryAdmin, ModelAdmin):
+    form = TenantForm
     search_fields = ["slug", "name"]
-    fields = ["slug", "name"]
+    fields = ["slug", "name", "markup_percent"]
     inlines = [BudgetInline]
     actions = None
     change_form_outer_before_template = "usage/spend/tenant.html"
@@ -43,6 +46,12 @@ class TenantAdmin(ModelAdmin):
     def get_readonly_fields(self, request: HttpRequest, obj: Tenant | None = None) -> list[str]:
         # Calls name a tenant by its slug, so the next one would bring the old name back as a second tenant.
         return ["slug"] if obj else []
+
+    def save_model(self, request: HttpRequest, obj: Tenant, form: Any, change: bool) -> None:
+        if change:
+            # A version from the history has the slug of its time, and the tenant may have been renamed since.
+            obj.refresh_from_db(fields=["slug"])
+        super().save_model(request, obj, form, change)
 
     def has_delete_permission(self, request: HttpRequest, obj: Tenant | None = None) -> bool:
         return super().has_delete_permission(request, obj) and not DailySpend.objects.filter(tenant=obj).exists()

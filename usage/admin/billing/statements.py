@@ -1,0 +1,122 @@
+"""A month's statements, one tenant's statement as a page to print, and closing them."""
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+from django.views.decorators.http import require_POST
+
+from usage.admin.widgets import tables
+from usage.admin.widgets.pages import page, render_page
+from usage.admin.widgets.reporting import render_report
+from usage.admin.widgets.selection import chosen_tenant
+from usage.admin.widgets.tables import Cell, Column, Table
+from usage.billing.closing import check_ended, close_month, has_ended
+from usage.billing.statements import CSV_HEADER, Statement, all_statements, merged_statement, statement_of
+from usage.errors import BadInput
+from usage.formatting import exact_dollars, exact_percent
+from usage.links import link
+from usage.models import Tenant
+from usage.period import ONE_DAY, Period
+from usage.spreadsheet import csv_response
+
+VIEW = "usage.view_closedstatement"
+TENANTS_SHOWN = 500
+
+
+@page("statements/", name="statements", permission=VIEW)
+def statements_page(request: HttpRequest) -> HttpResponse:
+    month = _chosen_month(request)
+    statements = all_statements(month)
+    if request.GET.get("download") == "lines":
+        rows = [row for statement in statements for row in statement.csv_rows]
+        return csv_response(f"statements-{month}.csv", CSV_HEADER, rows)
+    context = _month_context(month, statements) | {"table": _table(month, statements)}
+    return render_report(request, "usage/billing/statements.html", "Statements", context)
+
+
+@page("statements/tenant/", name="statement", permission=VIEW)
+def statement_page(request: HttpRequest) -> HttpResponse:
+    month = _chosen_month(request)
+    statement = merged_statement(request.GET.get("tenant", ""), month)
+    tenant = None if statement else chosen_tenant(request)
+    if tenant:
+        statement = statement_of(tenant, month)
+    if statement is None:
+        return redirect(link("statements", month=month))
+    if request.GET.get("download"):
+        return csv_response(f"statement-{statement.tenant}-{month}.csv", CSV_HEADER, statement.csv_rows)
+    context = _month_context(month, [statement]) | {
+        "statement": statement,
+        "tenant": tenant,
+        "crumbs": [("Statements", link("statements", month=month))],
+    }
+    return render_page(request, "usage/billing/statement.html", f"{statement.tenant}, {month}", context)
+
+
+@page("statements/close/", name="statements-close", permission="usage.add_closedstatement")
+@require_POST
+def close_statements(request: HttpRequest) -> HttpResponse:
+    """The statement of the tenant in the address, or else all of the month's."""
+    month, tenant = Period.parse_month(request.GET.get("month", "")), chosen_tenant(request)
+    back = redirect(link("statement" if tenant else "statements", month=month, tenant=tenant))
+    statements = [statement_of(tenant, month)] if tenant else all_statements(month)
+    still_open = [statement for statement in statements if not statement.is_closed]
+    try:
+        check_ended(month)
+        if any(statement.unpriced_calls for statement in still_open) and not request.POST.get("allow_unpriced"):
+            raise BadInput("Nothing was closed, since some calls are unpriced. Price them, or tick the box.")
+    except BadInput as error:
+        messages.error(request, error.reason)
+        return back
+    for closing in Tenant.objects.filter(slug__in=[statement.tenant for statement in still_open]):
+        close_month(closing, month, request.user.get_username())
+    messages.success(request, f"Statements closed for {month}: {len(still_open):,}.")
+    return back
+
+
+def _chosen_month(request: HttpRequest) -> Period:
+    return Period.parse_month(request.GET.get("month") or "lastMonth")
+
+
+def _month_context(month: Period, statements: list[Statement]) -> dict[str, object]:
+    still_open = [statement for statement in statements if not statement.is_closed]
+    return {
+        "month": month,
+        "earlier": Period.month_of(month.first - ONE_DAY),
+        "later": Period.month_of(month.last + ONE_DAY),
+        "has_ended": has_ended(month),
+        "open_count": len(still_open),
+        "unpriced": sum(statement.unpriced_calls for statement in still_open),
+    }
+
+
+def _table(month: Period, statements: list[Statement]) -> Table:
+    columns = [
+        Column("Tenant"),
+        Column("Status"),
+        tables.count("Unpriced calls"),
+        tables.money("Cost"),
+        Column("Markup", exact_percent, "ct-number"),
+        Column("Adjustments", exact_dollars, "ct-number"),
+        Column("Total", exact_dollars, "ct-number"),
+        tables.moment("Closed"),
+        Column("Closed by"),
+    ]
+    rows = []
+    for statement in statements:
+        tenant = Cell(statement.tenant, link("statement", tenant=statement.tenant, month=month))
+        adjusted = sum(item.charge_usd for item in statement.adjustments) if statement.adjustments else None
+        amounts = [statement.cost_usd, statement.markup_percent, adjusted, statement.total_usd]
+        status = statement.status.capitalize()
+        rows.append([tenant, status, statement.unpriced_calls, *amounts, statement.closed_at, statement.closed_by])
+    cost = sum(statement.cost_usd for statement in statements)
+    total = sum(statement.total_usd for statement in statements)
+    return Table(
+        f"statements-{month}",
+        f"{month.first:%B %Y}",
+        columns,
+        rows,
+        empty="No tenant has anything to charge in this month.",
+        limit=TENANTS_SHOWN,
+        footer=["Total", None, None, cost, None, None, total, None, None],
+    )

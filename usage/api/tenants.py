@@ -1,0 +1,89 @@
+from decimal import Decimal
+
+from django.urls import path
+from drf_spectacular.utils import OpenApiExample, extend_schema
+from msgspec import UNSET, UnsetType
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from usage import values
+from usage.api.base import ApiView
+from usage.api.paging import Page, page_of
+from usage.api.schema import PAGING, schema_of
+from usage.api.sent import sent_object
+from usage.authorship import signed
+from usage.billing.closing import markup_percent
+from usage.errors import BadInput
+from usage.models import Tenant
+from usage.replies import Reply
+
+
+class TenantReply(Reply):
+    slug: str
+    name: str
+    markup_percent: Decimal
+
+
+class TenantChange(Reply):
+    name: str | UnsetType = UNSET
+    markup_percent: Decimal | UnsetType = UNSET
+    """What open statements add to the cost. A closed one keeps its own."""
+
+
+class TenantsView(ApiView):
+    read_permission = "usage.view_tenant"
+
+    @extend_schema(
+        operation_id="tenants_list",
+        summary="List tenants",
+        parameters=PAGING,
+        responses={200: schema_of(Page[TenantReply])},
+    )
+    def get(self, request: Request) -> Response:
+        tenants = Tenant.objects.all()
+        if self.bound_tenant:
+            tenants = tenants.filter(pk=self.bound_tenant.pk)
+        return Response(page_of(request, tenants, ("slug",), lambda page: list(map(_reply, page))))
+
+
+class TenantView(ApiView):
+    read_permission = "usage.view_tenant"
+    write_permission = "usage.change_tenant"
+
+    @extend_schema(summary="One tenant", responses={200: schema_of(TenantReply)})
+    def get(self, request: Request, slug: str) -> Response:
+        return Response(_reply(self._stored(slug)))
+
+    @extend_schema(
+        summary="Change a tenant's name or markup",
+        request={"application/json": schema_of(TenantChange)},
+        examples=[OpenApiExample("A markup", {"markupPercent": 20}, request_only=True)],
+        responses={200: schema_of(TenantReply)},
+    )
+    def patch(self, request: Request, slug: str) -> Response:
+        tenant, sent = self._stored(slug), sent_object(request, ("slug", "name", "markupPercent"))
+        if sent.get("slug", slug) not in (slug, tenant.slug):
+            raise BadInput("cannot be changed here; rename a tenant with merge_tenants", "slug")
+        changed = []
+        if "name" in sent:
+            tenant.name = values.optional("name", values.name, sent["name"]) or ""
+            changed.append("name")
+        if "markupPercent" in sent:
+            tenant.markup_percent = values.required("markupPercent", markup_percent, sent["markupPercent"])
+            changed.append("markup_percent")
+        signed(tenant, self.caller).save(update_fields=changed)
+        return Response(_reply(tenant))
+
+    def _stored(self, slug: str) -> Tenant:
+        """Read again, since the copy that came with a key may be older."""
+        return Tenant.objects.get(pk=self.tenant(slug).pk)
+
+
+def _reply(tenant: Tenant) -> TenantReply:
+    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent)
+
+
+urlpatterns = [
+    path("tenants", TenantsView.as_view()),
+    path("tenants/<str:slug>", TenantView.as_view()),
+]
