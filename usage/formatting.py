@@ -14,6 +14,13 @@ def dollars(amount: Decimal | int | None) -> str:
     return exact_dollars(Decimal(amount).quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP))
 
 
+def dollars_beside(amount: Decimal, other: Decimal) -> str:
+    """Rounded, unless it would then read the same as the amount that it is compared with."""
+    if amount != other and dollars(amount) == dollars(other):
+        return exact_dollars(amount)
+    return dollars(amount)
+
+
 def signed_dollars(change: Decimal) -> str:
     return f"{'+' if change > 0 else ''}{dollars(change)}"
 

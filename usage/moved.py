@@ -62,6 +62,7 @@ MOVED = {
     "usage.prices.posting": "usage.prices.saving",
     "usage.prices.wording": "usage.prices.descriptions",
     "usage.reports.anomalies": "usage.diagnostics.anomalies",
+    "usage.reports.browsing:Position": "usage.reports.searches:Position",
     "usage.reports.period": "usage.period",
     "usage.reports.reconciliation": "usage.billing.reconciliation",
     "usage.reports.skill": "usage.diagnostics.skill",

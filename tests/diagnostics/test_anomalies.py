@@ -71,7 +71,7 @@ def test_a_row_says_why_with_its_numbers(listed):
                 "115,010 tokens is 1,140.1 standard deviations above the mean of the skill's 5 other runs, 1,000.",
                 "One call used 115,000 tokens, above the critical threshold of 100,000.",
                 "The run used 115,010 tokens, above the warning threshold of 80,000.",
-                "The run cost $0.61001, above the warning threshold of $0.50.",
+                "The run cost $0.61, above the warning threshold of $0.50.",
             ],
             "payloadSummary": {"totalChars": 440_000},
         }

@@ -129,3 +129,17 @@ def test_the_schedule_looks_at_the_present(priced):
 
     import_string(SCHEDULES["Look for spikes"][0])()
     assert Alert.objects.filter(kind="tenantSpike").count() == 1
+
+
+@pytest.mark.parametrize(("yesterday", "since"), [(0, "2026-11-24"), (90, "2026-11-23")])
+def test_a_spike_names_who_caused_it_and_its_page_does_too(priced, admin_client, yesterday, since):
+    burst = {"userId": "u-7", "caseId": "c-1", "skillId": "export", "tags": {"feature": "bulk"}}
+    store(*usual_days(WEDNESDAY, userId="steady"), spend("usual", 10, WEDNESDAY, userId="steady"))
+    store(spend("burst", 40, WEDNESDAY, **burst), spend("before", yesterday, WEDNESDAY - timedelta(days=1)))
+
+    [alert] = spikes_at(WEDNESDAY)
+    assert alert.message.endswith(
+        f" Most of the rise since {since} came from user u-7 (+$40.00), case c-1 (+$40.00), "
+        "tag feature=bulk (+$40.00), skill export (+$40.00)."
+    )
+    assert alert.link.startswith("/admin/explain/?tenant=acme&from=2026-11-25&to=2026-11-25")

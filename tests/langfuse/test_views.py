@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from django.db import ProgrammingError, connection, transaction
 
-from tests.helpers import call, store
+from tests.helpers import add_price, call, exact, store
 from tests.langfuse.standin import HAIKU, ago
 from tests.langfuse.syncing import sync
 
@@ -72,7 +72,12 @@ def test_the_role_reads_the_views_and_nothing_else(metabase):
         "SELECT relname, has_table_privilege(oid, 'INSERT, UPDATE, DELETE') FROM pg_class "
         "WHERE relnamespace = 'public'::regnamespace AND has_table_privilege(oid, 'SELECT, INSERT, UPDATE, DELETE')"
     )
-    assert dict(metabase.fetchall()) == {"llm_usage": False, "token_usage": False, "daily_spend": False}
+    assert dict(metabase.fetchall()) == {
+        "llm_usage": False,
+        "token_usage": False,
+        "skill_runs": False,
+        "daily_spend": False,
+    }
     with pytest.raises(ProgrammingError, match="permission denied"), transaction.atomic():
         metabase.execute("SELECT secret_key FROM usage_langfuseproject")
 
@@ -116,3 +121,33 @@ def test_the_views_agree_with_each_other_and_have_the_documented_columns(metabas
         assert list(one_row(metabase, f"SELECT * FROM {view} LIMIT 1")) == re.findall(r"`(\w+)`", documented)
     replayed = one_row(metabase, "SELECT * FROM token_usage WHERE workspace_id = 'acme'")
     assert (replayed["skill_id"], replayed["phase"], replayed["prompt_chars"]) == ("faq", None, 7)
+
+
+def test_skill_runs_has_a_runs_totals_by_provider_and_phase(db):
+    add_price(input="1", output="10")
+    run = {"runId": "r", "skillId": "review"}
+    store(
+        call("a", 1000, 100, phase="classify", **run),
+        call("b", 3000, 0, **run),
+        call("c", 50, 5, phase="classify", provider="other", **run),
+        call("d", 9000, 0, phase="classify", status="cacheHit", **run),
+        call("theirs", tenant="globex", **run),
+    )
+    with connection.cursor() as cursor:
+        row = one_row(cursor, "SELECT * FROM skill_runs WHERE workspace_id = 'acme'")
+
+    assert (row["id"], row["skill_id"], row["calls"], row["unpriced_calls"]) == ("r", "review", 4, 1)
+    assert exact(row["token_usage"]) == {
+        "total_tokens": 4155,
+        "input_tokens": 4050,
+        "output_tokens": 105,
+        "estimated_cost_usd": Decimal("0.005"),
+        "by_provider": {
+            "acme-ai": {"tokens": 4100, "cost_usd": Decimal("0.005"), "calls": 3, "unpriced_calls": 0},
+            "other": {"tokens": 55, "cost_usd": None, "calls": 1, "unpriced_calls": 1},
+        },
+        "by_phase": {
+            "classify": {"tokens": 1155, "cost_usd": Decimal("0.002"), "calls": 3, "unpriced_calls": 1},
+            "(none)": {"tokens": 3000, "cost_usd": Decimal("0.003"), "calls": 1, "unpriced_calls": 0},
+        },
+    }

@@ -119,3 +119,63 @@ def test_the_drivers_always_add_up_to_the_change(records):
         assert sum(driver.change_usd for driver in result.drivers) == result.change_usd == change
         assert sum(skill.change_usd for skill in result.by_skill) == change
         transaction.set_rollback(True)
+
+
+def changes(reply):
+    return {driver["driver"]: driver["changeUsd"] for driver in reply["drivers"] if driver["changeUsd"]}
+
+
+def test_a_new_phase_is_compared_with_the_rest_of_its_skill(api):
+    def calls(name, count, when, tokens, **fields):
+        return [call(f"{name}{n}", tokens, 0, calledAt=when, skillId="s", **fields) for n in range(count)]
+
+    store(*calls("a", 10, BEFORE, 1000, phase="answer"), *calls("b", 10, AFTER, 1000, phase="answer"))
+    store(*calls("c", 20, AFTER, 3000, model="dear"))
+
+    # 20 requests at the usual $0.001, three times as large, at five times the price.
+    expected = {"requests": Decimal("0.02"), "tokensPerRequest": Decimal("0.04"), "modelMix": Decimal("0.24")}
+    assert changes(explained(api)) == expected
+
+
+def test_a_month_is_compared_with_the_month_before_and_says_when_that_is_incomplete(api):
+    days = {"2026-10-01": 1000, "2026-10-31": 2000, "2026-11-30": 4000}
+    store(*(call(day, tokens, 0, calledAt=f"{day}T10:00:00Z") for day, tokens in days.items()))
+    route = "/api/workspaces/acme/token-usage/explain"
+
+    whole = api.get(route, period="2026-11").body
+    assert (whole["previousCostUsd"], whole["warnings"]) == (Decimal("0.003"), [])
+    store(call("first", calledAt="2026-09-20T10:00:00Z"))
+    assert api.get(route, period="2026-10").body["warnings"] == [
+        "The period before, 2026-09-01 to 2026-09-30, is incomplete: the first call is from 2026-09-20."
+    ]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_contributors_are_those_that_moved_and_not_those_that_are_large(api, sign):
+    large = {"userId": "large", "caseId": "long", "skillId": "steady", "tags": {"team": "sales"}}
+    store(*(call(when, 900_000, 0, calledAt=when, **large) for when in (BEFORE, AFTER)))
+    when = AFTER if sign > 0 else BEFORE
+    store(
+        call("a", 6000, 0, calledAt=when, model="dear", userId="u-7", caseId="c-1", tags={"team": "ops"}),
+        call("b", 10_000, 0, calledAt=when, userId="u-7", skillId="export"),
+        call("too small", 100, 0, calledAt=when, userId="u-8"),
+    )
+
+    found = [(each["dimension"], each["value"], sign * each["changeUsd"]) for each in explained(api)["contributors"]]
+    assert found == [
+        ("userId", "u-7", Decimal("0.04")),
+        ("caseId", "c-1", Decimal("0.03")),
+        ("tag:team", "ops", Decimal("0.03")),
+        ("model", "dear", Decimal("0.03")),
+        ("model", "m", Decimal("0.0101")),
+        ("skillId", "export", Decimal("0.01")),
+    ]
+
+
+def test_too_many_phases_are_folded_and_the_drivers_still_add_up(api, monkeypatch):
+    monkeypatch.setattr("usage.reports.totals.MOST_ROWS", 5)
+    monkeypatch.setattr("usage.reports.totals.MOST_NAMES", 2)
+    store(*(call(f"a{n}", 1000, 0, calledAt=BEFORE, phase=f"a{n}") for n in range(10)))
+    store(*(call(f"b{n}", 1000, 0, calledAt=AFTER, phase=f"b{n}") for n in range(30)))
+
+    assert changes(explained(api)) == {"requests": Decimal("0.02")}

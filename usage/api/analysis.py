@@ -6,17 +6,21 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
-from usage.api.base import WORKSPACE, ApiView
+from usage.api.base import WORKSPACE, ReportView
+from usage.api.paging import limit_of
 from usage.api.schema import PERIOD, schema_of
-from usage.reports.cache import GROUPINGS, CacheReport, cache_report
+from usage.reports.cache import GROUPINGS, MOST_ROWS, CacheReport, cache_report
+from usage.reports.cuts import pruning_warnings
 from usage.reports.explain import Explanation, explain
 from usage.reports.retries import Retries, retries
 from usage.reports.what_if import WhatIf, what_if
 
+_CACHE_LIMIT = OpenApiParameter("limit", int, description=f"The most skills or cases. The default is {MOST_ROWS}.")
 
-class ExplainView(ApiView):
+
+class ExplainView(ReportView):
     @extend_schema(
-        summary="Why spend changed against the equal period before",
+        summary="Why spend changed against the period before, and who caused it",
         parameters=PERIOD,
         responses={200: schema_of(Explanation)},
     )
@@ -24,23 +28,24 @@ class ExplainView(ApiView):
         return Response(explain(self.tenant(tenant), self.period()))
 
 
-class CacheView(ApiView):
+class CacheView(ReportView):
     @extend_schema(
         summary="What caching saved",
-        parameters=[OpenApiParameter("groupBy", enum=list(GROUPINGS)), *PERIOD],
+        parameters=[OpenApiParameter("groupBy", enum=list(GROUPINGS)), _CACHE_LIMIT, *PERIOD],
         responses={200: schema_of(CacheReport)},
     )
     def get(self, request: Request, tenant: str) -> Response:
-        return Response(cache_report(self.tenant(tenant), self.period(), self.param("groupBy") or "day"))
+        limit = limit_of(request, MOST_ROWS, 100_000)
+        return Response(cache_report(self.tenant(tenant), self.period(), self.param("groupBy") or "day", limit))
 
 
-class RetriesView(ApiView):
+class RetriesView(ReportView):
     @extend_schema(summary="What retries cost", parameters=PERIOD, responses={200: schema_of(Retries)})
     def get(self, request: Request, tenant: str) -> Response:
         return Response(retries(self.tenant(tenant), self.period()))
 
 
-class WhatIfView(ApiView):
+class WhatIfView(ReportView):
     @extend_schema(
         summary="What the same calls would have cost on another model",
         parameters=[
@@ -55,7 +60,9 @@ class WhatIfView(ApiView):
     def get(self, request: Request, tenant: str) -> Response:
         owner, model = self.tenant(tenant), values.required("model", values.name, self.param("model"))
         skill, phase, provider = map(self.param, ("skillId", "phase", "provider"))
-        return Response(what_if(owner, self.period(), model, skill, phase, provider or ""))
+        period = self.period()
+        self.warn(*pruning_warnings(period))
+        return Response(what_if(owner, period, model, skill, phase, provider or ""))
 
 
 urlpatterns = [

@@ -1,10 +1,18 @@
+import json
+from typing import Any
+
+from django.http import HttpRequest
 from rest_framework.exceptions import NotFound
+from rest_framework.request import Request
+from rest_framework.response import Response
 from rest_framework.views import APIView
 
+from usage.api.warnings import HEADER, WatchedQuery, with_warnings
 from usage.errors import shown
+from usage.ledger.dimensions import TENANT
 from usage.models import ApiKey, Tenant
 from usage.models.keys import Scope
-from usage.period import Period
+from usage.period import LENGTHS, Period
 
 WORKSPACE = "workspaces/<str:tenant>/token-usage/"
 
@@ -15,6 +23,29 @@ class ApiView(APIView):
     # What an admin login needs instead of a scope.
     read_permission = "usage.view_call"
     write_permission = "usage.change_call"
+
+    def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
+        self._warnings: list[str] = []
+        self._query = WatchedQuery(request.META.get("QUERY_STRING", "").encode("iso-8859-1"))
+        vars(request)["GET"] = self._query
+        return super().initialize_request(request, *args, **kwargs)
+
+    def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Response:
+        warnings = [*self._warnings, *self._query.warnings()]
+        if not isinstance(response, Response):
+            if warnings:
+                response[HEADER] = json.dumps(warnings)
+        elif response.status_code < 400 and (warnings or self.is_report(request)):
+            response.data = with_warnings(response.data, warnings)
+        return super().finalize_response(request, response, *args, **kwargs)
+
+    def is_report(self, request: Request) -> bool:
+        """A report has `warnings` even when there are none."""
+        return False
+
+    def warn(self, *sentences: str) -> None:
+        """Add to the reply's `warnings`."""
+        self._warnings += sentences
 
     @property
     def bound_tenant(self) -> Tenant | None:
@@ -37,11 +68,28 @@ class ApiView(APIView):
 
     def chosen_tenant(self) -> Tenant | None:
         """That of `?tenant=`, else the key's, else None for all."""
-        slug = self.param("tenant")
+        slug = self.chosen_slug()
         return self.tenant(slug) if slug else self.bound_tenant
+
+    def chosen_slug(self) -> str | None:
+        """That of `?tenant=`, or of another name for it."""
+        for name in (TENANT.name, *TENANT.other_names):
+            if slug := self.param(name):
+                return slug
+        return None
 
     def param(self, name: str) -> str | None:
         return self.request.query_params.get(name) or None
 
     def period(self) -> Period:
-        return Period.parse(self.param("period"), self.param("from"), self.param("to"))
+        name, first, last = map(self.param, ("period", "from", "to"))
+        if name and first and (last or name in LENGTHS):
+            self.warn("The parameter 'period' was ignored, since dates were given.")
+        return Period.parse(name, first, last)
+
+
+class ReportView(ApiView):
+    """A view whose GET reads the ledger."""
+
+    def is_report(self, request: Request) -> bool:
+        return request.method == "GET"

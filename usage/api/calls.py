@@ -1,27 +1,29 @@
-from typing import Any
+from datetime import datetime, time
 
 import django_filters
 from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, OpenApiParameter, extend_schema
-from rest_framework.exceptions import ValidationError
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
-from usage.api.base import ApiView
+from usage.api.base import ReportView
 from usage.api.call_shapes import SentCall, StoredCall, stored_call
 from usage.api.errors import ErrorReply
-from usage.api.paging import Page, page_of
-from usage.api.schema import PAGING, TENANT, schema_of
+from usage.api.paging import Page, limit_of, next_url, position_of
+from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.api.wire import json_body
 from usage.errors import BadInput
 from usage.models import Call, Tenant
-from usage.models.calls import Source, Status
+from usage.models.calls import Source
 from usage.models.keys import Scope
-from usage.period import parse_bound
+from usage.period import Period, parse_bound
 from usage.prices.names import tiers_by_name
-from usage.prices.store import current_book
+from usage.reports.browsing import newest_calls
+from usage.reports.cuts import pruning_warnings
+from usage.reports.filters import DimensionFilters, model_warnings
+from usage.reports.searches import Position, Search
 from usage.sources.ingest import IngestReply, ingest
 
 EXAMPLE_CALL = {
@@ -31,29 +33,17 @@ EXAMPLE_CALL = {
     "skillId": "triage",
     "usage": {"inputTokens": 5400, "outputTokens": 120},
 }
-# The indexes on these lead with the tenant.
-_LOOKED_UP_BY_TENANT = ("id", "runId", "caseId", "userId", "requestId")
 
 
-class CallFilter(django_filters.FilterSet):
+class CallFilter(DimensionFilters):
     id = django_filters.CharFilter(method="with_id")
-    skillId = django_filters.CharFilter("skill_id")
-    runId = django_filters.CharFilter("run_id")
-    caseId = django_filters.CharFilter("case_id")
-    userId = django_filters.CharFilter("user_id")
-    requestId = django_filters.CharFilter("request_id")
-    phase = django_filters.CharFilter()
-    provider = django_filters.CharFilter(method="with_provider")
-    model = django_filters.CharFilter()
-    status = django_filters.ChoiceFilter(choices=Status.choices)
-    source = django_filters.ChoiceFilter(choices=Source.choices)
     unpriced = django_filters.CharFilter(method="with_no_cost")
 
     def with_id(self, calls: QuerySet[Call], name: str, value: str) -> QuerySet[Call]:
         return calls.filter(source__in=Source.values, external_id=value)
 
     def with_provider(self, calls: QuerySet[Call], name: str, value: str) -> QuerySet[Call]:
-        return calls.filter(provider__in={value, current_book().provider(value, "")})
+        return self.filters["provider"].filter(calls, value)
 
     def with_no_cost(self, calls: QuerySet[Call], name: str, value: str) -> QuerySet[Call]:
         try:
@@ -62,7 +52,7 @@ class CallFilter(django_filters.FilterSet):
             raise error.within(name) from None
 
 
-class CallsView(ApiView):
+class CallsView(ReportView):
     write_scope = Scope.INGEST
     write_permission = "usage.add_call"
 
@@ -70,7 +60,9 @@ class CallsView(ApiView):
         summary="List calls, newest first",
         parameters=[
             TENANT,
-            *(OpenApiParameter(name) for name in CallFilter.base_filters),
+            *(OpenApiParameter(name) for name in CallFilter.declared_filters),
+            *FILTERS,
+            PERIOD[0],
             OpenApiParameter("from", description="A UTC day or a time. With no dates the list covers all time."),
             OpenApiParameter("to", description="A UTC day or a time, included."),
             *PAGING,
@@ -78,7 +70,16 @@ class CallsView(ApiView):
         responses={200: schema_of(Page[StoredCall])},
     )
     def get(self, request: Request) -> Response:
-        return Response(page_of(request, self._chosen_calls(), ("-called_at", "-id"), _presented))
+        limit, filters = limit_of(request), CallFilter(request.query_params, Call.objects.all())
+        search, calls = self._search(filters), self._narrowed(filters)
+        self.warn(*model_warnings(search.labels), *pruning_warnings(search.period))
+        ids, stopped_at = newest_calls(search, limit + 1, calls)
+        found = list(Call.objects.filter(id__in=ids).defer("fragment").order_by("-called_at", "-id"))
+        if len(found) > limit:
+            stopped_at = Position(found[limit - 1].called_at, found[limit - 1].id)
+        elif stopped_at:
+            self.warn(f"This page looked back to {stopped_at.time.date()}. Follow next for older calls, or give from.")
+        return Response(Page(_presented(found[:limit]), stopped_at and next_url(request, stopped_at)))
 
     @extend_schema(
         summary="Record one call, or an array of them",
@@ -92,25 +93,51 @@ class CallsView(ApiView):
         reply = ingest(body if isinstance(body, list) else [body], only_tenant=bound.slug if bound else None)
         return Response(reply, status=400 if reply.all_rejected else 200)
 
-    def _chosen_calls(self) -> QuerySet[Call]:
-        calls = Call.objects.defer("fragment").filter(**self._scope())
-        if start := self.param("from"):
-            calls = calls.filter(called_at__gte=parse_bound(start, "from"))
-        if end := self.param("to"):
-            calls = calls.filter(called_at__lt=parse_bound(end, "to", end=True))
-        chosen = CallFilter(self.request.query_params, calls)
-        if not chosen.is_valid():
-            raise ValidationError(chosen.errors)
-        return chosen.qs
+    def _search(self, filters: CallFilter) -> Search:
+        start, end = self._times()
+        # The end is the place of a row too: the page starts after it, or after the cursor's.
+        places = [Position(end, 0)] if end else []
+        if cursor := position_of(self.request, values.moment, values.count):
+            places.append(Position(*cursor))
+        return Search(
+            tenant=self._listed_tenant(),
+            first=start.date() if start else None,
+            labels=filters.chosen(),
+            any_id=(self.param("id") or "").strip(),
+            mark="unpriced" if self._unpriced() else "",
+            after=min(places, default=None),
+        )
 
-    def _scope(self) -> dict[str, Any]:
-        if self.bound_tenant:
-            return {"tenant": self.chosen_tenant()}
+    def _narrowed(self, filters: CallFilter) -> QuerySet[Call] | None:
+        """By what is no dimension, if any such filter was given."""
+        calls = everything = Call.objects.all()
+        if call_id := self.param("id"):
+            calls = filters.with_id(calls, "id", call_id.strip())
+        if self._unpriced() is False:
+            calls = filters.with_no_cost(calls, "unpriced", "false")
+        start, _ = self._times()
+        if start and start.time() != time():
+            calls = calls.filter(called_at__gte=start)
+        return None if calls is everything else calls
+
+    def _unpriced(self) -> bool | None:
+        return values.optional("unpriced", values.boolean, self.param("unpriced"))
+
+    def _times(self) -> tuple[datetime | None, datetime | None]:
+        first, last = self.param("from"), self.param("to")
+        start = parse_bound(first, "from") if first else None
+        end = parse_bound(last, "to", end=True) if last else None
+        # With both dates the period is left unread, and so the reply says that it was ignored.
+        if not (start and end) and (name := self.param("period")):
+            days = Period.parse(name, start and str(start.date()), end and str((end - datetime.resolution).date()))
+            return start or days.start, end or days.end
+        return start, end
+
+    def _listed_tenant(self) -> Tenant | None:
+        if self.bound_tenant or not (slug := self.chosen_slug()):
+            return self.chosen_tenant()
         # As a filter, a tenant that has sent nothing yet has no calls, like any other value that matches none.
-        tenants = Tenant.objects.filter(slug=slug) if (slug := self.param("tenant")) else Tenant.objects.all()
-        if slug or any(map(self.param, _LOOKED_UP_BY_TENANT)):
-            return {"tenant__in": list(tenants.values_list("id", flat=True))}
-        return {}
+        return Tenant.objects.filter(slug=slug).first() or Tenant(id=0)
 
 
 def _presented(calls: list[Call]) -> list[StoredCall]:

@@ -6,7 +6,7 @@ from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import WORKSPACE, ApiView
+from usage.api.base import WORKSPACE, ReportView
 from usage.api.paging import page_of
 from usage.api.schema import PAGING, PERIOD, schema_of
 from usage.diagnostics.anomalies import NEWEST_FIRST, REASONS, Anomaly, AnomalySearch
@@ -28,7 +28,7 @@ def _stored(skill: str) -> str:
     return "" if skill == NONE_KEY else skill
 
 
-class SkillView(ApiView):
+class SkillView(ReportView):
     @extend_schema(
         summary="A skill's last 10 runs in a period, and recommendations",
         parameters=PERIOD,
@@ -42,7 +42,7 @@ class SkillView(ApiView):
         raise NotFound(f"There is no skill {shown(skillId)}.")
 
 
-class AnomaliesView(ApiView):
+class AnomaliesView(ReportView):
     @extend_schema(
         summary="The runs that pass a threshold or are far above their skill's mean, newest first",
         parameters=[*PERIOD, OpenApiParameter("reason", enum=list(REASONS)), OpenApiParameter("skillId"), *PAGING],

@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 MAX_LIMIT = 1000
 DEFAULT_LIMIT = 100
+_NOT_OURS = "is not one that this route gave out"
 
 
 class Page(Reply, Generic[T]):
@@ -26,11 +27,28 @@ class Page(Reply, Generic[T]):
     """The URL of the next page."""
 
 
-def limit_of(request: Request, default: int = DEFAULT_LIMIT) -> int:
+def limit_of(request: Request, default: int = DEFAULT_LIMIT, most: int = MAX_LIMIT) -> int:
     text = request.query_params.get("limit") or str(default)
     if not (text.isdecimal() and len(text) < 20 and int(text) > 0):
-        raise BadInput(f"must be a whole number from 1 to {MAX_LIMIT}, not {shown(text)}", "limit")
-    return min(int(text), MAX_LIMIT)
+        raise BadInput(f"must be a whole number from 1 to {most}, not {shown(text)}", "limit")
+    return min(int(text), most)
+
+
+def position_of(request: Request, *checks: Callable[[str], Any]) -> tuple[Any, ...] | None:
+    """The values in the request's cursor, each through its check. None on the first page."""
+    if not (cursor := request.query_params.get("cursor")):
+        return None
+    try:
+        position = msgspec.json.decode(base64.urlsafe_b64decode(cursor), type=list[str])
+        return tuple(check(values.storable(text)) for check, text in zip(checks, position, strict=True))
+    except ValueError:
+        raise BadInput(_NOT_OURS, "cursor") from None
+
+
+def next_url(request: Request, position: Sequence[object]) -> str:
+    """Of the page that starts after these values."""
+    cursor = base64.urlsafe_b64encode(msgspec.json.encode(list(map(str, position)))).decode()
+    return replace_query_param(request.build_absolute_uri(), "cursor", cursor)
 
 
 def page_of(
@@ -42,24 +60,18 @@ def page_of(
 ) -> Page[T]:
     """`order` is as for `order_by`. Its fields together must be unique, and never null."""
     limit = limit_of(request, default_limit)
-    if cursor := request.query_params.get("cursor"):
-        rows = _after(rows, order, cursor)
+    if position := position_of(request, *[str] * len(order)):
+        try:
+            rows = rows.filter(_beyond(list(zip(order, position, strict=True))))
+        except (ValueError, ValidationError):
+            raise BadInput(_NOT_OURS, "cursor") from None
     found = list(rows.order_by(*order)[: limit + 1])
     if len(found) <= limit:
         return Page(present(found), None)
     last = found[limit - 1]
     names = [field.lstrip("-") for field in order]
-    position = [str(last[name] if isinstance(last, dict) else getattr(last, name)) for name in names]
-    cursor = base64.urlsafe_b64encode(msgspec.json.encode(position)).decode()
-    return Page(present(found[:limit]), replace_query_param(request.build_absolute_uri(), "cursor", cursor))
-
-
-def _after(rows: QuerySet[Any, Any], order: Sequence[str], cursor: str) -> QuerySet[Any, Any]:
-    try:
-        position = msgspec.json.decode(base64.urlsafe_b64decode(cursor), type=list[str])
-        return rows.filter(_beyond(list(zip(order, map(values.storable, position), strict=True))))
-    except (ValueError, ValidationError):
-        raise BadInput("is not one that this route gave out", "cursor") from None
+    ending = [last[name] if isinstance(last, dict) else getattr(last, name) for name in names]
+    return Page(present(found[:limit]), next_url(request, ending))
 
 
 def _beyond(position: list[tuple[str, str]]) -> Q:

@@ -7,26 +7,35 @@ from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import WORKSPACE, ApiView
-from usage.api.paging import Page, page_of
-from usage.api.schema import PAGING, PERIOD, TENANT, schema_of
+from usage import values
+from usage.api.base import WORKSPACE, ReportView
+from usage.api.paging import Page, limit_of, next_url, page_of, position_of
+from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.errors import BadInput, shown
-from usage.reports.cases import CaseCost, CaseReport, case_cost, case_rows, whole_case
+from usage.ledger.dimensions import GROUPINGS
+from usage.reports.cases import CaseCost, CaseReport, case_cost, cases_by_cost, cases_by_id, whole_case
+from usage.reports.cuts import pruning_warnings
+from usage.reports.filters import parse_filters, period_of
 from usage.reports.runs import RunReport, run_reports, runs_begun, whole_run
-from usage.reports.spend import DIMENSIONS, Spend, parse_dimensions, spend
+from usage.reports.spend import MOST_ROWS, Spend, parse_dimensions, spend
 from usage.reports.summary import Summary, summary
 from usage.spreadsheet import csv_response
 
 _SKILL = OpenApiParameter("skillId")
+_CASE_ORDER = OpenApiParameter(
+    "order",
+    enum=["cost", "id"],
+    description="cost, the default, has the most expensive first. id gives every case once while calls arrive.",
+)
 
 
-class SummaryView(ApiView):
+class SummaryView(ReportView):
     @extend_schema(summary="A tenant's spend in a period", parameters=PERIOD, responses={200: schema_of(Summary)})
     def get(self, request: Request, tenant: str) -> Response:
         return Response(summary(self.tenant(tenant), self.period()))
 
 
-class RunsView(ApiView):
+class RunsView(ReportView):
     @extend_schema(
         operation_id="runs_list",
         summary="The runs that began in a period, newest first",
@@ -34,14 +43,15 @@ class RunsView(ApiView):
         responses={200: schema_of(Page[RunReport])},
     )
     def get(self, request: Request, tenant: str) -> Response:
-        owner = self.tenant(tenant)
-        runs = runs_begun(self.period(), owner)
+        owner, period = self.tenant(tenant), self.period()
+        self.warn(*pruning_warnings(period))
+        runs = runs_begun(period, owner)
         if skill := self.param("skillId"):
             runs = runs.filter(skill_id=skill)
         return Response(page_of(request, runs, ("-started_at", "-id"), lambda page: run_reports(owner, page)))
 
 
-class RunView(ApiView):
+class RunView(ReportView):
     @extend_schema(summary="One run", parameters=[_SKILL], responses={200: schema_of(RunReport)})
     def get(self, request: Request, tenant: str, runId: str) -> Response:
         if report := whole_run(self.tenant(tenant), runId, self.param("skillId")):
@@ -49,19 +59,30 @@ class RunView(ApiView):
         raise NotFound(f"There is no run {shown(runId)}.")
 
 
-class CasesView(ApiView):
+class CasesView(ReportView):
     @extend_schema(
         operation_id="cases_list",
-        summary="What each case cost in a period, dearest first",
-        parameters=[*PERIOD, *PAGING],
+        summary="What each case cost in a period",
+        parameters=[*PERIOD, _CASE_ORDER, *PAGING],
         responses={200: schema_of(Page[CaseCost])},
     )
     def get(self, request: Request, tenant: str) -> Response:
-        rows = case_rows(self.tenant(tenant), self.period())
-        return Response(page_of(request, rows, ("-cost", "case_id"), lambda page: list(map(case_cost, page))))
+        owner, period, limit = self.tenant(tenant), self.period(), limit_of(request)
+        order = self.param("order") or "cost"
+        if order == "cost":
+            keys = ["cost", "case_id"]
+            rows = cases_by_cost(owner, period, position_of(request, values.number, str), limit + 1)
+        elif order == "id":
+            keys, after = ["case_id"], position_of(request, str)
+            rows = cases_by_id(owner, period, after[0] if after else None, limit + 1)
+        else:
+            raise BadInput(f"must be cost or id, not {shown(order)}", "order")
+        self.warn(*pruning_warnings(period))
+        following = next_url(request, [rows[limit - 1][key] for key in keys]) if len(rows) > limit else None
+        return Response(Page(list(map(case_cost, rows[:limit])), following))
 
 
-class CaseView(ApiView):
+class CaseView(ReportView):
     @extend_schema(summary="One case, over its whole life", responses={200: schema_of(CaseReport)})
     def get(self, request: Request, tenant: str, caseId: str) -> Response:
         if report := whole_case(self.tenant(tenant), caseId):
@@ -69,16 +90,16 @@ class CaseView(ApiView):
         raise NotFound(f"There is no case {shown(caseId)}.")
 
 
-class SpendView(ApiView):
+class SpendView(ReportView):
     @extend_schema(
-        summary="Spend, grouped as you choose",
+        summary="Spend, grouped and filtered as you choose",
         parameters=[
-            OpenApiParameter(
-                "groupBy", description=f"Any of {', '.join(DIMENSIONS)}, with commas. The default is day."
-            ),
+            OpenApiParameter("groupBy", description=f"Any of {GROUPINGS}, with commas. The default is day."),
+            OpenApiParameter("limit", int, description="So many of the most expensive rows, and the others as rest."),
             OpenApiParameter("format", enum=["json", "csv"]),
             TENANT,
             *PERIOD,
+            *FILTERS,
         ],
         responses={200: schema_of(Spend), (200, "text/csv"): str},
     )
@@ -86,8 +107,16 @@ class SpendView(ApiView):
         kind = self.param("format") or "json"
         if kind not in ("json", "csv"):
             raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
-        report = spend(self.period(), parse_dimensions(self.param("groupBy") or "day"), self.chosen_tenant())
-        return csv_response("spend.csv", report.header, report.cells) if kind == "csv" else Response(report)
+        group_by, filters = parse_dimensions(self.param("groupBy") or "day"), parse_filters(request.query_params)
+        limit = limit_of(request, most=MOST_ROWS) if self.param("limit") else None
+        period, tenant = self.period(), self.chosen_tenant()
+        if not any(map(self.param, ("period", "from", "to"))):
+            period = period_of(filters) or period
+        report = spend(period, group_by, tenant, filters, limit)
+        if kind == "csv":
+            self.warn(*report.warnings)
+            return csv_response(f"spend_{period.first}_{period.last}.csv", report.header, report.cells)
+        return Response(report)
 
 
 urlpatterns = [

@@ -9,7 +9,9 @@ from drf_spectacular.utils import OpenApiParameter
 
 from usage.api.errors import ErrorReply
 from usage.api.paging import MAX_LIMIT
+from usage.ledger import dimensions
 from usage.period import CHOICES
+from usage.reports.filters import DimensionFilters
 
 PERIOD = [
     OpenApiParameter("period", description=f"In UTC days: {CHOICES}. The default is 30d, which ends today."),
@@ -21,7 +23,21 @@ PAGING = [
     OpenApiParameter("cursor", description="Follow `next` and it is filled in."),
 ]
 TENANT = OpenApiParameter("tenant", description="One tenant's slug. The default is all that the key may see.")
+FILTERS = [
+    *(OpenApiParameter(name, description="Another name for tenant.") for name in dimensions.TENANT.other_names),
+    *(
+        OpenApiParameter(name, enum=list(each.dimension.choices) or None, description=each.about(name))
+        for name, each in DimensionFilters.base_filters.items()
+    ),
+    OpenApiParameter("tag:KEY", description="A tag's value, as in tag:environment=prod."),
+]
 
+_WARNINGS = {
+    "type": "array",
+    "items": {"type": "string"},
+    "readOnly": True,
+    "description": "What was taken but may not be what you meant, such as a parameter that was ignored.",
+}
 _ERRORS = {
     "400": "Bad input",
     "401": "No valid key",
@@ -55,9 +71,19 @@ def add_error_replies(result: dict[str, Any], **generator: Any) -> dict[str, Any
     content = {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}}
     for path in result["paths"].values():
         for operation in path.values():
+            _add_warnings(operation["responses"], result["components"]["schemas"])
             for status, description in _ERRORS.items():
                 operation["responses"].setdefault(status, {"description": description, "content": content})
     return result
+
+
+def _add_warnings(responses: dict[str, Any], components: dict[str, Any]) -> None:
+    for status, response in responses.items():
+        shape = response.get("content", {}).get("application/json", {}).get("schema", {})
+        if "$ref" in shape:
+            shape = components[shape["$ref"].rpartition("/")[2]]
+        if status.startswith("2") and "properties" in shape:
+            shape["properties"].setdefault("warnings", _WARNINGS)
 
 
 class KeyScheme(OpenApiAuthenticationExtension):

@@ -16,7 +16,7 @@ from usage import exactjson
 from usage.diagnostics.runs import payload_summaries
 from usage.diagnostics.thresholds import in_force
 from usage.errors import BadInput, shown
-from usage.formatting import exact_dollars, grouped
+from usage.formatting import dollars_beside, exact_dollars, grouped
 from usage.models import Run, Tenant
 from usage.period import Period
 from usage.replies import Reply
@@ -157,7 +157,7 @@ class AnomalySearch:
             "runTokens", "The run", run.total_tokens, limits.run_tokens_warning, limits.run_tokens_critical
         )
         if run.cost_usd > limits.run_cost_warning:
-            cost, limit = exact_dollars(run.cost_usd), exact_dollars(limits.run_cost_warning)
+            cost, limit = dollars_beside(run.cost_usd, limits.run_cost_warning), exact_dollars(limits.run_cost_warning)
             yield Finding("runCost", f"The run cost {cost}, above the warning threshold of {limit}.")
 
 

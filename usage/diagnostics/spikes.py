@@ -15,6 +15,7 @@ from usage.formatting import dollars, grouped
 from usage.models import Case, Tenant
 from usage.models.alerts import Kind, Severity
 from usage.period import ONE_DAY, Period
+from usage.reports.contributors import contributors, leading, telling
 from usage.reports.totals import daily_spend
 
 # A day's last calls, and the sync that brings them, arrive after its last look.
@@ -22,6 +23,7 @@ DAY_STAYS_OPEN = timedelta(hours=1)
 CASES_COMPARED = 1000
 # When a whole tenant runs away, every case does. Its own alert says so.
 MOST_CASES_TOLD = 10
+MOST_CULPRITS = 6
 
 
 def alert_on_spikes(now: datetime) -> None:
@@ -50,8 +52,22 @@ def _check_day(tenant: Tenant, spend: dict[date, Decimal], day: date, least: Dec
             f"Tenant {tenant} has spent {dollars(spent)} on {day}, {spent / baseline.usual:,.1f} times its "
             f"usual {dollars(baseline.usual)} for such a day."
         )
+        message += _culprits(tenant, spend, day, baseline.limit(least))
         page = reverse("explain", query={"tenant": tenant.slug, "from": day, "to": day})
         raise_alert(Kind.TENANT_SPIKE, Severity.CRITICAL, tenant.id, message, cause=str(day), link=page)
+
+
+def _culprits(tenant: Tenant, spend: dict[date, Decimal], day: date, limit: Decimal) -> str:
+    """Against the last day that was no spike itself, which is mostly the day before."""
+    before = day - ONE_DAY
+    while spend.get(before, 0) > limit:
+        before -= ONE_DAY
+    previous = spend.get(before, Decimal(0))
+    found = contributors(tenant, Period(day, day), Period(before, before), spend[day] - previous)
+    named = leading(telling(found, previous, spend[day]), MOST_CULPRITS)
+    if not named:
+        return ""
+    return f" Most of the rise since {before} came from {', '.join(map(str, named))}."
 
 
 def _check_cases(tenant: Tenant, now: datetime, least: Decimal) -> None:

@@ -1,79 +1,123 @@
-"""Calls and runs, newest first, in a time that does not grow with the ledger."""
+"""Calls and runs, a page at a time, in a time that does not grow with the ledger."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from datetime import date, datetime
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from datetime import date
+from decimal import Decimal
+from typing import Any
 
-from django.contrib.postgres.aggregates import ArrayAgg
-from django.db.models import Q, QuerySet, Sum
+from django.db.models import Q, QuerySet, Value
+from django.db.models.functions import Coalesce
 
-from usage.models import Call, DailyRuns, DailySpend, Run, Tenant
+from usage.models import Call, DailyRuns, Run, Tenant
 from usage.models.calls import Source
 from usage.period import ONE_DAY, midnight
+from usage.reports.cuts import Cut
+from usage.reports.searches import (
+    MARKS,
+    CostPosition,
+    Found,
+    Search,
+    enough_days,
+    first_ids,
+    ids_on_days,
+    totals_for,
+    with_matches,
+    within_reach,
+)
+from usage.reports.totals import CALL_SUMS, Figures, calls_in, total_of
 
-# What a call can be singled out for: (the calls, the rollup column that counts them).
-MARKS = {
-    "unpriced": (Q(cost_usd=None), "unpriced_calls"),
-    "approximate": (Q(approximate=True), "approximate_calls"),
-}
-
-
-class Position(NamedTuple):
-    """The last row of a page. The next page starts after it."""
-
-    time: datetime
-    id: int
-
-
-@dataclass(frozen=True)
-class Search:
-    tenant: Tenant | None = None
-    first: date | None = None
-    last: date | None = None
-    labels: dict[str, str] = field(default_factory=dict)
-    """By columns that the rollups have too, such as `skill_id`."""
-    ids: dict[str, str] = field(default_factory=dict)
-    """By columns that have an index, such as `run_id`."""
-    any_id: str = ""
-    mark: str = ""
-    after: Position | None = None
+UNKNOWN_COST = Decimal(-1)
+"""Where a call with no cost sorts."""
 
 
 def find_calls(search: Search, limit: int) -> list[Call]:
-    marked, counter = MARKS[search.mark] if search.mark else (Q(), "calls")
-    calls = Call.objects.filter(marked, **search.labels, **search.ids)
-    if text := search.any_id:
-        own_id = Q(source__in=Source.values, external_id=text)
-        calls = calls.filter(own_id | Q(run_id=text) | Q(case_id=text) | Q(user_id=text) | Q(request_id=text))
-    ids = _newest_ids(calls, "called_at", search, limit, DailySpend.objects.all(), counter)
-    found = Call.objects.filter(id__in=ids).defer("fragment", "payload_summary", "metadata", "recommendations")
-    return list(found.prefetch_related("tenant").order_by("-called_at", "-id"))
+    return listed_calls(newest_calls(search, limit).ids)
+
+
+def listed_calls(ids: list[int]) -> list[Call]:
+    """In the order of the ids, and without the long columns."""
+    calls = Call.objects.defer("fragment", "payload_summary", "metadata", "recommendations")
+    found = calls.prefetch_related("tenant").in_bulk(ids)
+    return [found[number] for number in ids if number in found]
+
+
+def newest_calls(search: Search, limit: int, calls: QuerySet[Call] | None = None) -> Found:
+    """`calls` narrows the search by something that no total knows."""
+    newest = _newest(_matching_calls(search, calls), "called_at", search)
+    if search.uses_an_index or not (search.chosen or calls is not None):
+        return Found(first_ids(newest, limit))
+    totals, counter, knows_all = totals_for(search)
+    if knows_all and calls is None:
+        return Found(ids_on_days(newest, "called_at", enough_days(totals, counter, search, limit), limit))
+    return within_reach(newest, with_matches(totals, counter, search), search, limit)
 
 
 def find_runs(search: Search, limit: int) -> list[Run]:
-    runs = Run.objects.filter(**search.labels)
-    runs = runs.filter(run_id=search.any_id) if search.any_id else runs
-    ids = _newest_ids(runs, "started_at", search, limit, DailyRuns.objects.all(), "runs")
+    newest = _newest(_matching_runs(search), "started_at", search)
+    if search.labels and not search.any_id:
+        days = enough_days(DailyRuns.objects.filter(**search.labels), "runs", search, limit)
+        ids = ids_on_days(newest, "started_at", days, limit)
+    else:
+        ids = first_ids(newest, limit)
     return list(Run.objects.filter(id__in=ids).prefetch_related("tenant").order_by("-started_at", "-id"))
 
 
-def _newest_ids(
-    rows: QuerySet[Any], time: str, search: Search, limit: int, rollups: QuerySet[Any], counter: str
-) -> list[int]:
-    newest = rows.filter(*_bounds(time, search)).values_list("id", time).order_by(f"-{time}", "-id")
-    if search.ids or search.any_id:
-        # The indexes on ids lead with the tenant.
-        tenant_ids = [search.tenant.id] if search.tenant else list(Tenant.objects.values_list("id", flat=True))
-        parts = [newest.filter(tenant__in=tenant_ids)]
-    elif search.labels:
-        # Labels have no index, but the rollups tell on which days, and for whom, one occurs.
-        parts = [newest.filter(_on_day(time, *day)) for day in _enough_days(rollups, counter, search, limit)]
-    else:
-        parts = [newest]
-    if len(parts) > 1:
-        parts = [parts[0][:limit].union(*(part[:limit] for part in parts[1:]), all=True).order_by(f"-{time}", "-id")]
-    return [row[0] for part in parts for row in part[:limit]]
+def most_expensive_calls(search: Search, after: CostPosition | None, limit: int) -> list[Call]:
+    """This reads every matching call of the search's days."""
+    calls = _matching_calls(search, calls_in(search.period, search.tenant))
+    return listed_calls(list(_by_cost(calls, after).values_list("id", flat=True)[:limit]))
+
+
+def most_expensive_runs(search: Search, after: CostPosition | None, limit: int) -> list[Run]:
+    runs = _matching_runs(search).filter(*_bounds("started_at", search))
+    return list(_by_cost(runs, after).prefetch_related("tenant")[:limit])
+
+
+def total_of_calls(search: Search) -> Figures | None:
+    """Of all the calls that the search finds, or None if that would take a scan with no bound."""
+    cut = Cut(search.tenant, search.period, {dimension.name: value for dimension, value in search.chosen.items()})
+    from_totals = cut.table_for() is not Call and not search.any_id
+    if from_totals and not search.mark:
+        return cut.total()
+    if search.uses_an_index or search.period.first > date.min:
+        return total_of([_matching_calls(search, calls_in(search.period, search.tenant)).aggregate(**CALL_SUMS)])
+    return None
+
+
+def _matching_calls(search: Search, calls: QuerySet[Call] | None) -> QuerySet[Call]:
+    if calls is None:
+        calls = Call.objects.all()
+    if search.mark:
+        calls = calls.filter(MARKS[search.mark][0])
+    for dimension, value in search.chosen.items():
+        calls = calls.filter(dimension.condition(Call, [value]))
+    if text := search.any_id:
+        own_id = Q(source__in=Source.values, external_id=text)
+        calls = calls.filter(own_id | Q(run_id=text) | Q(case_id=text) | Q(user_id=text) | Q(request_id=text))
+    return _by_index(calls, search)
+
+
+def _matching_runs(search: Search) -> QuerySet[Run]:
+    runs = Run.objects.filter(**search.labels)
+    return _by_index(runs.filter(run_id=search.any_id) if search.any_id else runs, search)
+
+
+def _by_index(rows: QuerySet[Any], search: Search) -> QuerySet[Any]:
+    """The indexes on ids lead with the tenant."""
+    if search.uses_an_index and not search.tenant:
+        return rows.filter(tenant__in=list(Tenant.objects.values_list("id", flat=True)))
+    return rows
+
+
+def _by_cost(rows: QuerySet[Any], after: CostPosition | None) -> QuerySet[Any]:
+    rows = rows.alias(cost=Coalesce("cost_usd", Value(UNKNOWN_COST))).order_by("-cost", "-id")
+    if after:
+        return rows.filter(Q(cost__lt=after.cost) | Q(cost=after.cost, id__lt=after.id))
+    return rows
+
+
+def _newest(rows: QuerySet[Any], time: str, search: Search) -> QuerySet[Any, Any]:
+    return rows.filter(*_bounds(time, search)).values_list("id", time).order_by(f"-{time}", "-id")
 
 
 def _bounds(time: str, search: Search) -> Iterator[Q]:
@@ -85,24 +129,3 @@ def _bounds(time: str, search: Search) -> Iterator[Q]:
         yield Q((f"{time}__lt", midnight(search.last + ONE_DAY)))
     if after := search.after:
         yield Q((f"{time}__lte", after.time)) & (Q((f"{time}__lt", after.time)) | Q(id__lt=after.id))
-
-
-def _on_day(time: str, day: date, tenant_ids: list[int]) -> Q:
-    whole_day = Q((f"{time}__gte", midnight(day)), (f"{time}__lt", midnight(day + ONE_DAY)))
-    return whole_day & Q(tenant=tenant_ids[0]) if len(tenant_ids) == 1 else whole_day
-
-
-def _enough_days(rollups: QuerySet[Any], counter: str, search: Search, limit: int) -> Iterable[tuple[date, list[int]]]:
-    """The latest days that have matching rows, until they hold a page."""
-    begun_day = search.after.time.date() if search.after else None
-    conditions = [("tenant", search.tenant), ("day__gte", search.first), ("day__lte", search.last)]
-    rollups = rollups.filter(*(Q(condition) for condition in [*conditions, ("day__lte", begun_day)] if condition[1]))
-    rollups = rollups.filter(Q((f"{counter}__gt", 0)), **search.labels)
-    days = rollups.values_list("day").annotate(tenants=ArrayAgg("tenant_id", distinct=True), found=Sum(counter))
-    wanted = limit
-    for day, tenant_ids, count in days.order_by("-day")[: limit + 1]:
-        yield day, tenant_ids
-        # The page before may have shown all of the day on which it ended.
-        wanted -= 0 if day == begun_day else count
-        if wanted <= 0:
-            return

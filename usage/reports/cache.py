@@ -1,9 +1,11 @@
 """What caching saved: the provider's prompt cache, and the app's own."""
 
+from collections.abc import Iterable
 from datetime import date
 from decimal import Decimal
 from typing import Any
 
+import msgspec
 from django.db.models import Count, F, Sum, Value
 from django.db.models.functions import Greatest
 from msgspec import UNSET, UnsetType
@@ -12,11 +14,15 @@ from usage.errors import BadInput, shown
 from usage.models import Tenant
 from usage.period import Period
 from usage.replies import Reply
+from usage.reports.cuts import one_snapshot, pruning_warnings
 from usage.reports.totals import BILLED, CALL_SUMS, Row, calls_in, daily_spend, per
 
 GROUPINGS = {"day": "day", "skill": "skill_id", "case": "case_id"}
 
+MOST_ROWS = 1000
+
 _ROLLUP_SUMS = {
+    "count": Sum("calls"),
     "unpriced": Sum("unpriced_calls"),
     "input": Sum("input_tokens"),
     "read": Sum("cache_read_tokens"),
@@ -28,6 +34,7 @@ _ROLLUP_SUMS = {
 }
 _UNCACHED = Greatest(F("input_tokens") - F("cache_read_tokens") - F("cache_write_tokens"), Value(0))
 _CALL_SUMS = {
+    "count": CALL_SUMS["count"],
     "unpriced": CALL_SUMS["unpriced"],
     "input": CALL_SUMS["input"],
     "read": Sum("cache_read_tokens", filter=BILLED, default=0),
@@ -60,21 +67,42 @@ class CacheReport(Reply):
     group_by: str
     totals: CacheFigures
     rows: list[CacheFigures]
+    rest: CacheFigures | None = None
+    """The sum of the skills or cases that are not among the rows."""
+    warnings: list[str] = msgspec.field(default_factory=list)
 
 
-def cache_report(tenant: Tenant | None, period: Period, group_by: str = "day") -> CacheReport:
-    """Days come in order; skills and cases by their saving, the worst first."""
+def cache_report(tenant: Tenant | None, period: Period, group_by: str = "day", limit: int = MOST_ROWS) -> CacheReport:
+    """Days come in order, and all of them. Skills and cases come by their saving, the worst first, up to the limit."""
     if group_by not in GROUPINGS:
         raise BadInput(f"must be one of {', '.join(GROUPINGS)}, not {shown(group_by)}", "groupBy")
     column = GROUPINGS[group_by]
-    rows: list[Any]
+    with one_snapshot():
+        rows = list(_rows(tenant, period, column, limit))
+        totals = daily_spend(period, tenant).aggregate(**_ROLLUP_SUMS)
+    totals = {name: total or 0 for name, total in totals.items()}
+    figures = [_figures(row, **{column: row[column] or None}) for row in rows]
+    report = CacheReport(str(period), group_by, _figures(totals), figures)
     if group_by == "case":
-        rows = list(calls_in(period, tenant).values("tenant_id", column).annotate(**_CALL_SUMS))
+        report.warnings += pruning_warnings(period)
+    left = {name: total - sum(row[name] for row in rows) for name, total in totals.items()}
+    if left.pop("count"):
+        report.rest = _figures(left)
+    if report.rest and len(rows) == limit:
+        report.warnings.append(
+            f"These are the {limit:,} {group_by}s that saved least. The others are added up as the rest."
+        )
+    return report
+
+
+def _rows(tenant: Tenant | None, period: Period, column: str, limit: int) -> Iterable[Any]:
+    if column == "case_id":
+        rows: Any = calls_in(period, tenant).values("tenant_id", column).annotate(**_CALL_SUMS)
     else:
-        rows = list(daily_spend(period, tenant).values(column).annotate(**_ROLLUP_SUMS))
-    rows.sort(key=lambda row: (0 if group_by == "day" else row["saved"], row[column]))
-    totals = _figures({name: sum(row[name] for row in rows) for name in _ROLLUP_SUMS})
-    return CacheReport(str(period), group_by, totals, [_figures(row, **{column: row[column] or None}) for row in rows])
+        rows = daily_spend(period, tenant).values(column).annotate(**_ROLLUP_SUMS)
+    if column == "day":
+        return rows.order_by("day")
+    return rows.order_by("saved", column)[:limit]
 
 
 def _figures(row: Row, **key: Any) -> CacheFigures:

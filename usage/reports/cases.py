@@ -3,12 +3,24 @@ from decimal import Decimal
 from typing import Any
 
 import msgspec
-from django.db.models import Max, QuerySet
+from django.db.models import F, Max, Q, QuerySet
 
-from usage.models import Call, Case, Tenant
+from usage.models import Call, Case, DailyTotal, Tenant
 from usage.period import Period
 from usage.replies import Reply
-from usage.reports.totals import CALL_SUMS, Row, Share, breakdown, calls_in
+from usage.reports.cuts import one_snapshot
+from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Row, Share, breakdown, calls_in, daily_rows
+
+# Beyond so many cases, one pass over the period's calls is quicker than a look-up for each.
+MOST_LOOKED_UP = 2000
+_AS_ROW = {
+    "user": F("user_id"),
+    "count": F("calls"),
+    "unpriced": F("unpriced_calls"),
+    "input": F("input_tokens"),
+    "output": F("output_tokens"),
+    "cost": F("cost_usd"),
+}
 
 
 class CaseCost(Reply):
@@ -31,6 +43,58 @@ class CaseReport(CaseCost):
 def case_rows(tenant: Tenant, period: Period) -> QuerySet[Any, Any]:
     """What each case cost within the period. The calls with no case are a row too, so that the rows add up."""
     return calls_in(period, tenant).values("case_id").annotate(**CALL_SUMS, user=Max("user_id"))
+
+
+def cases_by_cost(tenant: Tenant, period: Period, after: tuple[Any, ...] | None, limit: int) -> list[Row]:
+    """A page of `case_rows`, the most expensive first, after a (cost, case id).
+
+    Only the cases that reach outside the period need their calls.
+    """
+    inside = Case.objects.filter(tenant=tenant, started_at__gte=period.start, ended_at__lt=period.end)
+    if after:
+        inside = inside.filter(Q(cost_usd__lt=after[0]) | Q(case_id__gt=after[1]), cost_usd__lte=after[0])
+    with one_snapshot():
+        rows = list(inside.order_by("-cost_usd", "case_id").values("case_id", **_AS_ROW)[:limit])
+        # What a case cost within the period is at most what it cost in all.
+        least = rows[-1]["cost"] if len(rows) == limit else 0
+        partly = _partly_inside(tenant, period).filter(cost_usd__gte=least)
+        case_ids = list(partly.values_list("case_id", flat=True)[: MOST_LOOKED_UP + 1])
+        if len(case_ids) > MOST_LOOKED_UP:
+            return _from_calls(tenant, period, after, limit)
+        rows += [*case_rows(tenant, period).filter(case_id__in=case_ids), *_without_a_case(tenant, period)]
+    later = [row for row in rows if after is None or (-row["cost"], row["case_id"]) > (-after[0], after[1])]
+    return sorted(later, key=lambda row: (-row["cost"], row["case_id"]))[:limit]
+
+
+def cases_by_id(tenant: Tenant, period: Period, after: str | None, limit: int) -> list[Row]:
+    """A page of `case_rows` in an order that new calls do not change."""
+    rows = _without_a_case(tenant, period) if after is None else []
+    open_then = Case.objects.filter(tenant=tenant, ended_at__gte=period.start, started_at__lt=period.end)
+    while len(rows) < limit:
+        next_cases = open_then.filter(case_id__gt=after or "").order_by("case_id")
+        case_ids = list(next_cases.values_list("case_id", flat=True)[:limit])
+        if not case_ids:
+            break
+        rows += case_rows(tenant, period).filter(case_id__in=case_ids).order_by("case_id")
+        after = case_ids[-1]
+    return rows[:limit]
+
+
+def _partly_inside(tenant: Tenant, period: Period) -> QuerySet[Case]:
+    open_then = Case.objects.filter(tenant=tenant, ended_at__gte=period.start, started_at__lt=period.end)
+    return open_then.filter(Q(started_at__lt=period.start) | Q(ended_at__gte=period.end))
+
+
+def _without_a_case(tenant: Tenant, period: Period) -> list[Row]:
+    sums = daily_rows(DailyTotal, period, tenant).filter(in_case=False).aggregate(**ROLLUP_SUMS)
+    return [{"case_id": "", "user": "", **sums}] if sums["count"] else []
+
+
+def _from_calls(tenant: Tenant, period: Period, after: tuple[Any, ...] | None, limit: int) -> list[Row]:
+    rows = case_rows(tenant, period)
+    if after:
+        rows = rows.filter(Q(cost__lt=after[0]) | Q(cost=after[0], case_id__gt=after[1]))
+    return list(rows.order_by("-cost", "case_id")[:limit])
 
 
 def case_cost(row: Row) -> CaseCost:

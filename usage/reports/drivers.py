@@ -5,6 +5,7 @@ swap adds, so the causes add up to the change exactly.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 
@@ -25,6 +26,13 @@ class ModelUse:
     """Input with each cached token counted as the fraction of an uncached one that it pays."""
     input_cost: Decimal = ZERO
     output_cost: Decimal = ZERO
+
+    def add(self, other: "ModelUse") -> None:
+        self.input += other.input
+        self.output += other.output
+        self.weighted_input += other.weighted_input
+        self.input_cost += other.input_cost
+        self.output_cost += other.output_cost
 
     @property
     def cache_factor(self) -> Decimal:
@@ -54,6 +62,42 @@ class Work:
     def fees(self) -> Decimal:
         """What is not paid by the token, such as searches."""
         return self.final_cost - self.total("input_cost") - self.total("output_cost")
+
+
+Phase = tuple[Work, Work]
+"""In the earlier period, and in the later."""
+
+
+def split_skill(phases: Sequence[Phase]) -> Iterator[dict[str, Decimal]]:
+    """The causes in each phase of one tenant's skill. A phase that is new, or gone, is compared with the others."""
+    lasting = [before for before, after in phases if before.sent and after.cost]
+    usual = _together(lasting or [before for before, _ in phases])
+    for before, after in phases:
+        if usual.sent and after.sent and not (before.requests or before.cost):
+            yield _against_usual(usual, after)
+        elif lasting and before.sent and not (after.requests or after.cost):
+            yield {driver: -change for driver, change in _against_usual(usual, before).items()}
+        else:
+            yield split_change(before, after)
+
+
+def _against_usual(usual: Work, work: Work) -> dict[str, Decimal]:
+    """The whole cost of some work: its requests at the usual cost of one, and the causes of any difference."""
+    changes = split_change(usual, work)
+    changes["requests"] += usual.cost
+    return changes
+
+
+def _together(works: Sequence[Work]) -> Work:
+    whole = Work()
+    for work in works:
+        whole.requests += work.requests
+        whole.cache_hits += work.cache_hits
+        whole.cost += work.cost
+        whole.final_cost += work.final_cost
+        for model, use in work.models.items():
+            whole.models[model].add(use)
+    return whole
 
 
 def split_change(before: Work, after: Work) -> dict[str, Decimal]:

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from datetime import date
 from decimal import Decimal, localcontext
 from functools import cache, partial
+from itertools import chain
 
+import msgspec
 from django.db.models import Q, Sum
 
 from usage.formatting import dollars
@@ -15,8 +17,11 @@ from usage.models import Tenant
 from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import Reply
-from usage.reports.drivers import DRIVERS, ONE, ModelUse, Work, split_change
-from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend
+from usage.reports.contributors import Contributor, contributors
+from usage.reports.cuts import one_snapshot
+from usage.reports.drivers import DRIVERS, ONE, ModelUse, Phase, Work, split_skill
+from usage.reports.overview import comparison_warnings
+from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, grouped_rows
 
 # Driver: (its label, the cause of a rise, the cause of a fall).
 _WORDS = {
@@ -67,18 +72,31 @@ class Explanation(Reply):
     drivers: list[Driver]
     """Largest first. They add up to `changeUsd` exactly."""
     by_skill: list[SkillChange]
+    contributors: list[Contributor] = msgspec.field(default_factory=list)
+    """Whom and what most of the change came from, largest first. They overlap, so they do not add up."""
+    warnings: list[str] = msgspec.field(default_factory=list)
 
 
 def explain(tenant: Tenant | None, period: Period) -> Explanation:
+    with one_snapshot():
+        explanation = explain_drivers(tenant, period)
+        explanation.contributors = contributors(tenant, period, period.previous, explanation.change_usd)
+    return explanation
+
+
+def explain_drivers(tenant: Tenant | None, period: Period) -> Explanation:
+    """Without the contributors, which take longer the more users there are."""
     # Two drivers can be huge and cancel out, and must still add up to the last digit.
     with localcontext(prec=80):
-        return _explained(_rows(tenant, period), period)
+        explanation = _explained(_rows(tenant, period), period)
+    explanation.warnings = comparison_warnings(tenant, period)
+    return explanation
 
 
 def _explained(rows: list[Row], period: Period) -> Explanation:
     pieces = defaultdict(list)
-    for (_, skill, _), (before, after) in _work(rows, period.first).items():
-        pieces[skill].append((before, after))
+    for (_, skill), phases in _work(rows, period.first).items():
+        pieces[skill].append(list(phases.values()))
     skills = sorted((_skill_change(skill, works) for skill, works in pieces.items()), key=_largest_first)
     drivers = _drivers({driver.driver: driver.change_usd for driver in skill.drivers} for skill in skills)
     previous = sum((skill.previous_cost_usd for skill in skills), ZERO)
@@ -99,19 +117,20 @@ def _explained(rows: list[Row], period: Period) -> Explanation:
 
 def _rows(tenant: Tenant | None, period: Period) -> list[Row]:
     both = daily_spend(Period(period.previous.first, period.last), tenant)
+    both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
     columns = ("tenant_id", "skill_id", "phase", "provider", "model", "superseded", "unpriced_reason")
-    return list(both.values(*columns, later=Q(day__gte=period.first)).annotate(**_SUMS).order_by())
+    return grouped_rows(both, columns, _SUMS, later=Q(day__gte=period.first))
 
 
-def _work(rows: list[Row], turn: date) -> dict[tuple[int, str, str], tuple[Work, Work]]:
-    """Each tenant's skill and phase is compared with itself, so growth in a dear one is not taken for a new mix."""
+def _work(rows: list[Row], turn: date) -> dict[tuple[int, str], dict[str, Phase]]:
+    """By tenant and skill. Each phase is compared with itself, so growth in a costly one is not taken for a new mix."""
     weights = cache(partial(_cache_weights, current_book(), Period(turn, turn)))
     slugs = dict(Tenant.objects.values_list("id", "slug"))
-    pieces: dict[tuple[int, str, str], tuple[Work, Work]] = defaultdict(lambda: (Work(), Work()))
+    skills: dict[tuple[int, str], dict[str, Phase]] = defaultdict(lambda: defaultdict(lambda: (Work(), Work())))
     for row in rows:
         if row["unpriced_reason"]:
             continue
-        work = pieces[row["tenant_id"], row["skill_id"], row["phase"]][row["later"]]
+        work = skills[row["tenant_id"], row["skill_id"]][row["phase"]][row["later"]]
         work.cost += row["cost"]
         if not row["superseded"]:
             work.requests += row["count"]
@@ -119,7 +138,7 @@ def _work(rows: list[Row], turn: date) -> dict[tuple[int, str, str], tuple[Work,
             work.final_cost += row["cost"]
             model = row["provider"], row["model"]
             work.models[model] = _model_use(row, weights(*model, slugs[row["tenant_id"]]))
-    return pieces
+    return skills
 
 
 def _cache_weights(book: PriceBook, day: Period, provider: str, model: str, tenant: str) -> dict[str, Decimal]:
@@ -140,9 +159,11 @@ def _model_use(row: Row, weights: dict[str, Decimal]) -> ModelUse:
     return use
 
 
-def _skill_change(skill: str, works: list[tuple[Work, Work]]) -> SkillChange:
-    previous, current = (sum((work.cost for work in side), ZERO) for side in zip(*works, strict=True))
-    drivers = _drivers(split_change(before, after) for before, after in works)
+def _skill_change(skill: str, tenants: list[list[Phase]]) -> SkillChange:
+    phases = list(chain.from_iterable(tenants))
+    previous = sum((before.cost for before, _ in phases), ZERO)
+    current = sum((after.cost for _, after in phases), ZERO)
+    drivers = _drivers(chain.from_iterable(map(split_skill, tenants)))
     return SkillChange(skill or None, previous, current, current - previous, drivers)
 
 

@@ -1,6 +1,5 @@
 """What the dashboards show. All of it comes from rollups, so it takes no longer as the calls grow in number."""
 
-import calendar
 from collections import defaultdict
 from dataclasses import dataclass, field
 from datetime import date, datetime
@@ -10,9 +9,10 @@ from typing import Any, NamedTuple
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
 from usage.metering.cost import ZERO
-from usage.models import Case, DailySpend, Tenant
-from usage.period import ONE_DAY, Period
-from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_runs, daily_spend, per
+from usage.models import Case, DailySpend, DailyTotal, Tenant
+from usage.period import ONE_DAY, Period, today
+from usage.prices.base_models import base_models
+from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_rows, daily_runs, daily_spend, grouped_rows, per
 
 # A whole week, so that a quiet weekend does not bend the forecast.
 FORECAST_DAYS = 7
@@ -20,7 +20,7 @@ FORECAST_DAYS = 7
 
 @dataclass
 class Compared:
-    """A period's figures beside those of the equal period before."""
+    """A period's figures beside those of the period before."""
 
     now: Figures = field(default_factory=Figures)
     before: Figures = field(default_factory=Figures)
@@ -42,27 +42,42 @@ class Overview:
 
     def __init__(self, tenant: Tenant | None, period: Period, skill: str | None = None) -> None:
         self.tenant, self.period = tenant, period
+        self.base_models = base_models()
         self._only = Q() if skill is None else Q(skill_id=skill)
         both = self._rollups(Period(period.previous.first, period.last))
-        groups = both.values("tenant_id", "skill_id", "phase", "model", later=Q(day__gte=period.first))
-        self._rows: list[Row] = list(groups.annotate(**ROLLUP_SUMS, approximate=Sum("approximate_calls")))
+        self._both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
+        self._rows = self._grouped("tenant_id", "skill_id", "provider", "model")
         self.approximate_calls = sum(row["approximate"] for row in self._rows if row["later"])
         self.total = Compared()
         for row in self._rows:
             self.total.add(row)
 
     def by(self, column: str) -> dict[Any, Compared]:
-        """Dearest first. What was used only in the period before is there too, since it explains a fall."""
+        """The most expensive first. What was used only in the period before is there too, since it explains a fall."""
         parts: dict[Any, Compared] = defaultdict(Compared)
-        for row in self._rows:
+        for row in self._grouped(column) if column == "phase" else self._rows:
             parts[row[column]].add(row)
         return dict(sorted(parts.items(), key=lambda part: (-part[1].now.cost_usd, -part[1].now.calls, part[0])))
 
     def daily_by_model(self) -> list[Row]:
-        return list(self._rollups(self.period).values("day", "model").annotate(**ROLLUP_SUMS).order_by("day", "model"))
+        rows = self._by_base_model(grouped_rows(self._rollups(self.period), ("day", "provider", "model"), ROLLUP_SUMS))
+        merged: dict[tuple[date, str], dict[str, Any]] = {}
+        for row in rows:
+            own = merged.setdefault((row["day"], row["model"]), {**row, **dict.fromkeys(ROLLUP_SUMS, 0)})
+            for name in ROLLUP_SUMS:
+                own[name] += row[name]
+        return [merged[key] for key in sorted(merged)]
 
     def runs_by_day(self) -> dict[date, int]:
         return dict(daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs")))
+
+    def _grouped(self, *columns: str) -> list[Row]:
+        sums = {**ROLLUP_SUMS, "approximate": Sum("approximate_calls")}
+        rows = grouped_rows(self._both, columns, sums, later=Q(day__gte=self.period.first))
+        return self._by_base_model(rows) if "model" in columns else rows
+
+    def _by_base_model(self, rows: list[Row]) -> list[Row]:
+        return [{**row, "model": self.base_models.get((row["provider"], row["model"]), row["model"])} for row in rows]
 
     def _rollups(self, period: Period) -> QuerySet[DailySpend]:
         return daily_spend(period, self.tenant).filter(self._only)
@@ -78,15 +93,15 @@ class Forecast(NamedTuple):
 
 def forecast(tenant: Tenant | None, now: datetime) -> Forecast:
     """This month's spend so far, plus the recent daily rate for the time that is left."""
-    today = now.date()
-    month = Period(today.replace(day=1), today.replace(day=calendar.monthrange(today.year, today.month)[1]))
-    recent = Period(today - ONE_DAY * FORECAST_DAYS, today - ONE_DAY)
-    sums = daily_spend(Period(min(month.first, recent.first), today), tenant).aggregate(
+    day = now.date()
+    month = Period(*Period.month_of(day).days)
+    recent = Period(day - ONE_DAY * FORECAST_DAYS, day - ONE_DAY)
+    sums = daily_rows(DailyTotal, Period(min(month.first, recent.first), day), tenant).aggregate(
         so_far=Sum("cost_usd", filter=Q(day__gte=month.first), default=ZERO),
         recent=Sum("cost_usd", filter=Q(day__range=recent.days), default=ZERO),
     )
     used = days_in_use(tenant)
-    full_days = max((today - used.first).days, 0) if used else 0
+    full_days = max((day - used.first).days, 0) if used else 0
     rate = per(sums["recent"], min(full_days, FORECAST_DAYS))
     if rate is None:
         return Forecast(month, sums["so_far"], None, None)
@@ -98,6 +113,19 @@ def days_in_use(tenant: Tenant | None) -> Period | None:
     """From the first call to the last."""
     days = daily_spend(Period(date.min, date.max), tenant).aggregate(first=Min("day"), last=Max("day"))
     return Period(**days) if days["first"] else None
+
+
+def comparison_warnings(tenant: Tenant | None, period: Period) -> list[str]:
+    """Why the period and the one before it cannot be compared as they stand."""
+    warnings = []
+    before, used = period.previous, days_in_use(tenant)
+    if used and before.first < used.first <= before.last:
+        warnings.append(
+            f"The period before, {before.first} to {before.last}, is incomplete: the first call is from {used.first}."
+        )
+    if period.first <= today() < period.last:
+        warnings.append(f"This period is incomplete: it ends on {period.last}, and the one before it is whole.")
+    return warnings
 
 
 def dearest_cases(tenant: Tenant | None, period: Period, limit: int) -> list[Case]:

@@ -6,7 +6,7 @@ from typing import Any
 from usage.models import Tenant
 from usage.period import Period
 from usage.replies import Reply
-from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, per, total_of
+from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, grouped_rows, per, total_of
 
 
 class RetryFigures(Reply):
@@ -30,7 +30,7 @@ class Retries(RetryFigures):
 
 
 def retries(tenant: Tenant | None, period: Period) -> Retries:
-    rows: list[Row] = list(daily_spend(period, tenant).values("skill_id", "superseded").annotate(**ROLLUP_SUMS))
+    rows = grouped_rows(daily_spend(period, tenant), ("skill_id", "superseded"), ROLLUP_SUMS)
     by_skill: dict[str, list[Row]] = {}
     for row in rows:
         by_skill.setdefault(row["skill_id"], []).append(row)

@@ -1,45 +1,52 @@
-"""Spend, grouped by any of a few dimensions."""
+"""Spend, grouped and filtered by any dimensions."""
 
 from collections.abc import Sequence
-from datetime import date
-from typing import Any
+from datetime import date, datetime
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
 
 import msgspec
-from django.db.models import F, Func, TextField, Value
 from msgspec import UNSET, UnsetType
 
-from usage.errors import BadInput, shown
+from usage.errors import BadInput
+from usage.ledger.dimensions import DIMENSIONS, TENANT, Dimension, TagDimension, TimeDimension, dimension_named
 from usage.models import Tenant
 from usage.period import Period
-from usage.prices.names import tiers_by_name
 from usage.replies import Reply
-from usage.reports.totals import ROLLUP_SUMS, Figures, daily_spend, total_of, totals_by
+from usage.reports.cuts import Cut, Group, one_snapshot
+from usage.reports.filters import Filters, model_warnings
+from usage.reports.totals import Figures, sum_of
 
-# Dimension: (its attribute in a row, the rollup columns that it needs).
-DIMENSIONS = {
-    "day": ("day", ["day"]),
-    "month": ("month", ["month"]),
-    "tenant": ("tenant", ["tenant_id"]),
-    "provider": ("provider", ["provider"]),
-    "model": ("model", ["model"]),
-    "tier": ("tier", ["provider", "model"]),
-    "skillId": ("skill_id", ["skill_id"]),
-    "phase": ("phase", ["phase"]),
-}
 FIGURES = dict(zip(Figures.__struct_encode_fields__, Figures.__struct_fields__, strict=True))
+MOST_ROWS = 100_000
+REST = "(rest)"
+_TYPES = {"hour": datetime, "day": date, "week": date, "month": str, "tenant": str}
 
 
-class SpendRow(Figures):
-    """It has the dimensions that were asked for. One that a call lacks is null."""
+def _attribute(dimension: Dimension) -> str:
+    if isinstance(dimension, TagDimension):
+        return f"tag_{dimension.key.encode().hex()}"
+    return "tenant" if dimension is TENANT else dimension.column
 
-    day: date | UnsetType = UNSET
-    month: str | UnsetType = UNSET
-    tenant: str | UnsetType = UNSET
-    provider: str | UnsetType | None = UNSET
-    model: str | UnsetType | None = UNSET
-    tier: str | UnsetType | None = UNSET
-    skill_id: str | UnsetType | None = UNSET
-    phase: str | UnsetType | None = UNSET
+
+def _row_type(base: type, dimensions: Sequence[Dimension]) -> Any:
+    fields = [(_attribute(each), _TYPES.get(each.name, str | None) | UnsetType, UNSET) for each in dimensions]
+    names = {_attribute(each): each.name for each in dimensions}
+    about = "It has the dimensions that were asked for, a tag as `tag:KEY`. One that a call lacks is null."
+    return msgspec.defstruct(
+        "SpendRow", fields, bases=(base,), rename=names, module=__name__, namespace={"__doc__": about}
+    )
+
+
+if TYPE_CHECKING:
+    SpendRow = Figures
+else:
+    SpendRow = _row_type(Figures, list(DIMENSIONS.values()))
+
+
+@lru_cache(maxsize=100)
+def _row_type_with(tags: tuple[Dimension, ...]) -> Any:
+    return _row_type(SpendRow, tags) if tags else SpendRow
 
 
 class Spend(Reply):
@@ -47,6 +54,9 @@ class Spend(Reply):
     group_by: list[str]
     totals: Figures
     rows: list[SpendRow]
+    rest: Figures | None = None
+    """With a limit, the sum of the groups that are not among the rows."""
+    warnings: list[str] = msgspec.field(default_factory=list)
 
     @property
     def header(self) -> list[str]:
@@ -54,40 +64,64 @@ class Spend(Reply):
 
     @property
     def cells(self) -> list[list[Any]]:
-        attributes = [*(DIMENSIONS[name][0] for name in self.group_by), *FIGURES.values()]
-        return [[getattr(row, attribute) for attribute in attributes] for row in self.rows]
+        """The rest is the last row, so that a spreadsheet's sum is the total."""
+        attributes = [*(_attribute(dimension_named(name)) for name in self.group_by), *FIGURES.values()]
+        cells = [[_cell(getattr(row, attribute)) for attribute in attributes] for row in self.rows]
+        if self.rest and self.rest.calls:
+            cells.append([REST] * len(self.group_by) + [getattr(self.rest, name) for name in FIGURES.values()])
+        return cells
+
+
+def _cell(value: object) -> object:
+    return DIMENSIONS["hour"].text(value) if isinstance(value, datetime) else value
 
 
 def parse_dimensions(text: str) -> list[str]:
-    names = [name.strip() for name in text.split(",") if name.strip()]
-    names = ["skillId" if name in ("skill", "skill_id") else name for name in names]
-    for name in names:
-        if name not in DIMENSIONS:
-            raise BadInput(f"{shown(name)} is not one of {', '.join(DIMENSIONS)}", "groupBy")
-    return list(dict.fromkeys(names))
+    names = [dimension_named(name.strip()).name for name in text.split(",") if name.strip()]
+    if len(names := list(dict.fromkeys(names))) > len(DIMENSIONS):
+        raise BadInput(f"has {len(names)} dimensions; the limit is {len(DIMENSIONS)}", "groupBy")
+    return names
 
 
-def spend(period: Period, group_by: Sequence[str], tenant: Tenant | None = None) -> Spend:
-    """Rows come in order of time, and within it dearest first."""
-    rows = _rows(period, group_by, tenant)
-    attributes = [DIMENSIONS[name][0] for name in group_by]
-    groups = totals_by(rows, lambda row: tuple(row[attribute] or None for attribute in attributes))
-    result = [
-        SpendRow(**dict(zip(attributes, key, strict=True)), **msgspec.structs.asdict(figures))
-        for key, figures in groups.items()
+def spend(
+    period: Period,
+    group_by: Sequence[str],
+    tenant: Tenant | None = None,
+    filters: Filters | None = None,
+    limit: int | None = None,
+) -> Spend:
+    """With a limit, the most expensive rows come first. Without one they are in order of time, and then of cost."""
+    cut, by = Cut(tenant, period, filters or {}), [dimension_named(name) for name in group_by]
+    groups, total = top_groups(cut, by, min(limit or MOST_ROWS, MOST_ROWS))
+    rest = total - sum_of(group.figures for group in groups)
+    warnings = [*cut.warnings(by), *model_warnings(cut.filters)]
+    if not limit:
+        times = [place for place, dimension in enumerate(by) if isinstance(dimension, TimeDimension)]
+        groups.sort(key=lambda group: [group.values[place] for place in times])
+    if rest.calls and len(groups) == MOST_ROWS:
+        warnings.append(f"A report has {MOST_ROWS:,} rows at most. The others are added up in rest.")
+    return Spend(str(period), list(group_by), total, _rows(by, groups), rest if limit or rest.calls else None, warnings)
+
+
+def top_groups(cut: Cut, by: Sequence[Dimension], limit: int) -> tuple[list[Group], Figures]:
+    """The most expensive groups, with each tenant as its slug, and the total of all groups."""
+    with one_snapshot():
+        groups = cut.groups(by, limit)
+        total = sum_of(group.figures for group in groups) if len(groups) < limit else cut.total(by)
+        if TENANT not in by:
+            return groups, total
+        slugs, place = dict(Tenant.objects.values_list("id", "slug")), by.index(TENANT)
+    named = [
+        Group((*values[:place], slugs[values[place]], *values[place + 1 :]), figures) for values, figures in groups
     ]
-    result.sort(key=lambda row: str(row.day or row.month))
-    return Spend(str(period), list(group_by), total_of(rows), result)
+    return named, total
 
 
-def _rows(period: Period, group_by: Sequence[str], tenant: Tenant | None) -> list[Any]:
-    columns = {column for name in group_by for column in DIMENSIONS[name][1]} or {"tenant_id"}
-    month = Func(F("day"), Value("YYYY-MM"), function="to_char", output_field=TextField())
-    rows: list[Any] = list(daily_spend(period, tenant).annotate(month=month).values(*columns).annotate(**ROLLUP_SUMS))
-    if "tenant" in group_by:
-        slugs = dict(Tenant.objects.values_list("id", "slug"))
-        rows = [{**row, "tenant": slugs[row["tenant_id"]]} for row in rows]
-    if "tier" in group_by:
-        tiers = tiers_by_name()
-        rows = [{**row, "tier": tiers.get((row["provider"], row["model"]))} for row in rows]
+def _rows(by: Sequence[Dimension], groups: Sequence[Group]) -> list[SpendRow]:
+    row_type = _row_type_with(tuple(dimension for dimension in by if isinstance(dimension, TagDimension)))
+    attributes = [_attribute(dimension) for dimension in by]
+    rows = []
+    for values, figures in groups:
+        labels = {attribute: value or None for attribute, value in zip(attributes, values, strict=True)}
+        rows.append(row_type(**labels, **msgspec.structs.asdict(figures)))
     return rows

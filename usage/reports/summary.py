@@ -18,6 +18,7 @@ from usage.reports.totals import (
     breakdown,
     daily_runs,
     daily_spend,
+    grouped_rows,
     per,
     total_of,
     totals_by,
@@ -84,10 +85,20 @@ def summary(tenant: Tenant | None, period: Period) -> Summary:
     )
 
 
-def _runs_begun(tenant: Tenant | None, period: Period) -> Counter[tuple[str, bool]]:
+def skill_summaries(tenant: Tenant | None, period: Period, skill: str | None = None) -> list[SkillSummary]:
+    """The summary's `by_skill` for a page: of one skill, or of all with the cheapest of very many as one."""
+    spend = daily_spend(period, tenant)
+    if skill is not None:
+        spend = spend.filter(skill_id=skill)
+    rows = grouped_rows(spend, ["skill_id"], ROLLUP_SUMS, late=Q(day__gte=period.second_half_starts))
+    return _skills(rows, _runs_begun(tenant, period, Q(skill_id__in={row["skill_id"] for row in rows})))
+
+
+def _runs_begun(tenant: Tenant | None, period: Period, *conditions: Q) -> Counter[tuple[str, bool]]:
     """By skill, and by whether they began in the period's second half."""
     rows = (
         daily_runs(period, tenant)
+        .filter(*conditions)
         .values("skill_id", late=Q(day__gte=period.second_half_starts))
         .annotate(begun=Sum("runs"))
     )

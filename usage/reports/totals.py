@@ -1,11 +1,12 @@
 """The figures that every report has, and the rows that they are added up from."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import Count, Q, QuerySet, Sum
+import msgspec
+from django.db.models import Case, Count, Model, Q, QuerySet, Sum, TextField, Value, When
 
 from usage.models import Call, DailyRuns, DailySpend, Tenant
 from usage.models.calls import CALL_DAY, Status
@@ -14,6 +15,11 @@ from usage.replies import NONE_KEY, Reply
 from usage.values import PICODOLLAR
 
 Row = Mapping[str, Any]
+
+OTHER = "(other)"
+MOST_ROWS = 2000
+MOST_NAMES = 200
+_NAMES = ("skill_id", "phase", "provider", "model")
 
 BILLED = ~Q(status=Status.CACHE_HIT)
 # Both give a row the same five names, whether it is added up from rollups or from calls.
@@ -50,6 +56,9 @@ class Figures(Reply, kw_only=True):
         self.total_tokens += row["input"] + row["output"]
         self.cost_usd += row["cost"]
 
+    def __sub__(self, part: "Figures") -> "Figures":
+        return Figures(**{name: getattr(self, name) - getattr(part, name) for name in Figures.__struct_fields__})
+
 
 class Share(Reply):
     """One part of a breakdown."""
@@ -66,6 +75,17 @@ def daily_spend(period: Period, tenant: Tenant | None) -> QuerySet[DailySpend]:
     return rows.filter(tenant=tenant) if tenant else rows
 
 
+def daily_rows(table: type[Model], period: Period, tenant: Tenant | None) -> QuerySet[Any]:
+    """The period's rows of any daily total."""
+    rows = table._default_manager.filter(day__range=period.days)
+    if tenant:
+        return rows.filter(tenant=tenant)
+    if table is DailySpend:
+        return rows
+    # The indexes of the other totals lead with the tenant.
+    return rows.filter(tenant__in=Tenant.objects.values("id"))
+
+
 def daily_runs(period: Period, tenant: Tenant | None) -> QuerySet[DailyRuns]:
     rows = DailyRuns.objects.filter(day__range=period.days)
     return rows.filter(tenant=tenant) if tenant else rows
@@ -79,6 +99,28 @@ def calls_in(period: Period, tenant: Tenant | None) -> QuerySet[Call]:
     return Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
 
 
+def grouped_rows(rows: QuerySet[DailySpend], columns: Sequence[str], sums: Mapping[str, Any], **more: Any) -> list[Row]:
+    """Daily spend by some columns, and by the expressions in `more`.
+
+    Callers put ids in names. Where that makes too many rows, all but the most expensive names become OTHER.
+    """
+    found: list[Row] = list(rows.values(*columns, **more).annotate(**sums)[: MOST_ROWS + 1])
+    if len(found) <= MOST_ROWS:
+        return found
+    folded = {f"folded_{column}": _folded(rows, column) for column in columns if column in _NAMES}
+    kept = [column for column in columns if column not in _NAMES]
+    return [
+        {name.removeprefix("folded_"): value for name, value in row.items()}
+        for row in rows.values(*kept, **folded, **more).annotate(**sums)
+    ]
+
+
+def _folded(rows: QuerySet[DailySpend], column: str) -> Case:
+    by_cost = rows.values_list(column, flat=True).alias(cost=Sum("cost_usd")).order_by("-cost", column)
+    kept = Q((f"{column}__in", list(by_cost[:MOST_NAMES])))
+    return Case(When(kept, then=column), default=Value(OTHER), output_field=TextField())
+
+
 def total_of(rows: Iterable[Row]) -> Figures:
     figures = Figures()
     for row in rows:
@@ -86,8 +128,13 @@ def total_of(rows: Iterable[Row]) -> Figures:
     return figures
 
 
+def sum_of(parts: Iterable[Figures]) -> Figures:
+    columns = list(zip(*map(msgspec.structs.astuple, parts), strict=True))
+    return Figures(**{name: sum(column) for name, column in zip(Figures.__struct_fields__, columns, strict=False)})
+
+
 def totals_by(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, Figures]:
-    """Dearest first."""
+    """The most expensive first."""
     groups: dict[Any, Figures] = defaultdict(Figures)
     for row in rows:
         groups[key(row)].add(row)

@@ -18,7 +18,7 @@ from usage.models import Call, Tenant, UsedModel
 from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import Reply
-from usage.reports.totals import BILLED, Row, calls_in, daily_spend
+from usage.reports.totals import BILLED, MOST_NAMES, Row, calls_in, daily_spend
 
 # Each part is cut down to its whole call by call, as pricing does, so that the sums can be priced as one call.
 _READ = Least("cache_read_tokens", "input_tokens")
@@ -56,10 +56,17 @@ class Choices(NamedTuple):
 
 def choices(tenant: Tenant | None, period: Period) -> Choices:
     """The work of this period, and the models that anyone has used."""
-    work = list(daily_spend(period, tenant).values_list("skill_id", "phase").distinct())
-    skills, phases = (sorted({pair[side] for pair in work} - {""}) for side in (0, 1))
-    models = UsedModel.objects.exclude(model=None).values_list("model__name", flat=True)
-    return Choices(skills, phases, sorted(set(models)))
+    spend = daily_spend(period, tenant)
+    return Choices(_most_expensive(spend, "skill_id"), _most_expensive(spend, "phase"), sorted(set(_used_models())))
+
+
+def _most_expensive(spend: QuerySet[Any], column: str) -> list[str]:
+    names = spend.values_list(column, flat=True).alias(cost=Sum("cost_usd")).order_by("-cost")[:MOST_NAMES]
+    return sorted(set(names) - {""})
+
+
+def _used_models() -> Iterable[str]:
+    return UsedModel.objects.exclude(model=None).values_list("model__name", flat=True)
 
 
 def what_if(

@@ -17,7 +17,7 @@ from usage.errors import BadInput
 from usage.models import DailyRuns, Tenant
 from usage.period import Period, parse_day
 from usage.replies import NONE_KEY
-from usage.reports.browsing import Position, Search
+from usage.reports.searches import Position, Search
 
 PAGE_SIZE = 50
 DOWNLOAD_SIZE = 10_000

@@ -17,7 +17,7 @@ from usage.formatting import signed_dollars
 from usage.links import link
 from usage.models import Tenant
 from usage.replies import NONE_KEY
-from usage.reports.explain import Explanation, explain
+from usage.reports.explain import Explanation, explain_drivers
 from usage.reports.overview import Compared, Overview, days_in_use, dearest_cases, forecast
 from usage.reports.summary import SkillSummary, summary
 
@@ -32,7 +32,7 @@ _NO_CASES = "No case in this period. Send a caseId with each call to see what a 
 def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     """For usage/spend/spend.html."""
     overview = Overview(selection.tenant, selection.period)
-    explanation = explain(selection.tenant, selection.period)
+    explanation = explain_drivers(selection.tenant, selection.period)
     elsewhere = None if overview.total.now.calls else days_in_use(selection.tenant)
     return {
         "selection": selection,

@@ -1,0 +1,52 @@
+"""A reply that is an object names, in `warnings`, each parameter that its route passed over."""
+
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+from django.http import QueryDict
+
+from usage.errors import shown
+
+MOST_NAMED = 20
+HEADER = "Costtracker-Warnings"
+"""Where a CSV has them, as a JSON list."""
+_HINTS = {"timezone": " Days are UTC.", "tz": " Days are UTC."}
+
+
+class WatchedQuery(QueryDict):
+    """A request's parameters, which notes those that are read."""
+
+    def __init__(self, query_string: Any = None, mutable: bool = False, encoding: str | None = None) -> None:
+        super().__init__(query_string, mutable, encoding)
+        self._read: set[str] = set()
+        self._read_whole: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self._read.add(name)
+        return super().__getitem__(name)
+
+    def getlist(self, name: str, default: Any = None) -> Any:
+        self._read_whole.add(name)
+        return super().getlist(name, default)
+
+    def warnings(self) -> list[str]:
+        warnings = []
+        for name, given in self.lists():
+            if name in self._read_whole:
+                continue
+            if name not in self._read:
+                warnings.append(f"The parameter {shown(name)} was ignored.{_HINTS.get(name.lower(), '')}")
+            elif len(set(given)) > 1:
+                warnings.append(f"The parameter {shown(name)} has several values. All but the last were ignored.")
+        if len(warnings) > MOST_NAMED:
+            return [*warnings[:MOST_NAMED], f"So were {len(warnings) - MOST_NAMED} more."]
+        return warnings
+
+
+def with_warnings(reply: object, warnings: list[str]) -> object:
+    """They follow any that the reply has of its own."""
+    if not isinstance(reply, msgspec.Struct | dict):
+        return reply
+    fields = msgspec.to_builtins(reply, builtin_types=(Decimal,), enc_hook=str)
+    return {**fields, "warnings": [*fields.get("warnings", ()), *warnings]}

@@ -1,0 +1,208 @@
+"""What spend can be grouped and filtered by. Filters, `groupBy`, CSV columns, Explore and the schema all read this."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from django.db import models
+from django.db.models import F, Func, Q, TextField, Value
+from django.db.models.functions import Coalesce, Concat, Trunc
+
+from usage import exactjson, values
+from usage.errors import BadInput, shown
+from usage.models import Call
+from usage.models.calls import CALL_DAY, Source, Status
+from usage.period import ONE_DAY, Period, midnight, parse_day
+from usage.prices.base_models import base_models
+from usage.prices.names import tiers_by_name
+from usage.prices.store import current_book
+from usage.tags import MAX_KEY
+
+TAG_PREFIX = "tag:"
+# No provider's id holds it, so it can join a provider and a model into one key.
+_SEPARATOR = "\x1f"
+
+Table = type[models.Model]
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """A label that is a column of the calls. A call that lacks it has "" there, and null in a reply."""
+
+    name: str
+    """In `groupBy`, in a filter and in a row of a reply."""
+    title: str
+    column: str
+    other_names: Sequence[str] = ()
+    choices: Sequence[str] = ()
+    indexed: bool = False
+    """Whether the calls have an index on the tenant and this."""
+
+    def is_in(self, table: Table) -> bool:
+        return any(field.attname == self.column for field in table._meta.fields)
+
+    def expression(self, table: Table) -> Any:
+        """What the rows of the calls, or of a total that has this dimension, are grouped by."""
+        return F(self.column)
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        """The rows that have one of these values."""
+        return Q((f"{self.column}__in", list(chosen)))
+
+    def text(self, value: Any) -> str:
+        """A row's value as a filter takes it."""
+        return value or ""
+
+
+class ProviderDimension(Dimension):
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        book = current_book()
+        return Q(provider__in={*chosen, *(book.provider(name, "") for name in chosen)})
+
+
+@dataclass(frozen=True)
+class ModelDimension(Dimension):
+    """Something that the price book says of a call's model, as it stands today."""
+
+    lookup: Callable[[], Mapping[tuple[str, str], str]] = dict
+    defaults_to_model: bool = False
+
+    def is_in(self, table: Table) -> bool:
+        return MODEL.is_in(table)
+
+    def expression(self, table: Table) -> Any:
+        known = exactjson.dumps({_SEPARATOR.join(model): value for model, value in self.lookup().items()})
+        key = Concat("provider", Value(_SEPARATOR), "model", output_field=TextField())
+        found = Func(
+            Value(known), key, template="(%(expressions)s)", arg_joiner="::jsonb ->> ", output_field=TextField()
+        )
+        return Coalesce(found, F("model") if self.defaults_to_model else Value(""), output_field=TextField())
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        known = self.lookup()
+        matching = _any_model([model for model, value in known.items() if value in chosen])
+        if self.defaults_to_model:
+            named_otherwise = [model for model, value in known.items() if model[1] in chosen and value not in chosen]
+            return matching | (Q(model__in=list(chosen)) & ~_any_model(named_otherwise))
+        if "" in chosen:
+            return matching | ~_any_model(known)
+        return matching
+
+
+def _any_model(pairs: Collection[tuple[str, str]]) -> Q:
+    condition = Q(model__in=[])
+    for provider in {provider for provider, _ in pairs}:
+        condition |= Q(provider=provider, model__in=[name for seller, name in pairs if seller == provider])
+    return condition
+
+
+class TimeDimension(Dimension):
+    """An hour, day, week or month in UTC. A week begins on Monday, and is named by that day."""
+
+    def is_in(self, table: Table) -> bool:
+        return table is Call or self.name != "hour"
+
+    def expression(self, table: Table) -> Any:
+        if self.name == "hour":
+            return Trunc("called_at", "hour", tzinfo=UTC)
+        day: Any = CALL_DAY if table is Call else F("day")
+        if self.name == "week":
+            monday = "date_trunc('week', (%(expressions)s)::timestamp)::date"
+            return Func(day, template=monday, output_field=models.DateField())
+        if self.name == "month":
+            return Func(day, template="to_char((%(expressions)s)::timestamp, 'YYYY-MM')", output_field=TextField())
+        return day
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        condition = Q(pk__in=[])
+        for start, end in map(self.span, chosen):
+            if table is Call:
+                condition |= Q(called_at__gte=start, called_at__lt=end)
+            else:
+                condition |= Q(day__gte=start.date(), day__lt=end.date())
+        return condition
+
+    def text(self, value: Any) -> str:
+        if isinstance(value, datetime):
+            return f"{value:%Y-%m-%dT%H}:00:00Z"
+        return str(value)
+
+    def span(self, text: str) -> tuple[datetime, datetime]:
+        """The first moment of the one that a filter names, and the first after it."""
+        if self.name == "hour":
+            start = values.required("hour", values.moment, text).replace(minute=0, second=0, microsecond=0)
+            return start, start + timedelta(hours=1)
+        if self.name == "month":
+            month = Period.parse_month(text)
+            return month.start, month.end
+        start = midnight(parse_day(text, self.name))
+        if self.name == "week":
+            start -= ONE_DAY * start.weekday()
+            return start, start + ONE_DAY * 7
+        return start, start + ONE_DAY
+
+
+@dataclass(frozen=True)
+class TagDimension(Dimension):
+    key: str = ""
+
+    def is_in(self, table: Table) -> bool:
+        return table is Call
+
+    def expression(self, table: Table) -> Any:
+        # Django's own key lookups would take a key such as "2024" for a place in a list.
+        template = """coalesce(%(expressions)s::text, '') COLLATE "C\""""
+        return Func(F("tags"), Value(self.key), template=template, arg_joiner=" ->> ", output_field=TextField())
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        return Q(models.lookups.In(self.expression(table), list(chosen)))
+
+
+DAY = TimeDimension("day", "Day", "day")
+HOUR = TimeDimension("hour", "Hour", "hour")
+TENANT = Dimension("tenant", "Tenant", "tenant_id", ("workspaceId", "teamId"))
+MODEL = Dimension("model", "Model as reported", "model", ("reportedModel",))
+BASE_MODEL = ModelDimension("baseModel", "Model", "base_model", lookup=base_models, defaults_to_model=True)
+SKILL = Dimension("skillId", "Skill", "skill_id", ("skill",))
+USER = Dimension("userId", "User", "user_id", ("user",), indexed=True)
+CASE = Dimension("caseId", "Case", "case_id", ("case",), indexed=True)
+
+# A row of the spend report takes its fields in this order, so a new dimension goes at the end.
+DIMENSIONS = {
+    dimension.name: dimension
+    for dimension in (
+        DAY,
+        TimeDimension("month", "Month", "month"),
+        TENANT,
+        ProviderDimension("provider", "Provider", "provider"),
+        MODEL,
+        ModelDimension("tier", "Tier", "tier", lookup=tiers_by_name),
+        SKILL,
+        Dimension("phase", "Phase", "phase"),
+        HOUR,
+        TimeDimension("week", "Week", "week"),
+        USER,
+        CASE,
+        Dimension("stepName", "Step", "step_name", ("step",)),
+        Dimension("serviceTier", "Service tier", "service_tier"),
+        Dimension("source", "Source", "source", choices=tuple(Source.values)),
+        Dimension("status", "Status", "status", choices=tuple(Status.values)),
+        BASE_MODEL,
+        Dimension("runId", "Run", "run_id", ("run", "skillRunId"), indexed=True),
+        Dimension("requestId", "Request", "request_id", ("request",), indexed=True),
+        Dimension("responseId", "Response", "response_id", indexed=True),
+    )
+}
+GROUPINGS = f"{', '.join(DIMENSIONS)}, {TAG_PREFIX}KEY"
+
+
+def dimension_named(name: str, field: str = "groupBy") -> Dimension:
+    """By its name, another name for it, or its column."""
+    if name.startswith(TAG_PREFIX):
+        key = values.required(field, lambda text: values.name(text, MAX_KEY), name.removeprefix(TAG_PREFIX).strip())
+        return TagDimension(f"{TAG_PREFIX}{key}", f"Tag {key}", "tags", key=key)
+    for dimension in DIMENSIONS.values():
+        if name in (dimension.name, dimension.column, *dimension.other_names):
+            return dimension
+    raise BadInput(f"{shown(name)} is not one of {GROUPINGS}", field)

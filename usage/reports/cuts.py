@@ -1,0 +1,136 @@
+"""Any cut of the spend. This is the one place that chooses between reading totals and reading calls."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from django.db import connections, router, transaction
+from django.db.models import F, QuerySet, Value
+
+from usage.ledger.dimensions import Dimension, Table, TagDimension, dimension_named
+from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
+from usage.period import Period
+from usage.reports.filters import Filters
+from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Figures, calls_in, daily_rows, total_of
+
+# The smallest first.
+_TOTALS = (DailyTotal, DailySpend, DailyUserSpend)
+
+
+class Group(NamedTuple):
+    values: tuple[Any, ...]
+    """One for each dimension. A tenant is its id, and a label that the calls lack is ""."""
+    figures: Figures
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The calls of a period, of one tenant or of all, that pass some filters."""
+
+    tenant: Tenant | None
+    period: Period
+    filters: Filters = field(default_factory=dict)
+    among: Mapping[Dimension, Collection[Any]] = field(default_factory=dict)
+    """For dimensions that are grouped by: the only values whose groups are wanted."""
+
+    def table_for(self, by: Sequence[Dimension] = ()) -> Table:
+        """The smallest table that has every dimension in the filters and the grouping."""
+        return smallest_table([*by, *(dimension for dimension, _ in self._conditions())])
+
+    def total(self, by: Sequence[Dimension] = ()) -> Figures:
+        """What all the groups by these dimensions add up to."""
+        if self.table_for(by) is Call and self.warnings(by):
+            return total_of([self._rows(Call).aggregate(**CALL_SUMS)])
+        groups = self.groups((), 1)
+        return groups[0].figures if groups else Figures()
+
+    def groups(self, by: Sequence[Dimension], limit: int) -> list[Group]:
+        """The most expensive, in that order."""
+        table = self.table_for(by)
+        if table is DailyTagSpend:
+            return self._tag_groups(by, limit)
+        return _grouped(self._rows(table), [dimension.expression(table) for dimension in by], limit)
+
+    def warnings(self, by: Sequence[Dimension] = ()) -> list[str]:
+        return pruning_warnings(self.period) if self.table_for(by) is Call else []
+
+    def _conditions(self) -> list[tuple[Dimension, Collection[Any]]]:
+        return [*((dimension_named(name), [value]) for name, value in self.filters.items()), *self.among.items()]
+
+    def _rows(self, table: Table) -> QuerySet[Any]:
+        if table is Call:
+            rows: QuerySet[Any] = calls_in(self.period, self.tenant)
+            if not self.tenant and any(dimension.indexed for dimension, _ in self._conditions()):
+                # The indexes on ids lead with the tenant.
+                rows = rows.filter(tenant__in=list(Tenant.objects.values_list("id", flat=True)))
+        else:
+            rows = daily_rows(table, self.period, self.tenant)
+        for dimension, chosen in self._conditions():
+            if dimension.is_in(table):
+                rows = rows.filter(dimension.condition(table, chosen))
+        return rows
+
+    def _tag_groups(self, by: Sequence[Dimension], limit: int) -> list[Group]:
+        """The totals have no row for the calls that lack a tag, so those are what the tag's rows leave of the whole."""
+        filters = [(dimension, chosen) for dimension, chosen in self._conditions() if dimension.column == "tags"]
+        [key] = {each.key for each in [*by, *dict(filters)] if isinstance(each, TagDimension)}
+        tagged = chosen_rows = self._rows(DailyTagSpend).filter(key=key)
+        for _, chosen in filters:
+            chosen_rows = chosen_rows.filter(value__in=chosen)
+        groups = _grouped(chosen_rows, _keys(by, F("value")), limit)
+        if all("" in chosen for _, chosen in filters):
+            keys = _keys(by, Value(""))
+            groups += _difference(_grouped(self._rows(DailyTotal), keys), _grouped(tagged, keys))
+        return sorted(groups, key=lambda group: (-group.figures.cost_usd, group.values))[:limit]
+
+
+def smallest_table(dimensions: Collection[Dimension]) -> Table:
+    for table in _TOTALS:
+        if all(dimension.is_in(table) for dimension in dimensions):
+            return table
+    labels = {dimension for dimension in dimensions if not dimension.is_in(DailyTotal)}
+    if len(labels) == 1 and isinstance(labels.pop(), TagDimension):
+        return DailyTagSpend
+    return Call
+
+
+def pruning_warnings(period: Period) -> list[str]:
+    """For a report that reads calls."""
+    return []
+
+
+@contextmanager
+def one_snapshot() -> Iterator[None]:
+    """Several queries see the same calls, so that rows and their total agree while more arrive."""
+    connection = connections[router.db_for_read(Call)]
+    if connection.in_atomic_block:
+        yield
+        return
+    with transaction.atomic(using=connection.alias):
+        with connection.cursor() as cursor:
+            # With the usual 4 MB, a grouping by tens of thousands of users spills to disk.
+            cursor.execute(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SET LOCAL work_mem = '64MB'; SET LOCAL jit = off"
+            )
+        yield
+
+
+def _keys(by: Sequence[Dimension], tag: Any) -> list[Any]:
+    return [tag if isinstance(dimension, TagDimension) else dimension.expression(DailyTotal) for dimension in by]
+
+
+def _grouped(rows: QuerySet[Any], keys: Sequence[Any], limit: int | None = None) -> list[Group]:
+    sums = CALL_SUMS if rows.model is Call else ROLLUP_SUMS
+    if all(isinstance(key, Value) for key in keys):
+        figures = total_of([rows.aggregate(**sums)])
+        return [Group(tuple(key.value for key in keys), figures)] if figures.calls else []
+    named = {f"key_{number}": key for number, key in enumerate(keys)}
+    found = rows.values(**named).annotate(**sums).order_by("-cost", *named)[:limit]
+    return [Group(tuple(row[name] for name in named), total_of([row])) for row in found]
+
+
+def _difference(wholes: Sequence[Group], parts: Sequence[Group]) -> list[Group]:
+    taken = dict(parts)
+    left = [Group(values, figures - taken.get(values, Figures())) for values, figures in wholes]
+    return [group for group in left if group.figures.calls]
