@@ -2,6 +2,7 @@
 
 import fcntl
 import logging
+import os
 import signal
 import tempfile
 import threading
@@ -11,15 +12,19 @@ from multiprocessing import get_context
 from multiprocessing.util import register_after_fork
 from typing import Any
 
-from django.db import connections
-from django_q import cluster
+from django.db import Error, connections
+from django_q import cluster, conf
+from django_q.brokers.orm import ORM
 
+from costtracker.environment import SetupError
 from costtracker.processes import follow_parent
 from costtracker.status.heartbeat import Heartbeat
 
 logger = logging.getLogger(__name__)
 
 _RESTART_SECONDS = 2
+_BUSY_SECONDS = 0.05
+_HANDOVER_SECONDS = 0.01
 
 
 class FileLock:
@@ -34,6 +39,42 @@ class FileLock:
     def __exit__(self, *error: object) -> None:
         fcntl.lockf(self._file, fcntl.LOCK_UN)
 
+    def is_taken(self) -> bool:
+        try:
+            os.lockf(self._file.fileno(), os.F_TEST, 0)
+        except (BlockingIOError, PermissionError):
+            return True
+        return False
+
+
+class Broker(ORM):
+    """Claims a task only when one of its cluster's workers is waiting for it.
+
+    django-q2 claims a few ahead. Those would wait while another cluster is idle, and be held up if this one is killed.
+    """
+
+    def __init__(self, task_queue: Any) -> None:
+        super().__init__()
+        self._task_queue = task_queue
+
+    def dequeue(self) -> list[tuple[int, str]] | None:
+        if not self._has_idle_worker():
+            time.sleep(_BUSY_SECONDS)
+            return None
+        try:
+            return super().dequeue()
+        except (Error, SetupError) as error:
+            # django-q2 would log a traceback, and try again only after 10 seconds.
+            conf.logger.warning("The database is unavailable: %s", " ".join(str(error).split()))
+            connections.close_all()
+            time.sleep(_RESTART_SECONDS)
+            return None
+
+    def _has_idle_worker(self) -> bool:
+        # The task that was claimed last reaches the queue's pipe through a thread.
+        time.sleep(_HANDOVER_SECONDS)
+        return not self._task_queue._reader.poll() and self._task_queue._rlock.is_taken()
+
 
 class Sentinel(cluster.Sentinel):
     """The process that starts the workers, replaces those that die, and queues the schedules."""
@@ -45,6 +86,7 @@ class Sentinel(cluster.Sentinel):
             queue._rlock = FileLock()
         follow_parent(signal.SIGKILL)
         register_after_fork(self, lambda sentinel: follow_parent(signal.SIGKILL))
+        self.broker = Broker(self.task_queue)
         super().spawn_cluster()
 
 
