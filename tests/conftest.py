@@ -1,7 +1,11 @@
+import gc
+import os
+
 import pytest
 from django.db import connection
 from hypothesis import HealthCheck, settings
 
+from costtracker import startup
 from costtracker.db import embedded
 from tests.helpers import Api
 from tests.installation import Installation, migrated_template
@@ -11,10 +15,34 @@ settings.register_profile("repeatable", deadline=None, derandomize=True, suppres
 settings.load_profile("repeatable")
 
 _catalogue_dump = {}
+# These take longest. Were they to start last, the other cores would stand idle at the end.
+LONG_FILES = ("tests/admin/test_every_page.py", "tests/operations/", "tests/released/", "tests/admin/test_browser.py")
 
 # Tests need not survive a power cut. The benchmarks start the same server without this, and so wait for the disk.
 if data_dir := connection.settings_dict.get("EMBEDDED_IN"):
     embedded.server(data_dir).options = ["--fsync=off", "--full_page_writes=off"]
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """One more than there are cores, since a test of real processes spends much of its time waiting."""
+    return (os.cpu_count() or 1) + 1
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Otherwise each full garbage collection in a test walks over all that the SDKs' imports have made."""
+    startup.pause_collection()
+    try:
+        return (yield)
+    finally:
+        startup.resume_collection()
+        gc.set_threshold(20_000)
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(LONG_FILES))
 
 
 @pytest.fixture(scope="session")
