@@ -15,6 +15,7 @@ from backfill.tally import Tallier, Tally
 from usage.errors import BadInput
 from usage.locks import lock_until_commit
 from usage.models import Job
+from usage.pipeline import review_alerts
 from usage.prices.store import book_version
 
 _STARTING = "backfill-start"
@@ -75,6 +76,8 @@ def finish(backfill: Backfill, error: str = "") -> None:
     job.finish(Job.Status.FAILED if error else Job.Status.SUCCEEDED, error)
     if not error:
         backfill.batches.update(tally=None, runs=None)
+    if not backfill.dry_run:
+        review_alerts()
 
 
 @transaction.atomic

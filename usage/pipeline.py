@@ -1,16 +1,24 @@
 """The path of a call, from top to bottom. Every source hands its sealed entries to this module."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from usage.budgets.alerting import alert_on_new_spend
-from usage.budgets.reserving import settle
-from usage.diagnostics.alerting import alert_on_recent_calls
+from usage.budgets.alerting import alert_on_new_spend, end_outdated_alerts
+from usage.budgets.holds import settle
+from usage.budgets.namesakes import warn_of_namesakes
+from usage.diagnostics.alerting import alert_on_recent_calls, end_alerts_of_priced_models
 from usage.diagnostics.large_calls import diagnose
 from usage.ledger import signals
 from usage.ledger.entry import Entry
 from usage.ledger.recording import IdScope, Outcome, open_batch, with_advisors
 from usage.metering.book import PriceBook
 from usage.prices.store import current_book
+
+
+class Stored(NamedTuple):
+    outcomes: list[Outcome]
+    warnings: dict[str, str]
+    """By the slug of the tenant that each is about."""
 
 
 def price_and_store(entries: Sequence[Entry], id_scope: IdScope = IdScope.TENANT) -> list[Outcome]:
@@ -24,16 +32,27 @@ def price_all(entries: Iterable[Entry], book: PriceBook) -> None:
 
 
 def store(entries: Sequence[Entry], id_scope: IdScope = IdScope.TENANT) -> list[Outcome]:
+    return store_with_warnings(entries, id_scope).outcomes
+
+
+def store_with_warnings(entries: Sequence[Entry], id_scope: IdScope = IdScope.TENANT) -> Stored:
     """Store priced entries of one source in one transaction, as if one after the other."""
     if not entries:
-        return []
+        return Stored([], {})
     with open_batch(entries, id_scope) as batch:
-        # A large call's recommendations are a column of its row, so they come before the write.
+        # A reservation's estimate and a large call's recommendations go in the call's row, so they come first.
+        settle(batch.received, batch.changed)
         diagnose(batch.changed)
         signals.recording.send(Entry, entries=batch.changed)
         batch.write()
-        settle(batch.received)
         alert_on_recent_calls(batch.changed)
         alert_on_new_spend(batch.changed)
+        warnings = warn_of_namesakes({entry.tenant_id for entry in batch.received})
         signals.recorded.send(Entry, entries=batch.changed, received=batch.received)
-    return batch.outcomes
+    return Stored(batch.outcomes, warnings)
+
+
+def review_alerts() -> None:
+    """After stored history has changed: end the alerts whose causes went with it, so that they can be raised again."""
+    end_outdated_alerts()
+    end_alerts_of_priced_models()

@@ -5,7 +5,7 @@ from typing import Any
 
 from usage import pipeline
 from usage.budgets.alerting import alert_on_new_spend
-from usage.budgets.reserving import settle
+from usage.budgets.holds import settle
 from usage.diagnostics import alerting
 from usage.diagnostics.large_calls import diagnose
 from usage.ledger.entry import Entry

@@ -8,7 +8,7 @@ import pytest
 class _Handler(BaseHTTPRequestHandler):
     def do_POST(self):
         body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        status = self.server.statuses.get(self.path, self.server.status)
+        status = self.server.statuses.get(self.path, self.server.status_of(body))
         self.server.tried.append(self.path)
         self.server.before_reply(self.path)
         if status == 200:
@@ -34,6 +34,7 @@ def inbox():
     """A webhook, Telegram and Slack on loopback. It answers with `status`, or with `statuses[path]`."""
     with ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
         server.status, server.statuses, server.tried, server.received = 200, {}, [], []
+        server.status_of = lambda body: server.status
         server.before_reply = lambda path: None
         server.host = f"127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()

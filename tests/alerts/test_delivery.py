@@ -5,6 +5,7 @@ import io
 import logging
 import socketserver
 import threading
+import time
 from datetime import timedelta
 
 import pytest
@@ -225,3 +226,34 @@ def test_a_burst_of_alerts_queues_one_task_and_sends_nothing_itself(inbox, djang
             alert(message)
     assert [task.func() for task in OrmQ.objects.all()] == ["usage.alerts.tasks.deliver_alerts"]
     assert (Alert.objects.count(), inbox.tried) == (3, [])
+
+
+def test_a_webhook_that_answers_after_five_seconds_gets_one_copy(inbox):
+    inbox.before_reply = lambda path: time.sleep(4.3)
+    webhook(inbox)
+    alert()
+    deliver_alerts()
+    assert (Delivery.objects.get().state, inbox.tried) == ("delivered", ["/hook"])
+
+
+def test_a_plain_web_address_is_a_webhook_with_its_query_kept(inbox):
+    Channel.objects.create(name="plain", url=f"http://{inbox.host}/in/hook?token=a%2Fb&method=x")
+    alert()
+    deliver_alerts()
+    assert messages(inbox, "in/hook?token=a%2Fb&method=x") == ["$3.00 used"]
+    assert service_of("https://hooks.example.com/a").secure
+    assert service_of("https://hooks.slack.com/services/T000/B000/madeup").service_name == "Slack"
+
+
+def test_of_a_urls_two_targets_only_the_one_that_failed_is_tried_again(inbox, later):
+    Channel.objects.create(name="two", url=f"ntfy://{inbox.host}/good/broken?mode=private")
+    failing = {"broken"}
+    inbox.status_of = lambda body: 500 if body["topic"] in failing else 200
+    alert()
+    for _ in range(3):
+        deliver_alerts()
+        later(minutes=10)
+    failing.clear()
+    deliver_alerts()
+    assert [body["topic"] for _, body in inbox.received] == ["good", "broken"]
+    assert (Delivery.objects.get().state, Delivery.objects.get().attempts) == ("delivered", 4)

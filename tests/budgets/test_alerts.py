@@ -1,11 +1,15 @@
 import pytest
 
+from backfill import jobs
+from backfill.operations import REPRICE
+from backfill.scope import Scope
+from backfill.worker import run_to_end
 from tests.budgets.helpers import add_budget, reserve
 from tests.helpers import Api, call, store
 from usage.alerts.raising import raise_alert
 from usage.budgets import alerting
 from usage.budgets.tasks import check_budgets
-from usage.models import Alert, Call
+from usage.models import Alert, Call, Price
 
 pytestmark = pytest.mark.usefixtures("clock", "priced")
 
@@ -94,3 +98,46 @@ def test_alerts_are_filtered_and_a_tenants_key_sees_only_its_own(api):
     assert tenants(api, tenant="unknown") == tenants(api, acknowledged="true") == []
     assert own.get("/api/alerts", tenant="acme").status_code == 404
     assert api.get("/api/alerts", kind="other").body["field"] == "kind"
+
+
+def open_kinds():
+    return sorted(Alert.objects.filter(acknowledged_at=None).values_list("kind", flat=True))
+
+
+@pytest.mark.parametrize("terms", [{}, {"userId": "*"}])
+def test_alerts_of_a_wrong_price_end_with_its_repricing_and_real_spend_raises_both_again(api, commit, terms):
+    add_budget(api, softLimit="0.01", hardLimit="0.02", **terms)
+    commit(call("a", userId="u"))
+    Price.objects.update(input=1, output=1)
+    run_to_end(jobs.start(REPRICE, Scope.parse(None), "test", dry_run=False))
+    assert (len(kinds()), open_kinds()) == (2, [])
+    commit(call("b", 30_000, userId="u"))
+    assert open_kinds() == ["budgetHard", "budgetSoft"]
+
+
+def test_a_refused_or_released_reservation_does_not_silence_real_spend(api, commit):
+    add_budget(api, softLimit="0.01", hardLimit="0.02")
+    reserve(api, 500)
+    for _ in range(3):
+        api.send("DELETE", f"/api/reservations/{reserve(api, '0.015').body['id']}")
+    assert kinds() == ["budgetHard", "budgetSoft"]
+    commit(call("a"))
+    assert kinds() == ["budgetHard", "budgetSoft", "budgetSoft", "budgetHard"]
+
+
+def test_a_hold_that_becomes_spend_is_told_once(api, commit):
+    add_budget(api, softLimit="0.01", hardLimit="0.02")
+    held = reserve(api, "0.02").body["id"]
+    reserve(api, "0.02")
+    commit(call("a", reservationId=held))
+    reserve(api, "0.02")
+    assert kinds() == ["budgetSoft", "budgetHard"]
+
+
+def test_a_tenant_that_escapes_a_budget_by_its_case_is_warned_each_time_and_alerted_once(api):
+    add_budget(api, hardLimit=1)
+    for id in "ab":
+        [warning] = api.post("/api/calls", call(id, tenant="Acme")).body["warnings"]
+        assert "Acme differs from acme only by case" in warning
+    assert reserve(api, 5, tenant="Acme").body["warnings"] == [warning]
+    assert (kinds(), api.post("/api/calls", call("c")).body["warnings"]) == (["similarTenant"], [])

@@ -35,15 +35,15 @@ def budget(ask):
         ask("DELETE", f"budgets/{id}")
 
 
-def together(work):
-    start = threading.Barrier(CLIENTS)
+def together(work, clients=CLIENTS):
+    start = threading.Barrier(clients)
 
     def client(number):
         start.wait()
         return work(number)
 
-    with ThreadPoolExecutor(CLIENTS) as pool:
-        return Counter(pool.map(client, range(CLIENTS)))
+    with ThreadPoolExecutor(clients) as pool:
+        return Counter(pool.map(client, range(clients)))
 
 
 @pytest.mark.parametrize("known", [True, False], ids=["own budget", "never seen before"])
@@ -70,3 +70,16 @@ def test_settling_while_others_reserve_lets_no_more_in(ask, budget):
     assert together(reserve_and_call) == {201: 33, 402: 31}
     [standing] = exact(ask("GET", "budgets?tenant=settling").text)["results"]
     assert (standing["used"], standing["held"]) == (Decimal("0.99"), 0)
+
+
+def test_of_48_clients_of_3_users_exactly_4_of_each_are_admitted(ask):
+    terms = {"tenant": "three-users", "period": "week", "hardLimit": 1, "userId": "*"}
+    budget = ask("POST", "budgets", terms).json()["id"]
+
+    def reserve(number):
+        body = {"tenant": "three-users", "estimatedCostUsd": 0.25, "userId": f"u-{number % 3}"}
+        return body["userId"], ask("POST", "reservations", body).status_code
+
+    outcomes = together(reserve, clients=48)
+    ask("DELETE", f"budgets/{budget}")
+    assert outcomes == {(f"u-{user}", status): count for user in range(3) for status, count in ((201, 4), (402, 12))}

@@ -6,6 +6,10 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
+from backfill import jobs
+from backfill.operations import REPRICE
+from backfill.scope import Scope
+from backfill.worker import run_to_end
 from tests.helpers import add_price, assert_ledger_agrees, call, store
 from usage.models import Call, Tenant
 from usage.models.alerts import Alert
@@ -78,7 +82,7 @@ def test_a_new_large_call_is_logged_on_one_line_and_history_on_one_for_the_batch
 
     assert [record.levelname for record in caplog.records] == ["WARNING", "ERROR", "WARNING"]
     large, huge, history = caplog.messages
-    assert large.startswith(r"Large call 'two\nlines' (tenant 'acme', skill 'review') used 50,001 tokens")
+    assert large.startswith(r"[TOKEN ALERT] Large call 'two\nlines' (tenant 'acme', skill 'review') used 50,001 tokens")
     assert "above the critical threshold of 100,000" in huge
     assert "in this batch: 2. The largest: call 'older'" in history
 
@@ -163,3 +167,22 @@ def test_a_batch_of_ordinary_calls_pays_a_fixed_number_of_queries(hours_ago, mos
         store(*(recent(f"c{number}", hours_ago=hours_ago, tenant=f"t{number % 5}") for number in range(50)))
 
     assert sum("usage_thresholdset" in query["sql"] or "FROM usage_run" in query["sql"] for query in queries) == most
+
+
+def test_a_large_calls_log_line_has_its_step_and_cost(caplog):
+    add_price("logged", input="10", output="0")
+    store(recent("a", 60_000, model="logged", stepName="extract"))
+    assert "used 60,000 tokens in step 'extract' and cost $0.60" in caplog.messages[0]
+
+
+def test_five_hundred_unpriced_models_raise_one_alert():
+    store(*(recent(str(number), model=f"home-made-{number}") for number in range(500)))
+    store(*(recent(f"b{number}", model=f"other-{number}") for number in range(500)))
+    assert "499 more came with it" in Alert.objects.get().message
+
+
+def test_an_unpriced_models_alert_ends_when_its_calls_are_repriced():
+    store(recent("a", model="home-made"), recent("b", model="other"))
+    add_price("home-made", input="1", output="1")
+    run_to_end(jobs.start(REPRICE, Scope.parse(None), "test", dry_run=False))
+    assert "using other" in Alert.objects.get(acknowledged_at=None, ended_at=None).message

@@ -143,3 +143,11 @@ def test_a_spike_names_who_caused_it_and_its_page_does_too(priced, admin_client,
         "tag feature=bulk (+$40.00), skill export (+$40.00)."
     )
     assert alert.link.startswith("/admin/explain/?tenant=acme&from=2026-11-25&to=2026-11-25")
+
+
+@pytest.mark.parametrize(("earlier_jobs", "dollars", "alerts"), [(1, 40, 1), (3, 40, 0), (4, 44, 0), (4, 160, 1)])
+def test_a_weekly_job_is_no_spike_once_it_has_run_a_few_times(priced, earlier_jobs, dollars, alerts):
+    weeks = range(1, earlier_jobs + 1)
+    jobs = [spend(f"job{week}", 30, WEDNESDAY - timedelta(weeks=week)) for week in weeks]
+    store(*usual_days(WEDNESDAY), *jobs, spend("today", dollars, WEDNESDAY))
+    assert len(spikes_at(WEDNESDAY)) == alerts

@@ -46,7 +46,7 @@ REPORTS = {
 }
 
 
-@pytest.mark.parametrize("order", permutations(REPORTS), ids="-".join)
+@pytest.mark.parametrize("order", list(permutations(REPORTS)), ids="-".join)
 def test_sources_that_share_a_response_id_are_one_call_in_any_order(order):
     outcomes = [report(source, f"{source}-id", **REPORTS[source]) for source in order * 2]
 

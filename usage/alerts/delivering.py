@@ -37,7 +37,7 @@ def deliver_due() -> None:
             due = [delivery for delivery in _next_for_each() if delivery.key not in failed]
             if not (due or routed):
                 return
-            sending = [(delivery, pool.submit(_attempt, delivery.alert, known.get(delivery.key))) for delivery in due]
+            sending = [(delivery, pool.submit(_attempt, delivery, known.get(delivery.key))) for delivery in due]
             for delivery, outcome in sending:
                 _note(delivery, outcome.result(), can_retry=delivery.key in known)
                 if delivery.due_at:
@@ -62,10 +62,13 @@ def _next_for_each() -> QuerySet[Delivery]:
     return due.order_by("channel_id", "url_digest", "attempts", "id").distinct("channel_id", "url_digest")
 
 
-def _attempt(alert: Alert, destination: Destination | None) -> str:
+def _attempt(delivery: Delivery, destination: Destination | None) -> str:
     if destination is None:
         return "The channel was turned off, or the URL was removed."
-    return send(destination.url, alert.severity, f"[{alert.severity}] {alert}", alert.message, alert.url)
+    alert, reached = delivery.alert, set(delivery.reached)
+    error = send(destination.url, alert.severity, f"[{alert.severity}] {alert}", alert.message, alert.url, reached)
+    delivery.reached = sorted(reached)
+    return error
 
 
 def _note(delivery: Delivery, error: str, *, can_retry: bool) -> None:
@@ -81,6 +84,7 @@ def _note(delivery: Delivery, error: str, *, can_retry: bool) -> None:
         due_at=delivery.due_at,
         delivered_at=None if error else now,
         error=error or delivery.error,
+        reached=delivery.reached,
     )
 
 

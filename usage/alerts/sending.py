@@ -2,6 +2,7 @@
 
 import logging
 import re
+from hashlib import sha256
 from typing import Any
 from urllib.parse import unquote
 
@@ -11,13 +12,16 @@ from usage.encryption import UNREADABLE, UnreadableSecret
 from usage.errors import BadInput
 from usage.models.alerts import Severity
 
-TIMEOUT_SECONDS = 15
+TIMEOUT_SECONDS = 30
+# Apprise's own is 4, after which a slow service has the message, and gets it again.
+_READ_SECONDS = 25.0
 _MAX_TEXT = 1500
 _MAX_ERROR = 500
+_WEBHOOK_SCHEMES = {"https": "jsons", "http": "json"}
 _PING = re.compile(r"@(?=everyone|here|channel)|(?<=<)@")
 _NOT_UNDERSTOOD = (
     "Apprise does not understand this URL. Write tgram://BOT_TOKEN/CHAT_ID, slack://A/B/C, "
-    "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or jsons://HOST/PATH for a webhook (json:// without TLS)."
+    "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or https://HOST/PATH for a webhook."
 )
 
 # Apprise quotes the tokens that it finds invalid.
@@ -29,6 +33,15 @@ def service_of(url: str) -> Any:
     """Apprise's plugin for the URL. Raises BadInput if there is none."""
     if isinstance(url, UnreadableSecret):
         raise BadInput(f"The URL {UNREADABLE}")
+    service = _plugin(url) or _webhook(url)
+    if service is None:
+        raise BadInput(_NOT_UNDERSTOOD)
+    if "rto=" not in url:
+        service.socket_read_timeout = max(service.socket_read_timeout, _READ_SECONDS)
+    return service
+
+
+def _plugin(url: str) -> Any:
     # It loads some two hundred plugins, which most processes never need.
     import apprise
 
@@ -37,23 +50,47 @@ def service_of(url: str) -> Any:
         app_id="costtracker", app_desc="costtracker", image_url_mask="", image_url_logo="", http_redirects=False
     )
     try:
-        service = apprise.Apprise.instantiate(url, asset=asset)
+        return apprise.Apprise.instantiate(url, asset=asset)
     except Exception:  # Each plugin has its own parser, and its errors may quote the URL.
-        service = None
-    if service is None:
-        raise BadInput(_NOT_UNDERSTOOD)
-    return service
+        return None
 
 
-def send(url: str, severity: str, title: str, message: str, link: str) -> str:
-    """Returns why it failed, or "" once the service has taken the message."""
+def _webhook(url: str) -> Any:
+    """Any other web address gets JSON, with its path and query as they were typed."""
+    scheme, _, rest = url.partition("://")
+    if scheme.lower() not in _WEBHOOK_SCHEMES:
+        return None
+    address, _, query = rest.partition("?")
+    # To Apprise a parameter is one of its own options, unless it starts with a dash.
+    passed_on = "&".join(f"-{parameter}" for parameter in query.split("&") if parameter)
+    return _plugin(f"{_WEBHOOK_SCHEMES[scheme.lower()]}://{address}?{passed_on}".removesuffix("?"))
+
+
+def _skip_reached_targets(service: Any, reached: set[str]) -> None:
+    """One URL may name several chats or addresses. Apprise asks about each, but remembers only within one try."""
+    earlier = frozenset(reached)
+
+    def digest(target: object) -> str:
+        return sha256(repr(target).encode()).hexdigest()[:16]
+
+    service.is_delivered = lambda key, per_message=False: digest(key) in earlier
+    service.mark_delivered = lambda key, per_message=False: reached.add(digest(key))
+
+
+def send(url: str, severity: str, title: str, message: str, link: str, reached: set[str] | None = None) -> str:
+    """Returns why it failed, or "" once the service has taken the message.
+
+    `reached` has digests of the URL's targets that have the message already, and gains those that take it now.
+    """
     import apprise
 
     try:
-        sender = apprise.Apprise(service_of(url))
+        service = service_of(url)
     except BadInput as error:
         return error.reason
-    result = sender.notify(
+    if reached is not None and len(service) > 1:
+        _skip_reached_targets(service, reached)
+    result = apprise.Apprise(service).notify(
         title=_inert(f"Demo: {title}" if settings.DEMO else title),
         body=f"{_inert(message)}\n{link}",
         notify_type=apprise.NotifyType.FAILURE if severity == Severity.CRITICAL else apprise.NotifyType.WARNING,

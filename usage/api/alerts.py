@@ -27,6 +27,7 @@ class StoredAlert(Reply):
     link: str
     created_at: datetime
     acknowledged_at: datetime | None
+    ended_at: datetime | None = None
 
 
 class AlertsView(ApiView):
@@ -70,6 +71,7 @@ def _stored(alert: Alert) -> StoredAlert:
         link=alert.url,
         created_at=alert.created_at,
         acknowledged_at=alert.acknowledged_at,
+        ended_at=alert.ended_at,
     )
 
 

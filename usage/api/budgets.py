@@ -1,4 +1,4 @@
-from datetime import datetime, timedelta
+from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal
 
@@ -6,38 +6,46 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, extend_schema
+from msgspec import UNSET, UnsetType
 from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage import values
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
-from usage.api.wire import json_body
+from usage.api.sent import json_object
+from usage.budgets.defaults import budgets_in_force, warnings_about
 from usage.budgets.editing import FIELDS, delete_budget, save_budget
-from usage.budgets.estimates import DEFAULT_MAX_OUTPUT, estimate_from
-from usage.budgets.reserving import DEFAULT_TTL, MAX_TTL, Admission, Refusal, release, reserve
-from usage.budgets.standings import Standing, standings_of
-from usage.errors import BadInput, shown
-from usage.models import Budget, Tenant
-from usage.models.keys import Scope
-from usage.models.tenants import DEFAULT_TENANT
+from usage.budgets.standings import Standing, nearest_the_limit, standings_of
+from usage.budgets.top_ups import top_up
+from usage.errors import shown
+from usage.models import Budget, Tenant, TopUp
 from usage.period import midnight, today
 from usage.replies import Reply
 
 
 class SentBudget(Reply):
     tenant: str | None = None
-    period: Literal["day", "month"] = "month"
+    period: Literal["day", "week", "month"] = "month"
     unit: Literal["usd", "tokens"] = "usd"
     soft_limit: Decimal | None = None
     hard_limit: Decimal | None = None
     refuse_unpriced: bool = False
+    user_id: str | None = None
+    skill_id: str | None = None
+
+
+class NearTheLimit(Reply):
+    used: Decimal
+    held: Decimal
+    top_up: Decimal
+    user_id: str | UnsetType = UNSET
+    skill_id: str | UnsetType = UNSET
 
 
 class StoredBudget(Reply):
-    """A default budget has figures only when it is read for one tenant."""
+    """A default budget has figures only when it is read for one tenant. One for each user has those of the nearest."""
 
     id: int
     tenant: str | None
@@ -51,22 +59,36 @@ class StoredBudget(Reply):
     unpriced_calls: int | None
     runs_out_at: datetime | None
     resets_at: datetime
+    user_id: str | UnsetType = UNSET
+    skill_id: str | UnsetType = UNSET
+    top_up: Decimal | UnsetType = UNSET
+    nearest: list[NearTheLimit] | UnsetType = UNSET
+    warnings: list[str] | UnsetType = UNSET
 
 
-class SentReservation(Reply):
-    """Give estimatedCostUsd, estimatedTokens, or model and inputTokens."""
+class SentTopUp(Reply):
+    """A default budget needs `tenant`. Under a budget for each user or skill, `userId` or `skillId` picks one."""
 
+    amount: Decimal
     tenant: str | None = None
-    ttl_seconds: int = DEFAULT_TTL.seconds
-    estimated_cost_usd: Decimal | None = None
-    estimated_tokens: int | None = None
-    provider: str | None = None
-    model: str | None = None
-    service_tier: str | None = None
-    input_tokens: int | None = None
-    max_output_tokens: int = DEFAULT_MAX_OUTPUT
+    user_id: str | None = None
+    skill_id: str | None = None
 
 
+class StoredTopUp(Reply):
+    id: int
+    budget_id: int
+    tenant: str
+    user_id: str | None
+    skill_id: str | None
+    amount: Decimal
+    unit: str
+    expires_at: datetime
+    created_at: datetime
+    created_by: str
+
+
+MOST_NEAREST = 10
 _SENT_BUDGET = {"application/json": schema_of(SentBudget)}
 _READ_ONLY = set(StoredBudget.__struct_encode_fields__) - set(FIELDS)
 
@@ -96,7 +118,7 @@ class BudgetsView(ApiView):
     def post(self, request: Request) -> Response:
         budget = Budget()
         save_budget(budget, _sent_terms(request), self.caller)
-        return Response(_presented([budget])[0], status=201)
+        return Response(_saved(budget), status=201)
 
 
 class BudgetView(ApiView):
@@ -116,7 +138,7 @@ class BudgetView(ApiView):
         with transaction.atomic():
             budget = _found(Budget.objects.select_for_update(), id)
             save_budget(budget, terms, self.caller)
-        return Response(_presented([budget])[0])
+        return Response(_saved(budget))
 
     @extend_schema(summary="Delete a budget", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
@@ -124,61 +146,36 @@ class BudgetView(ApiView):
         return Response(status=204)
 
 
-class ReservationsView(ApiView):
-    write_scope = Scope.INGEST
-    write_permission = "usage.add_reservation"
+class TopUpsView(ApiView):
+    read_permission = "usage.view_budget"
+    write_permission = "usage.change_budget"
+
+    @extend_schema(summary="List a budget's top-ups", parameters=PAGING, responses={200: schema_of(Page[StoredTopUp])})
+    def get(self, request: Request, id: int) -> Response:
+        top_ups = _found(_budgets_of(self.bound_tenant), id).top_ups.select_related("tenant")
+        if self.bound_tenant:
+            top_ups = top_ups.filter(tenant=self.bound_tenant)
+        return Response(page_of(request, top_ups, ("-id",), lambda found: list(map(_stored_top_up, found))))
 
     @extend_schema(
-        summary="Reserve budget for a call",
-        description="It is held until a call names it in `reservationId`, or it is released, or it expires.",
-        request={"application/json": schema_of(SentReservation)},
-        examples=[OpenApiExample("In dollars", {"tenant": "acme", "estimatedCostUsd": 0.03}, request_only=True)],
-        responses={201: schema_of(Admission), 402: schema_of(Refusal)},
+        summary="Raise a tenant's limits until the period ends",
+        request={"application/json": schema_of(SentTopUp)},
+        examples=[OpenApiExample("Twenty dollars", {"amount": 20}, request_only=True)],
+        responses={201: schema_of(StoredTopUp)},
     )
-    def post(self, request: Request) -> Response:
-        sent = _sent_object(request)
-        slug = values.optional("tenant", values.tenant_slug, sent.get("tenant"))
-        if self.bound_tenant:
-            slug = self.tenant(slug or self.bound_tenant.slug).slug
-        slug = slug or DEFAULT_TENANT
-        ttl = values.optional("ttlSeconds", _ttl, sent.get("ttlSeconds")) or DEFAULT_TTL
-        outcome = reserve(slug, estimate_from(sent, slug), ttl)
-        return Response(outcome, status=201 if isinstance(outcome, Admission) else 402)
-
-
-class ReservationView(ApiView):
-    write_scope = Scope.INGEST
-    write_permission = "usage.delete_reservation"
-
-    @extend_schema(summary="Release a reservation whose call was not made", responses={204: None})
-    def delete(self, request: Request, id: str) -> Response:
-        if not release(id, self.bound_tenant):
-            raise NotFound(f"There is no reservation {shown(id)}. It may have been settled, released or expired.")
-        return Response(status=204)
-
-
-def _sent_object(request: Request) -> dict[str, Any]:
-    body = json_body(request)
-    if not isinstance(body, dict):
-        raise BadInput(f"The body must be a JSON object, not {shown(body)}.")
-    return body
+    def post(self, request: Request, id: int) -> Response:
+        added = top_up(_found(Budget.objects.all(), id), json_object(request), self.caller)
+        return Response(_stored_top_up(added), status=201)
 
 
 def _sent_terms(request: Request) -> dict[str, Any]:
     """A budget that was read can be sent back."""
-    return {name: value for name, value in _sent_object(request).items() if name not in _READ_ONLY}
-
-
-def _ttl(value: object) -> timedelta:
-    seconds = values.number(value)
-    if not Decimal("0.001") <= seconds <= MAX_TTL.total_seconds():
-        raise BadInput(f"must be above 0 and at most {MAX_TTL.total_seconds():,.0f}, not {shown(value)}")
-    return timedelta(seconds=float(seconds))
+    return {name: value for name, value in json_object(request).items() if name not in _READ_ONLY}
 
 
 def _budgets_of(tenant: Tenant | None) -> QuerySet[Budget]:
-    budgets = Budget.objects.select_related("tenant")
-    return budgets.filter(tenant=tenant if tenant.budgets.exists() else None) if tenant else budgets
+    budgets = budgets_in_force(tenant) if tenant else Budget.objects.all()
+    return budgets.select_related("tenant")
 
 
 def _found(budgets: QuerySet[Budget], id: int) -> Budget:
@@ -193,7 +190,17 @@ def _presented(budgets: list[Budget], tenant: Tenant | None = None) -> list[Stor
     return [_stored(budget, by_budget.get(budget.id)) for budget in budgets]
 
 
+def _saved(budget: Budget) -> StoredBudget:
+    [stored] = _presented([budget])
+    stored.warnings = warnings_about(budget) or UNSET
+    return stored
+
+
 def _stored(budget: Budget, standing: Standing | None) -> StoredBudget:
+    nearest = None
+    if standing and budget.is_for_each:
+        nearest = nearest_the_limit(standing, MOST_NEAREST)
+        standing = nearest[0] if nearest else standing
     return StoredBudget(
         id=budget.id,
         tenant=budget.tenant.slug if budget.tenant else None,
@@ -207,12 +214,39 @@ def _stored(budget: Budget, standing: Standing | None) -> StoredBudget:
         unpriced_calls=standing.unpriced_calls if standing else None,
         runs_out_at=standing.runs_out_at if standing else None,
         resets_at=midnight(budget.span(today())[1]),
+        user_id=budget.user_id or UNSET,
+        skill_id=budget.skill_id or UNSET,
+        top_up=standing.top_up if standing and standing.top_up else UNSET,
+        nearest=UNSET if nearest is None else list(map(_near, nearest)),
+    )
+
+
+def _near(standing: Standing) -> NearTheLimit:
+    near = NearTheLimit(standing.used, standing.held, standing.top_up)
+    if standing.budget.user_id:
+        near.user_id = standing.name
+    else:
+        near.skill_id = standing.name
+    return near
+
+
+def _stored_top_up(stored: TopUp) -> StoredTopUp:
+    return StoredTopUp(
+        id=stored.id,
+        budget_id=stored.budget_id,
+        tenant=stored.tenant.slug,
+        user_id=stored.user_id or None,
+        skill_id=stored.skill_id or None,
+        amount=stored.amount,
+        unit=stored.unit,
+        expires_at=stored.expires_at,
+        created_at=stored.created_at,
+        created_by=stored.created_by,
     )
 
 
 urlpatterns = [
     path("budgets", BudgetsView.as_view(), name="api-budgets"),
     path("budgets/<int:id>", BudgetView.as_view(), name="api-budget"),
-    path("reservations", ReservationsView.as_view(), name="api-reservations"),
-    path("reservations/<str:id>", ReservationView.as_view(), name="api-reservation"),
+    path("budgets/<int:id>/top-ups", TopUpsView.as_view(), name="api-top-ups"),
 ]

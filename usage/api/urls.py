@@ -10,6 +10,7 @@ from usage.api import (
     prices,
     reconciliation,
     reports,
+    reservations,
     statements,
     tenants,
 )
@@ -27,6 +28,7 @@ urlpatterns = [
         statements,
         tenants,
         budgets,
+        reservations,
         alerts,
         langfuse,
         jobs,

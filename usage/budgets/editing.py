@@ -8,6 +8,7 @@ from django.db import transaction
 
 from usage import values
 from usage.authorship import signed
+from usage.budgets.alerting import end_outdated_alerts
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.budgets import MAX_LIMIT
@@ -22,7 +23,7 @@ def _one_of(choices: list[str]) -> Callable[[object], str]:
     return check
 
 
-def _limit(value: object) -> Decimal:
+def checked_amount(value: object) -> Decimal:
     limit = values.number(value)
     if limit > MAX_LIMIT:
         raise BadInput(f"{shown(value)} is above the limit of {MAX_LIMIT:,}")
@@ -40,10 +41,13 @@ FIELDS: dict[str, tuple[str, Callable[[object], object], bool]] = {
     "tenant": ("tenant", _tenant, True),
     "period": ("period", _one_of(Budget.Period.values), False),
     "unit": ("unit", _one_of(Budget.Unit.values), False),
-    "softLimit": ("soft_limit", _limit, True),
-    "hardLimit": ("hard_limit", _limit, True),
+    "softLimit": ("soft_limit", checked_amount, True),
+    "hardLimit": ("hard_limit", checked_amount, True),
     "refuseUnpriced": ("refuse_unpriced", values.boolean, False),
+    "userId": ("user_id", values.name, True),
+    "skillId": ("skill_id", values.name, True),
 }
+_NAMES = {attribute: name for name, (attribute, _, _) in FIELDS.items()}
 
 
 @transaction.atomic
@@ -52,15 +56,26 @@ def save_budget(budget: Budget, sent: Mapping[str, object], by: str) -> None:
     for name, value in sent.items():
         if name not in FIELDS:
             raise BadInput(f"is not a field of a budget; those are {', '.join(FIELDS)}", name[: values.MAX_NAME])
-        attribute, check, nullable = FIELDS[name]
-        setattr(budget, attribute, (values.optional if nullable else values.required)(name, check, value))
+        _set_field(budget, name, value)
     try:
         budget.clean()
     except ValidationError as error:
-        problems = error.message_dict
-        name, attribute = next((name, field[0]) for name, field in FIELDS.items() if field[0] in problems)
-        raise BadInput(problems[attribute][0], name) from None
+        attribute, problems = next(iter(error.message_dict.items()))
+        raise BadInput(problems[0], _NAMES[attribute]) from None
     signed(budget, by).save()
+    end_alerts_of_earlier_limits(budget)
+
+
+def _set_field(budget: Budget, name: str, value: object) -> None:
+    attribute, check, nullable = FIELDS[name]
+    checked = values.optional(name, check, value) if nullable else values.required(name, check, value)
+    if checked is None and check is values.name:
+        checked = ""
+    setattr(budget, attribute, checked)
+
+
+def end_alerts_of_earlier_limits(budget: Budget) -> None:
+    end_outdated_alerts([budget.tenant_id] if budget.tenant_id else None, budget)
 
 
 def delete_budget(budget: Budget, by: str) -> None:

@@ -14,6 +14,7 @@ from usage.models import Budget
 from usage.prices.store import current_book
 
 DEFAULT_MAX_OUTPUT = 4096
+_MANY_TOKENS = Counts(100_000, 100_000)
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Estimate:
     tokens: int | None = None
     unpriced_model: str = ""
     """The model's name, if it has no price."""
+    is_free: bool = False
+    """The model costs nothing, so no limit in dollars can refuse it."""
 
     def in_unit_of(self, budget: Budget) -> Decimal | int | None:
         return self.cost_usd if budget.unit == Budget.Unit.USD else self.tokens
@@ -40,13 +43,16 @@ def estimate_from(sent: Mapping[str, object], tenant: str) -> Estimate:
     if counts:
         cost = price if cost is None else cost
         tokens = counts.input + counts.output if tokens is None else tokens
-    return Estimate(cost, tokens, model if price is None else "")
+    is_free = price == 0 and not cost and _price(sent, model, tenant, _MANY_TOKENS) == 0
+    return Estimate(cost, tokens, model if price is None else "", is_free)
 
 
 def _counts(sent: Mapping[str, object]) -> Counts | None:
     tokens_in = values.optional("inputTokens", values.count, sent.get("inputTokens"))
     tokens_out = values.optional("maxOutputTokens", values.count, sent.get("maxOutputTokens"))
-    return None if tokens_in is None else Counts(tokens_in, DEFAULT_MAX_OUTPUT if tokens_out is None else tokens_out)
+    if tokens_in is None:
+        return None
+    return Counts(tokens_in, DEFAULT_MAX_OUTPUT if tokens_out is None else tokens_out)
 
 
 def _price(sent: Mapping[str, object], model: str, tenant: str, counts: Counts) -> Decimal | None:

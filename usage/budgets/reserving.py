@@ -1,170 +1,178 @@
 """Holding room in a tenant's budgets for a call that is about to be made."""
 
-import re
-from collections.abc import Iterable
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
-from decimal import Decimal
-from typing import Literal
-from uuid import UUID, uuid4
+from typing import NamedTuple
+from uuid import uuid4
 
 from django.db import connection, transaction
-from django.db.backends.utils import CursorWrapper
 from django.utils import timezone
 
-from usage.budgets.alerting import alert_on_refusal, alert_on_soft_limit
+from usage.budgets import answers
+from usage.budgets.alerting import alert_on_refusal, alert_on_soft_limit, alert_on_spend
+from usage.budgets.answers import Admission, Refusal
 from usage.budgets.estimates import Estimate
-from usage.budgets.standings import Standing, standings_of
-from usage.errors import shown
-from usage.ledger.entry import Entry
+from usage.budgets.holds import add_holds, remove_hold
+from usage.budgets.in_force import Spender, allowances_for
+from usage.budgets.namesakes import warn_of_namesakes
+from usage.budgets.standings import Standing, standings_for
 from usage.ledger.recording import tenant_ids
-from usage.ledger.table import PAIRS, pairs
 from usage.models import Budget, Reservation, Tenant
-from usage.replies import Reply
+from usage.waiting_line import WaitingLine
+
+logger = logging.getLogger(__name__)
 
 DEFAULT_TTL = timedelta(minutes=10)
 MAX_TTL = timedelta(days=7)
 # With a tenant's id, the key of an advisory lock. Not the tenant's row, which an import holds for a whole batch.
 _LOCK_SPACE = 402
-_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
 
 
-class Admission(Reply):
-    id: UUID
-    state: Literal["ok", "soft"]
-    expires_at: datetime
-    estimated_cost_usd: Decimal | None
-    estimated_tokens: int | None
-    warnings: list[str]
+class _Request(NamedTuple):
+    tenant: str
+    estimate: Estimate
+    ttl: timedelta
+    user_id: str
+    skill_id: str
 
 
-class Refusal(Reply):
-    detail: str
-    reason: Literal["hardLimit", "unpricedModel"]
-    budget_id: int
-    period: str
-    unit: str
-    used: Decimal
-    held: Decimal
-    hard_limit: Decimal | None
-    resets_at: datetime
-
-
-def reserve(tenant: str, estimate: Estimate, ttl: timedelta = DEFAULT_TTL) -> Admission | Refusal:
-    # Alerts are raised after the transaction, so that the tenant's other requests do not wait for them.
-    with transaction.atomic(), connection.cursor() as cursor:
-        tenant_id = _lock(cursor, tenant)
-        standings = standings_of([tenant_id])
-        refusing = [standing for standing in standings if estimate.unpriced_model and standing.budget.refuse_unpriced]
-        full = [standing for standing in standings if not _fits(standing, estimate)]
-        admission = None if refusing or full else _hold(cursor, tenant_id, estimate, ttl)
-    if admission:
-        return _with_notices(admission, standings, estimate)
-    if refusing:
-        return _refusal(refusing[0], "unpricedModel", f"refuses {shown(estimate.unpriced_model)}, which has no price.")
-    for standing in full:
-        alert_on_refusal(standing, estimate)
-    # Waiting for any earlier reset would not help the caller.
-    last = max(full, key=lambda standing: (standing.resets_at, standing.share))
-    return _refusal(last, "hardLimit", _shortfall(last, estimate))
-
-
-def _lock(cursor: CursorWrapper, tenant: str) -> int:
-    """Wait for the tenant's other reservations. The next statement sees all that they committed."""
-    # The commit does not wait for the disk, or the tenant's requests would queue behind one flush each. If
-    # PostgreSQL crashes, the holds of its last moment are lost. Their calls still count when they arrive.
-    cursor.execute(
-        "SELECT id, pg_advisory_xact_lock(%s, id), set_config('synchronous_commit', 'off', true) "
-        "FROM usage_tenant WHERE slug = %s",
-        [_LOCK_SPACE, tenant],
-    )
-    if row := cursor.fetchone():
-        return row[0]
-    tenant_ids([tenant])
-    return _lock(cursor, tenant)
-
-
-def _fits(standing: Standing, estimate: Estimate) -> bool:
-    if standing.budget.hard_limit is None:
-        return True
-    room = standing.budget.hard_limit - standing.used - standing.held
-    amount = estimate.in_unit_of(standing.budget)
-    return room > 0 if amount is None else amount <= room
-
-
-def _hold(cursor: CursorWrapper, tenant_id: int, estimate: Estimate, ttl: timedelta) -> Admission:
-    admission = Admission(uuid4(), "ok", timezone.now() + ttl, estimate.cost_usd, estimate.tokens, [])
-    cursor.execute(
-        "INSERT INTO usage_reservation (id, tenant_id, cost_usd, tokens, expires_at) VALUES (%s, %s, %s, %s, %s)",
-        [admission.id, tenant_id, estimate.cost_usd, estimate.tokens, admission.expires_at],
-    )
-    return admission
-
-
-def _with_notices(admission: Admission, standings: list[Standing], estimate: Estimate) -> Admission:
-    for standing in standings:
-        budget = standing.budget
-        amount = estimate.in_unit_of(budget)
-        if amount is None:
-            admission.warnings.append(_unmeasured(budget, estimate))
-        if budget.soft_limit is not None and standing.used + standing.held + (amount or 0) >= budget.soft_limit:
-            admission.state = "soft"
-            alert_on_soft_limit(standing, amount or 0)
-    return admission
-
-
-def _unmeasured(budget: Budget, estimate: Estimate) -> str:
-    in_usd = budget.unit == Budget.Unit.USD
-    why = f" ({shown(estimate.unpriced_model)} has no price)" if in_usd and estimate.unpriced_model else ""
-    return (
-        f"The estimate cannot be put in {'USD' if in_usd else 'tokens'}{why}, so it holds nothing of the "
-        f"{budget.title}. It was admitted because that budget has room left."
-    )
-
-
-def _shortfall(standing: Standing, estimate: Estimate) -> str:
-    exactly, amount = standing.budget.exactly, estimate.in_unit_of(standing.budget)
-    return (
-        f"has no room {'left' if amount is None else f'for {exactly(amount)}'}: {exactly(standing.used)} used and "
-        f"{exactly(standing.held)} held, of {exactly(standing.budget.hard_limit)}."
-    )
-
-
-def _refusal(standing: Standing, reason: Literal["hardLimit", "unpricedModel"], words: str) -> Refusal:
-    budget = standing.budget
-    return Refusal(
-        detail=f"The {budget.title} of {standing.tenant} {words}",
-        reason=reason,
-        budget_id=budget.id,
-        period=budget.period,
-        unit=budget.unit,
-        used=standing.used,
-        held=standing.held,
-        hard_limit=budget.hard_limit,
-        resets_at=standing.resets_at,
-    )
+def reserve(
+    tenant: str, estimate: Estimate, ttl: timedelta = DEFAULT_TTL, user_id: str = "", skill_id: str = ""
+) -> Admission | Refusal:
+    return _line.submit(tenant, _Request(tenant, estimate, ttl, user_id, skill_id))
 
 
 def release(reservation_id: str, only_tenant: Tenant | None = None) -> bool:
     """Returns whether there was such a reservation."""
-    reachable = Reservation.objects.filter(tenant=only_tenant) if only_tenant else Reservation.objects.all()
-    return bool(_ID.fullmatch(reservation_id) and reachable.filter(id=reservation_id).delete()[0])
+    tenant_id = remove_hold(reservation_id, only_tenant.id if only_tenant else None)
+    if tenant_id is None:
+        return False
+    # An alert that this hold raised may have lost its cause.
+    alert_on_spend([tenant_id])
+    return True
 
 
-def settle(calls: Iterable[Entry]) -> None:
-    """End the reservations that these calls name. A call can settle only one of its own tenant."""
-    named = {(call.tenant_id, text) for call in calls if (text := call.reservation_id) and _ID.fullmatch(text)}
-    if not named:
-        return
-    with connection.cursor() as cursor:
-        cursor.execute(
-            f"DELETE FROM usage_reservation held USING {PAIRS} named (tenant, id) "
-            "WHERE held.id = named.id::uuid AND held.tenant_id = named.tenant",
-            pairs(named),
-        )
-
-
-def forget_expired() -> None:
-    """Only to keep the table small. Rows that the ledger is settling are left to it, so the two cannot deadlock."""
+def _reserve_in_turn(requests: Sequence[_Request]) -> list[Admission | Refusal]:
+    """Decide one tenant's requests one after the other, in one transaction."""
     with transaction.atomic():
-        expired = Reservation.objects.filter(expires_at__lte=timezone.now()).select_for_update(skip_locked=True)
-        Reservation.objects.filter(id__in=expired.values("id")).delete()
+        room = _Room(_lock(requests[0].tenant), requests, timezone.now())
+        outcomes = [room.decide(request) for request in requests]
+        if room.holds:
+            add_holds(room.holds)
+    # After the transaction, so that the tenant's other requests do not wait for it.
+    try:
+        room.raise_alerts(outcomes)
+    except Exception:
+        logger.exception("Could not raise the alerts for some reservations.")
+    return outcomes
+
+
+_line = WaitingLine(_reserve_in_turn)
+
+
+def _lock(tenant: str) -> int:
+    """Wait for the tenant's other reservations. The next statement sees all that they committed."""
+    # The commit does not wait for the disk, or the tenant's requests would queue behind one flush each. If
+    # PostgreSQL crashes, the holds of its last moment are lost. Their calls still count when they arrive.
+    lock = "SELECT id, pg_advisory_xact_lock(%s, id), set_config('synchronous_commit', 'off', true) FROM usage_tenant"
+    with connection.cursor() as cursor:
+        cursor.execute(f"{lock} WHERE slug = %s", [_LOCK_SPACE, tenant])
+        if not cursor.rowcount:
+            cursor.execute(f"{lock} WHERE id = %s", [_LOCK_SPACE, tenant_ids([tenant])[tenant]])
+        return cursor.fetchone()[0]
+
+
+class _Room:
+    """What is left in the budgets that some requests count in, as each is admitted."""
+
+    def __init__(self, tenant_id: int, requests: Sequence[_Request], now: datetime) -> None:
+        self._tenant_id = tenant_id
+        self._now = now
+        spenders = {self._spender(request) for request in requests}
+        self._allowances = allowances_for(spenders, now)
+        found = standings_for(self._allowances, spenders, now)
+        self._standings = {(standing.budget.id, standing.name): standing for standing in found}
+        self._soft: dict[tuple[int, str], Standing] = {}
+        self._refused: dict[tuple[int, str], tuple[Standing, Estimate]] = {}
+        self.holds: list[Reservation] = []
+
+    def decide(self, request: _Request) -> Admission | Refusal:
+        estimate, standings = request.estimate, self._standings_for(request)
+        for standing in standings:
+            if estimate.unpriced_model and standing.budget.refuse_unpriced:
+                return answers.refusal_for_no_price(standing, estimate)
+        if full := [standing for standing in standings if not _fits(standing, estimate)]:
+            return self._refuse(full, estimate)
+        return self._admit(request, standings)
+
+    def raise_alerts(self, outcomes: Sequence[Admission | Refusal]) -> None:
+        for standing in self._soft.values():
+            alert_on_soft_limit(standing)
+        for standing, estimate in self._refused.values():
+            alert_on_refusal(standing, estimate)
+        if any(allowance.budget.tenant_id for allowance in self._allowances):
+            return
+        warnings = warn_of_namesakes([self._tenant_id]).values()
+        for outcome in outcomes:
+            if isinstance(outcome, Admission):
+                outcome.warnings += warnings
+
+    def _spender(self, request: _Request) -> Spender:
+        return Spender(self._tenant_id, request.user_id, request.skill_id)
+
+    def _standings_for(self, request: _Request) -> list[Standing]:
+        standings = []
+        for allowance in self._allowances:
+            name = allowance.name_for(self._spender(request))
+            if name is not None:
+                standings.append(self._standings[allowance.budget.id, name])
+        return standings
+
+    def _refuse(self, full: Sequence[Standing], estimate: Estimate) -> Refusal:
+        for standing in full:
+            self._refused[standing.budget.id, standing.name] = standing, estimate
+        # Waiting for any earlier reset would not help the caller.
+        last = max(full, key=lambda standing: (standing.resets_at, standing.share))
+        return answers.refusal_for_no_room(last, estimate)
+
+    def _admit(self, request: _Request, standings: Sequence[Standing]) -> Admission:
+        estimate = request.estimate
+        admission = Admission(uuid4(), "ok", self._now + request.ttl, estimate.cost_usd, estimate.tokens, [])
+        self.holds.append(_hold(admission, self._spender(request)))
+        for standing in standings:
+            self._take_room(standing, estimate, admission)
+        for allowance in self._allowances:
+            if allowance.budget.is_for_each and allowance.name_for(self._spender(request)) is None:
+                admission.warnings.append(answers.warning_of_no_name(allowance.budget))
+        return admission
+
+    def _take_room(self, standing: Standing, estimate: Estimate, admission: Admission) -> None:
+        amount, key = estimate.in_unit_of(standing.budget), (standing.budget.id, standing.name)
+        if amount is None:
+            admission.warnings.append(answers.warning_of_other_unit(standing.budget, estimate))
+        standing = self._standings[key] = replace(standing, held=standing.held + (amount or 0))
+        if standing.soft_limit is not None and standing.used + standing.held >= standing.soft_limit:
+            admission.state = "soft"
+            self._soft.setdefault(key, standing)
+
+
+def _fits(standing: Standing, estimate: Estimate) -> bool:
+    if standing.hard_limit is None or (estimate.is_free and standing.budget.unit == Budget.Unit.USD):
+        return True
+    room = standing.hard_limit - standing.used - standing.held
+    amount = estimate.in_unit_of(standing.budget)
+    if amount is None:
+        return room > 0
+    return amount <= room
+
+
+def _hold(admission: Admission, spender: Spender) -> Reservation:
+    return Reservation(
+        id=admission.id,
+        cost_usd=admission.estimated_cost_usd,
+        tokens=admission.estimated_tokens,
+        expires_at=admission.expires_at,
+        **spender._asdict(),
+    )

@@ -1,44 +1,23 @@
-"""Where each budget stands, worked out on every reading from the rollups and the live reservations."""
+"""Where each budget stands, worked out on every reading from the totals and the live reservations."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
-from typing import Any
 
-from django.db import connection
 from django.utils import timezone
 
-from usage.ledger.rollups import id_array
+from usage.budgets.in_force import Allowance, Spender, allowances_of
+from usage.budgets.use import Account, Use, largest_spenders, use_of
 from usage.models import Budget, Tenant
-from usage.models.budgets import month_of
 from usage.period import midnight
 
-# One statement sees one snapshot, so a call that settles meanwhile counts as held or as used, never as neither.
-_STANDINGS = """
-    SELECT budget.*, tenant.id, tenant.slug, spend.used, live.held, spend.unpriced
-    FROM usage_tenant tenant, LATERAL (
-        SELECT {columns} FROM usage_budget WHERE tenant_id = tenant.id
-        UNION ALL
-        SELECT {columns} FROM usage_budget
-        WHERE tenant_id IS NULL AND NOT EXISTS (SELECT FROM usage_budget WHERE tenant_id = tenant.id)
-    ) budget, LATERAL (
-        SELECT coalesce(sum(CASE budget.unit WHEN 'usd' THEN cost_usd ELSE input_tokens + output_tokens END), 0) used,
-            coalesce(sum(unpriced_calls), 0)::bigint unpriced
-        FROM usage_dailyspend
-        WHERE tenant_id = tenant.id
-            AND day >= CASE budget.period WHEN 'day' THEN %(today)s ELSE %(month)s END
-            AND day < CASE budget.period WHEN 'day' THEN %(today)s + 1 ELSE %(next_month)s END
-    ) spend, LATERAL (
-        SELECT coalesce(sum(CASE budget.unit WHEN 'usd' THEN cost_usd ELSE tokens END), 0) held
-        FROM usage_reservation WHERE tenant_id = tenant.id AND expires_at > %(now)s
-    ) live
-""".format(columns=", ".join(field.attname for field in Budget._meta.fields))
+_NO_USE = Use(Decimal(0), Decimal(0), Decimal(0), Decimal(0), 0)
 
 
 @dataclass(frozen=True)
 class Standing:
-    """One budget as it applies to one tenant at one moment. Amounts are in the budget's unit."""
+    """One budget as it applies to one tenant, user or skill at one moment. Amounts are in the budget's unit."""
 
     budget: Budget
     tenant_id: int
@@ -48,6 +27,18 @@ class Standing:
     held: Decimal
     unpriced_calls: int
     at: datetime
+    name: str = ""
+    """The user or skill that was measured."""
+    top_up: Decimal = Decimal(0)
+
+    @property
+    def who(self) -> str:
+        return f"{self.budget.level} {self.name} in {self.tenant}" if self.name else self.tenant
+
+    @property
+    def is_measured(self) -> bool:
+        """A budget for each user or skill has figures only for one of them at a time."""
+        return bool(self.name) or not self.budget.is_for_each
 
     @property
     def began_at(self) -> datetime:
@@ -58,18 +49,33 @@ class Standing:
         return midnight(self.budget.span(self.at.date())[1])
 
     @property
+    def soft_limit(self) -> Decimal | None:
+        return self._topped_up(self.budget.soft_limit)
+
+    @property
+    def hard_limit(self) -> Decimal | None:
+        return self._topped_up(self.budget.hard_limit)
+
+    @property
     def limit(self) -> Decimal | None:
-        return self.budget.limit
+        return self._topped_up(self.budget.limit)
+
+    def _topped_up(self, limit: Decimal | None) -> Decimal | None:
+        return None if limit is None else limit + self.top_up
 
     @property
     def share(self) -> Decimal:
         """How much of the limit is used or held. It can pass 1."""
-        return (self.used + self.held) / self.limit if self.limit else Decimal(self.limit is not None)
+        if self.limit is None:
+            return Decimal(0)
+        if self.limit == 0:
+            return Decimal(1)
+        return (self.used + self.held) / self.limit
 
     @property
     def state(self) -> str:
         """`hard` or `soft` once what is used and held reaches that limit, else `ok`."""
-        for state, limit in (("hard", self.budget.hard_limit), ("soft", self.budget.soft_limit)):
+        for state, limit in (("hard", self.hard_limit), ("soft", self.soft_limit)):
             if limit is not None and self.used + self.held >= limit:
                 return state
         return "ok"
@@ -87,22 +93,75 @@ class Standing:
 
 def standings(tenant: Tenant | None = None) -> list[Standing]:
     """Of one tenant's budgets, or of every tenant's, the fullest first."""
-    found = standings_of([tenant.id] if tenant else None)
-    return sorted(found, key=lambda standing: (-standing.share, standing.tenant, standing.budget.id))
+    return fullest_first(standings_of([tenant.id] if tenant else None))
+
+
+def standings_under(budget: Budget, most_names: int) -> list[Standing]:
+    """Of each tenant that a budget covers, the fullest first. If it is for each user or skill, of the nearest ones."""
+    found = []
+    for standing in standings_of([budget.tenant_id] if budget.tenant_id else None):
+        if standing.budget == budget:
+            found += nearest_the_limit(standing, most_names) if budget.is_for_each else [standing]
+    return fullest_first(found)
+
+
+def fullest_first(found: Iterable[Standing]) -> list[Standing]:
+    return sorted(found, key=lambda standing: (-standing.share, standing.tenant, standing.budget.id, standing.name))
 
 
 def standings_of(tenant_ids: Collection[int] | None) -> list[Standing]:
-    """In no particular order. None means all tenants."""
+    """In no particular order. None means all tenants. A budget for each user or skill is listed, but not measured."""
     now = timezone.now()
-    month, next_month = month_of(now.date())
-    parameters: dict[str, Any] = {"now": now, "today": now.date(), "month": month, "next_month": next_month}
-    with connection.cursor() as cursor:
-        if tenant_ids is None:
-            cursor.execute(_STANDINGS, parameters)
+    named, for_each = [], []
+    for allowance in allowances_of(tenant_ids, now):
+        if allowance.budget.is_for_each:
+            for_each.append(_standing(allowance, "", _NO_USE, now))
         else:
-            chosen = {**parameters, "ids": id_array(tenant_ids)}
-            cursor.execute(f"{_STANDINGS} WHERE tenant.id = ANY(%(ids)s::int[])", chosen)
-        return [
-            Standing(Budget(*budget), tenant_id, slug, used, held, unpriced, now)
-            for *budget, tenant_id, slug, used, held, unpriced in cursor.fetchall()
-        ]
+            named.append((allowance, allowance.budget.name))
+    return _measured(named, now) + for_each
+
+
+def standings_for(allowances: Iterable[Allowance], spenders: Collection[Spender], now: datetime) -> list[Standing]:
+    """Of the budgets that these spenders' calls count in."""
+    named = []
+    for allowance in allowances:
+        for name in {allowance.name_for(spender) for spender in spenders}:
+            if name is not None:
+                named.append((allowance, name))
+    return _measured(named, now)
+
+
+def nearest_the_limit(standing: Standing, most: int) -> list[Standing]:
+    """Under a budget for each user or skill, the tenant's fullest ones. It reads the totals of them all."""
+    named = []
+    for allowance in allowances_of([standing.tenant_id], standing.at):
+        if allowance.budget.id == standing.budget.id:
+            in_usd = allowance.budget.unit == Budget.Unit.USD
+            # One that was topped up may have spent the most, and yet be far from its limit.
+            enough = most + len(allowance.top_ups)
+            for name in largest_spenders(_account(allowance, "", standing.at), in_usd, standing.at, enough):
+                named.append((allowance, name))
+    return fullest_first(_measured(named, standing.at))[:most]
+
+
+def _measured(named: Collection[tuple[Allowance, str]], now: datetime) -> list[Standing]:
+    accounts = [_account(allowance, name, now) for allowance, name in named]
+    uses = use_of(accounts, now)
+    found = []
+    for (allowance, name), account in zip(named, accounts, strict=True):
+        found.append(_standing(allowance, name, uses[account], now))
+    return found
+
+
+def _account(allowance: Allowance, name: str, now: datetime) -> Account:
+    return Account(allowance.tenant_id, allowance.budget.level, name, *allowance.budget.span(now.date()))
+
+
+def _standing(allowance: Allowance, name: str, use: Use, now: datetime) -> Standing:
+    used, held = use.used_usd, use.held_usd
+    if allowance.budget.unit == Budget.Unit.TOKENS:
+        used, held = use.used_tokens, use.held_tokens
+    top_up = allowance.top_up_of(name)
+    return Standing(
+        allowance.budget, allowance.tenant_id, allowance.tenant, used, held, use.unpriced_calls, now, name, top_up
+    )

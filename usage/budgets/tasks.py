@@ -1,5 +1,5 @@
 from usage.budgets.alerting import alert_on_spend
-from usage.budgets.reserving import forget_expired
+from usage.budgets.holds import forget_expired
 
 
 def check_budgets() -> None:

@@ -6,6 +6,7 @@ from django.db.models import Sum
 
 from usage.budgets.alerting import alert_on_spend
 from usage.models import Budget, DailySpend, Tenant
+from usage.models.budgets import EACH
 from usage.period import today
 
 
@@ -21,6 +22,7 @@ def add_budgets() -> None:
     Budget.objects.create(tenant=acme, period="day", unit="tokens", soft_limit=1_500_000, hard_limit=2_000_000)
     Budget.objects.create(tenant=globex, period="month", soft_limit=20, hard_limit=25)
     Budget.objects.create(period="day", soft_limit=5, hard_limit=10)
+    Budget.objects.create(tenant=acme, user_id=EACH, period="week", soft_limit=8, hard_limit=10)
     alert_on_spend()
 
 

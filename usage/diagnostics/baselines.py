@@ -10,6 +10,8 @@ from typing import NamedTuple
 HISTORY_DAYS = 28
 LEAST_DAYS = 3
 DAY_FACTOR, DAY_DEVIATIONS = 2.6, 2.5
+# What a day of the week has cost so many times, if it is so far above the other days, is a weekly job.
+WEEKLY_TIMES, WEEKLY_FACTOR = 3, Decimal("1.6")
 LEAST_CASES = 6
 CASE_FACTOR, CASE_DEVIATIONS = 5.0, 4.0
 
@@ -44,7 +46,16 @@ def day_baseline(spend: Mapping[date, Decimal], day: date) -> Baseline | None:
     if len(everything) < LEAST_DAYS:
         return None
     usual = median(alike if len(alike) >= LEAST_DAYS else everything)
+    weekly = _weekly_amount(spend, day)
+    if weekly > usual * WEEKLY_FACTOR:
+        usual = weekly
     return Baseline(usual, max(DAY_FACTOR, exp(DAY_DEVIATIONS * _spread(*kinds.values()))))
+
+
+def _weekly_amount(spend: Mapping[date, Decimal], day: date) -> Decimal:
+    """The most that this day of the week has cost in `WEEKLY_TIMES` of the last weeks."""
+    amounts = [spend.get(day - timedelta(days=age), Decimal(0)) for age in range(7, HISTORY_DAYS + 1, 7)]
+    return Decimal(sorted(amounts)[-WEEKLY_TIMES])
 
 
 def case_baseline(costs: Sequence[Decimal]) -> Baseline | None:

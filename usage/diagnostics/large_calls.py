@@ -9,7 +9,7 @@ from django.utils import timezone
 from usage import exactjson
 from usage.diagnostics.payloads import call_recommendations
 from usage.diagnostics.thresholds import in_force
-from usage.formatting import grouped
+from usage.formatting import dollars, grouped
 from usage.ledger.entry import Entry
 from usage.models.calls import Status
 from usage.models.thresholds import Thresholds
@@ -46,7 +46,9 @@ def diagnose(entries: Sequence[Entry]) -> None:
             history.append(entry)
     if history:
         largest = _described(max(history, key=tokens_of))
-        logger.warning("Older calls above the threshold in this batch: %d. The largest: %s.", len(history), largest)
+        logger.warning(
+            "[TOKEN ALERT] Older calls above the threshold in this batch: %d. The largest: %s.", len(history), largest
+        )
 
 
 def _log(entry: Entry, thresholds: Thresholds, advice: list[str]) -> None:
@@ -54,10 +56,14 @@ def _log(entry: Entry, thresholds: Thresholds, advice: list[str]) -> None:
         level, name, limit = logging.ERROR, "critical", thresholds.call_tokens_critical
     else:
         level, name, limit = logging.WARNING, "warning", thresholds.call_tokens_warning
-    logger.log(level, "Large %s, above the %s threshold of %s: %r", _described(entry), name, grouped(limit), advice)
+    line = "[TOKEN ALERT] Large %s, above the %s threshold of %s: %r"
+    logger.log(level, line, _described(entry), name, grouped(limit), advice)
 
 
 def _described(entry: Entry) -> str:
     # Quoted, so that a line break in a caller's name does not start a line of the log.
     names = f"{entry.external_id!r} (tenant {entry.tenant!r}, skill {entry.skill_id!r})"
-    return f"call {names} used {grouped(tokens_of(entry))} tokens"
+    step = entry.step_name or entry.phase
+    place = f" in step {step!r}" if step else ""
+    cost = "an unknown amount" if entry.cost_usd is None else dollars(entry.cost_usd)
+    return f"call {names} used {grouped(tokens_of(entry))} tokens{place} and cost {cost}"

@@ -51,6 +51,7 @@ def _take_what_it_lacks(copy: Entry, held: Entry) -> bool:
 
 def keep_cost(copy: Entry, held: Entry) -> None:
     """Editing a price changes no stored cost, so neither does a copy that differs only in its labels."""
+    copy.estimated_cost_usd, copy.estimated_tokens = held.estimated_cost_usd, held.estimated_tokens
     if _cost_stays(copy, held):
         for column in PRICED_COLUMNS:
             setattr(copy, column, getattr(held, column))

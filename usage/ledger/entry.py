@@ -99,6 +99,8 @@ class Entry(msgspec.Struct, gc=False):
     unread_fields: str | None = None
     list_cost_usd: Decimal | None = None
     job_id: int | None = None
+    estimated_cost_usd: Decimal | None = None
+    estimated_tokens: int | None = None
 
     @property
     def counts(self) -> Counts | None:

@@ -178,7 +178,19 @@ DAILY_TAGS = Rollup(
     join="CROSS JOIN jsonb_each_text(tags) tag",
 )
 
-ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS)
+KEPT_ESTIMATES = Rollup(
+    "keptEstimates",
+    "usage_dailyestimate",
+    keys={"tenant_id": "tenant_id", "day": DAY, **_columns("user_id", "skill_id")},
+    sums={
+        "calls": "count(*)",
+        "estimated_cost_usd": _sum("estimated_cost_usd", "cost_usd IS NULL"),
+        "estimated_tokens": _sum("estimated_tokens", "input_tokens IS NULL"),
+    },
+    condition="(estimated_cost_usd IS NOT NULL OR estimated_tokens IS NOT NULL) AND status IN ('ok', 'aborted')",
+)
+
+ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS, KEPT_ESTIMATES)
 
 # Of the attempts at one request, all but the last are superseded. If two share a time, one that succeeded is last.
 SUPERSEDED = """

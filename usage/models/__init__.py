@@ -1,13 +1,22 @@
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem
-from usage.models.budgets import Budget, Reservation
+from usage.models.budgets import Budget, HeldTotal, Reservation, TopUp
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
-from usage.models.rollups import Case, DailyRuns, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Run
+from usage.models.rollups import (
+    Case,
+    DailyEstimate,
+    DailyRuns,
+    DailySpend,
+    DailyTagSpend,
+    DailyTotal,
+    DailyUserSpend,
+    Run,
+)
 from usage.models.statements import Charge, ClosedStatement
 from usage.models.tenants import Tenant
 from usage.models.thresholds import ThresholdSet
@@ -23,6 +32,7 @@ __all__ = [
     "Channel",
     "Charge",
     "ClosedStatement",
+    "DailyEstimate",
     "DailyRuns",
     "DailySpend",
     "DailyTagSpend",
@@ -31,6 +41,7 @@ __all__ = [
     "Delivery",
     "Discount",
     "Generation",
+    "HeldTotal",
     "Job",
     "LLMModel",
     "LangfuseProject",
@@ -43,5 +54,6 @@ __all__ = [
     "Sighting",
     "Tenant",
     "ThresholdSet",
+    "TopUp",
     "UsedModel",
 ]

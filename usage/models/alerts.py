@@ -1,3 +1,4 @@
+from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.db.models import Q
 from django.urls import reverse
@@ -20,6 +21,7 @@ class Kind(models.TextChoices):
     UNPRICED_MODEL = "unpricedModel", "Unpriced model"
     SYNC_FAILING = "syncFailing", "Sync failing"
     CACHE_LOSS = "cacheLoss", "Cache loss"
+    SIMILAR_TENANT = "similarTenant", "Similar tenant"
 
 
 class Severity(models.TextChoices):
@@ -40,6 +42,7 @@ class Alert(models.Model):
     routed = models.BooleanField(default=False, help_text="It has a delivery for each channel that wants it.")
     acknowledged_at = models.DateTimeField("acknowledged", null=True, blank=True)
     acknowledged_by = models.TextField(blank=True)
+    ended_at = models.DateTimeField("ended", null=True, blank=True, help_text="When its cause was found to be gone.")
 
     class Meta:
         constraints = [
@@ -101,6 +104,9 @@ class Delivery(models.Model):
     due_at = models.DateTimeField("next attempt", null=True, help_text="Empty once it is delivered or given up.")
     delivered_at = models.DateTimeField("delivered", null=True)
     error = models.TextField("last failure", blank=True)
+    reached = ArrayField(
+        models.TextField(), default=list, db_default=[], help_text="Digests of the URL's targets that have it already."
+    )
 
     class Meta:
         verbose_name_plural = "deliveries"
@@ -127,4 +133,6 @@ class Delivery(models.Model):
     def state(self) -> str:
         if self.delivered_at:
             return "delivered"
-        return "given up" if self.due_at is None else "retrying" if self.attempts else "waiting"
+        if self.due_at is None:
+            return "given up"
+        return "retrying" if self.attempts else "waiting"

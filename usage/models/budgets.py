@@ -5,21 +5,27 @@ from django.core.exceptions import ValidationError
 from django.db import models
 from django.db.models import F, Q
 from django.db.models.functions import Floor
+from django.utils import timezone
 from simple_history.models import HistoricalRecords
 
 from usage.formatting import dollars, exact_dollars, grouped
-from usage.models.fields import money, unchecked_tenant
+from usage.models.fields import label, money, unchecked_tenant
 from usage.models.tenants import Tenant
 
 MAX_LIMIT = 10**15
 LIMITS = ("soft_limit", "hard_limit")
+EACH = "*"
+"""As a budget's user or skill, it gives each of them the whole budget."""
+
+_ADJECTIVES = {"day": "daily", "week": "weekly", "month": "monthly"}
 
 
 class Budget(models.Model):
-    """Limits on one tenant's spend. It keeps no count: what is used is read from the daily rollups."""
+    """Limits on the spend of a tenant, or of its users or skills. What is used is read from the daily totals."""
 
     class Period(models.TextChoices):
         DAY = "day", "UTC day"
+        WEEK = "week", "UTC week, from Monday"
         MONTH = "month", "UTC month"
 
     class Unit(models.TextChoices):
@@ -41,13 +47,19 @@ class Budget(models.Model):
     refuse_unpriced = models.BooleanField(
         "refuse unpriced models", default=False, help_text="Their calls cannot use up a budget in USD."
     )
+    user_id = label("user", default="", db_default="", help_text="Only this user's calls. * gives each user this much.")
+    skill_id = label(
+        "skill", default="", db_default="", help_text="Only this skill's calls. * gives each skill this much."
+    )
     history = HistoricalRecords()
 
     class Meta:
         constraints = [
             models.CheckConstraint(
-                name="budget_has_known_terms", condition=Q(period__in=["day", "month"], unit__in=["usd", "tokens"])
+                name="budget_has_known_terms",
+                condition=Q(period__in=["day", "week", "month"], unit__in=["usd", "tokens"]),
             ),
+            models.CheckConstraint(name="budget_for_user_or_skill", condition=Q(user_id="") | Q(skill_id="")),
             models.CheckConstraint(
                 name="budget_limits_in_order",
                 condition=Q(soft_limit__gte=0, hard_limit__gte=0, soft_limit__lte=F("hard_limit")),
@@ -59,9 +71,12 @@ class Budget(models.Model):
         ]
 
     def __str__(self) -> str:
-        return f"{self.tenant}'s {self.title}" if self.tenant_id else f"Default {self.title}"
+        title = f"{self.title} for {self.covers}" if self.covers else self.title
+        return f"{self.tenant}'s {title}" if self.tenant_id else f"Default {title}"
 
     def clean(self) -> None:
+        if self.user_id and self.skill_id:
+            raise ValidationError({"skill_id": "A budget is for a user or for a skill. Add one for each."})
         soft, hard = self.soft_limit, self.hard_limit
         for field, limit in zip(LIMITS, (soft, hard), strict=True):
             if limit is not None and not 0 <= limit <= MAX_LIMIT:
@@ -75,8 +90,31 @@ class Budget(models.Model):
 
     @property
     def title(self) -> str:
-        period = "daily" if self.period == self.Period.DAY else "monthly"
-        return f"{period} {'USD' if self.unit == self.Unit.USD else 'token'} budget"
+        unit = "USD" if self.unit == self.Unit.USD else "token"
+        return f"{_ADJECTIVES[self.period]} {unit} budget"
+
+    @property
+    def level(self) -> str:
+        """What it limits: a `tenant`, a `user` or a `skill`."""
+        if self.user_id:
+            return "user"
+        return "skill" if self.skill_id else "tenant"
+
+    @property
+    def name(self) -> str:
+        """The id of its user or skill, `EACH`, or "" for a whole tenant."""
+        return self.user_id or self.skill_id
+
+    @property
+    def is_for_each(self) -> bool:
+        return self.name == EACH
+
+    @property
+    def covers(self) -> str:
+        """Such as "each user" or "skill triage". Empty for a whole tenant."""
+        if self.is_for_each:
+            return f"each {self.level}"
+        return f"{self.level} {self.name}" if self.name else ""
 
     @property
     def limit(self) -> Decimal | None:
@@ -85,7 +123,9 @@ class Budget(models.Model):
 
     def span(self, day: date) -> tuple[date, date]:
         """The first day of the period that holds a day, and the first of the next."""
-        return (day, day + timedelta(days=1)) if self.period == self.Period.DAY else month_of(day)
+        if self.period == self.Period.DAY:
+            return day, day + timedelta(days=1)
+        return week_of(day) if self.period == self.Period.WEEK else month_of(day)
 
     def readably(self, amount: Decimal | int) -> str:
         return dollars(amount) if self.unit == self.Unit.USD else self.exactly(amount)
@@ -94,9 +134,35 @@ class Budget(models.Model):
         return exact_dollars(Decimal(amount)) if self.unit == self.Unit.USD else f"{grouped(amount)} tokens"
 
 
+def week_of(day: date) -> tuple[date, date]:
+    monday = day - timedelta(days=day.weekday())
+    return monday, monday + timedelta(days=7)
+
+
 def month_of(day: date) -> tuple[date, date]:
     first = day.replace(day=1)
     return first, (first + timedelta(days=31)).replace(day=1)
+
+
+class TopUp(models.Model):
+    """More room in one tenant's budget, until the end of the period in which it was given."""
+
+    budget = models.ForeignKey(Budget, models.CASCADE, related_name="top_ups")
+    tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="+")
+    user_id = label("user", default="", help_text="Under a budget for each user: only this one. Empty means each.")
+    skill_id = label("skill", default="", help_text="Under a budget for each skill: only this one. Empty means each.")
+    amount = money()
+    unit = models.CharField(max_length=10, choices=Budget.Unit, help_text="It lapses if the budget's unit changes.")
+    expires_at = models.DateTimeField()
+    created_at = models.DateTimeField(default=timezone.now)
+    created_by = models.TextField(blank=True)
+
+    class Meta:
+        verbose_name = "top-up"
+        constraints = [models.CheckConstraint(condition=Q(amount__gt=0), name="top_up_adds")]
+
+    def __str__(self) -> str:
+        return f"Top-up {self.pk}"
 
 
 class Reservation(models.Model):
@@ -107,10 +173,34 @@ class Reservation(models.Model):
     cost_usd = money(null=True)
     tokens = models.BigIntegerField(null=True)
     expires_at = models.DateTimeField()
+    user_id = label("user", default="", db_default="")
+    skill_id = label("skill", default="", db_default="")
 
     class Meta:
-        indexes = [models.Index(fields=["tenant", "expires_at"], name="reservation_live")]
+        indexes = [
+            models.Index(fields=["tenant", "expires_at"], name="reservation_live"),
+            models.Index(fields=["tenant", "user_id"], name="reservation_user", condition=~Q(user_id="")),
+        ]
         constraints = [models.CheckConstraint(condition=Q(cost_usd__gte=0, tokens__gte=0), name="reservation_holds")]
 
     def __str__(self) -> str:
         return str(self.id)
+
+
+class HeldTotal(models.Model):
+    """The sum of a tenant's and skill's reservations that expire in the same few seconds. See `usage.budgets.holds`."""
+
+    tenant = unchecked_tenant()
+    skill_id = label("skill")
+    expiring_from = models.DateTimeField()
+    settled = models.BooleanField(help_text="This row takes off what calls have settled, so its sums are negative.")
+    cost_usd = money()
+    tokens = models.BigIntegerField()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["tenant", "expiring_from", "skill_id", "settled"], name="held_total_once")
+        ]
+
+    def __str__(self) -> str:
+        return f"Holds that expire from {self.expiring_from}"

@@ -134,6 +134,8 @@ class Call(models.Model):
     unread_fields = models.JSONField(null=True, help_text="The names of the counts that no parser placed.")
     list_cost_usd = money("list cost", null=True, help_text="The cost before a discount. Null if none applied.")
     job_id = models.BigIntegerField(null=True, help_text="The import that added the call.")
+    estimated_cost_usd = money(null=True, help_text="Its reservation's. Budgets count it while the cost is unknown.")
+    estimated_tokens = models.BigIntegerField(null=True, help_text="The same, while the usage is unknown.")
 
     class Meta:
         indexes = [

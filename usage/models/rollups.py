@@ -134,6 +134,23 @@ class DailyTagSpend(Totals):
         constraints = [models.UniqueConstraint(fields=["tenant", "day", "key", "value"], name="daily_tag_once")]
 
 
+class DailyEstimate(models.Model):
+    """What was reserved for the calls of one UTC day that may have been billed, and whose cost or usage is unknown."""
+
+    tenant = unchecked_tenant()
+    day = models.DateField()
+    user_id = label("user")
+    skill_id = label("skill")
+    calls = models.BigIntegerField()
+    estimated_cost_usd = money()
+    estimated_tokens = models.BigIntegerField()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["tenant", "day", "user_id", "skill_id"], name="daily_estimate_once")
+        ]
+
+
 class DailyRuns(models.Model):
     """How many runs of a skill began on a UTC day. A trigger on the runs keeps it, and may leave a 0."""
 

@@ -1,6 +1,6 @@
 from django.core.exceptions import ValidationError
 from django.db import models
-from django.db.models.functions import Now
+from django.db.models.functions import Lower, Now
 from simple_history.models import HistoricalRecords
 
 from usage import values
@@ -41,6 +41,7 @@ class Tenant(models.Model):
                 condition=models.Q(markup_percent__range=(-100, MAX_MARKUP)), name="markup_in_range"
             ),
         ]
+        indexes = [models.Index(Lower("slug"), name="tenant_any_case")]
 
     def __str__(self) -> str:
         return self.slug

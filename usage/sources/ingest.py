@@ -8,8 +8,8 @@ from django.utils import timezone
 from usage.errors import BadInput, TooLarge
 from usage.ledger.recording import Outcome
 from usage.models.tenants import DEFAULT_TENANT
-from usage.pipeline import price_and_store
 from usage.replies import Reply
+from usage.sources.live import store_live
 from usage.sources.records import FieldNotes, entry_from
 
 MAX_CALLS = 10_000
@@ -53,8 +53,9 @@ def ingest(records: Sequence[object], *, only_tenant: str | None = None) -> Inge
             entries.append(entry)
         except BadInput as error:
             reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
-    reply.count(price_and_store(entries))
-    reply.warnings += notes.warnings
+    outcomes, warnings = store_live(entries)
+    reply.count(outcomes)
+    reply.warnings += [*notes.warnings, *warnings.values()]
     return reply
 
 

@@ -84,3 +84,25 @@ def test_the_demo_has_a_budget_past_its_soft_limit_and_keeps_a_visitors_deletion
     Budget.objects.all().delete()
     add_budgets()
     assert not Budget.objects.exists()
+
+
+def test_a_budget_for_each_user_shows_who_is_nearest_and_takes_a_top_up_for_one(admin_client, api):
+    route = add_budget(api, hardLimit="0.04", userId="*")
+    store(call("a", userId="light"), call("b", userId="heavy"), call("c", userId="heavy"))
+    text = admin_client.get(page_of(route)).text
+    assert text.index("for user heavy") < text.index("for user light")
+    top_up = f"/admin/budgets/{api.get(route).body['id']}/top-up/"
+    text = admin_client.post(top_up, {"amount": "1", "userId": "heavy"}, follow=True).text
+    assert text.index("for user light") < text.index("$0.04 of $1.04")
+    assert "Nothing was topped up" in admin_client.post(top_up, {"amount": "0"}, follow=True).text
+    assert "$0.04 each" in admin_client.get("/admin/").text
+
+
+@pytest.mark.parametrize("copy", [True, False])
+def test_the_form_says_that_a_tenant_leaves_the_defaults_and_offers_to_copy_them(admin_client, api, copy):
+    add_budget(api, tenant=None, hardLimit=1)
+    store(call("a"))
+    assert "leaves the default budgets" in admin_client.get(f"{BUDGETS}add/").text
+    form = {"tenant": Tenant.objects.get().id, "period": "month", "unit": "usd", "hard_limit": "100"}
+    text = admin_client.post(f"{BUDGETS}add/", form | ({"copy_defaults": "on"} if copy else {}), follow=True).text
+    assert ("no longer covers it" in text, reserve(api, 2).status_code) == (not copy, 402 if copy else 201)

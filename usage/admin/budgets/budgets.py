@@ -2,32 +2,58 @@ from decimal import Decimal
 from typing import Any
 
 from django import forms
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
 from unfold.admin import ModelAdmin, TabularInline
+from unfold.widgets import UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
+from usage import values
+from usage.admin.budgets.top_ups import top_up_context
 from usage.admin.widgets import tables
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.tables import Column, Table
+from usage.budgets.defaults import copy_defaults, warnings_about
+from usage.budgets.editing import end_alerts_of_earlier_limits
 from usage.budgets.periods import recent_periods
-from usage.budgets.standings import Standing, standings, standings_of
+from usage.budgets.standings import Standing, standings_of, standings_under
+from usage.errors import BadInput
 from usage.formatting import UNKNOWN, grouped
 from usage.models import Budget
 from usage.models.budgets import LIMITS
 from usage.replies import plain
 
 MOST_TENANTS = 20
-TERMS = ["period", "unit", *LIMITS, "refuse_unpriced"]
+TERMS = ["user_id", "skill_id", "period", "unit", *LIMITS, "refuse_unpriced"]
 
 
 class BudgetForm(forms.ModelForm):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        for name in self.fields.keys() & {"user_id", "skill_id"}:
+            self.fields[name].widget = UnfoldAdminTextInputWidget()
+            self.fields[name].validators.append(_validate_name)
         for name in self.fields.keys() & LIMITS:
             self.fields[name].widget.attrs["step"] = "any"
             if isinstance(self.initial.get(name), Decimal):
                 self.initial[name] = plain(self.initial[name])
+
+
+def _validate_name(name: str) -> None:
+    try:
+        values.name(name)
+    except BadInput as error:
+        raise forms.ValidationError(error.reason) from None
+
+
+class BudgetPageForm(BudgetForm):
+    copy_defaults = forms.BooleanField(
+        label="Copy the defaults",
+        required=False,
+        widget=UnfoldBooleanSwitchWidget,
+        help_text="A tenant with a budget of its own leaves the default budgets. "
+        "This gives it a copy of each default whose period and unit it would otherwise lose.",
+    )
 
 
 class BudgetInline(TabularInline):
@@ -36,17 +62,17 @@ class BudgetInline(TabularInline):
     fields = TERMS
     ordering = ["id"]
     extra = 0
+    verbose_name_plural = "Budgets (a tenant with one of its own leaves the default budgets)"
 
 
 @admin.register(Budget)
 class BudgetAdmin(HistoryAdmin, ModelAdmin):
-    form = BudgetForm
-    fields = ["tenant", *TERMS]
+    form = BudgetPageForm
     autocomplete_fields = ["tenant"]
-    list_display = ["whose", "period", "soft", "hard", "used", "held", "progress", "runs_out", "missed"]
+    list_display = ["whose", "covers", "period", "soft", "hard", "used", "held", "progress", "runs_out", "missed"]
     list_filter = ["period", "unit"]
     list_select_related = ["tenant"]
-    search_fields = ["tenant__slug", "tenant__name"]
+    search_fields = ["tenant__slug", "tenant__name", "user_id", "skill_id"]
     ordering = ["tenant__slug", "id"]
     change_form_outer_before_template = "usage/budgets/budget_standing.html"
     change_form_outer_after_template = "usage/budgets/budget_periods.html"
@@ -54,22 +80,44 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
     class Media:
         css = {"all": ["usage/budgets.css"]}
 
+    def get_fields(self, request: HttpRequest, obj: Budget | None = None) -> list[str]:
+        may_copy = self.has_add_permission(request) and (obj is None or self.has_change_permission(request, obj))
+        if may_copy and Budget.objects.filter(tenant=None).exists():
+            return ["tenant", *TERMS, "copy_defaults"]
+        return ["tenant", *TERMS]
+
+    def formfield_for_foreignkey(self, db_field: Any, request: HttpRequest, **options: Any) -> Any:
+        field = super().formfield_for_foreignkey(db_field, request, **options)
+        field.widget.attrs["aria-label"] = "Tenant"
+        return field
+
+    def save_model(self, request: HttpRequest, budget: Budget, form: Any, change: bool) -> None:
+        super().save_model(request, budget, form, change)
+        end_alerts_of_earlier_limits(budget)
+        if form.cleaned_data.get("copy_defaults") and self.has_add_permission(request):
+            for copy in copy_defaults(budget, request.user.get_username()):
+                messages.success(request, f"Added {copy}, as a copy of the default.")
+        for warning in warnings_about(budget):
+            messages.warning(request, warning)
+
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Give each row on the page its `standing`, in one query."""
         page = super().get_changelist_instance(request)
         tenant_ids = {budget.tenant_id for budget in page.result_list if budget.tenant_id}
         found = {standing.budget.id: standing for standing in standings_of(tenant_ids)}
         for budget in page.result_list:
-            budget.standing = found.get(budget.id)
+            standing = found.get(budget.id)
+            budget.standing = standing if standing and standing.is_measured else None
         return page
 
     def render_change_form(self, request: HttpRequest, context: dict[str, Any], **options: Any) -> HttpResponse:
         # Read again, because a form with errors has written its values into `obj`.
         budget = options.get("obj") and Budget.objects.filter(id=options["obj"].id).first()
         if budget:
-            covered = [standing for standing in standings(budget.tenant) if standing.budget == budget]
+            covered = standings_under(budget, MOST_TENANTS)
             context["standings"], context["more_tenants"] = covered[:MOST_TENANTS], len(covered[MOST_TENANTS:])
-            context["periods"] = budget.tenant and _period_table(budget)
+            context |= top_up_context(request, budget)
+            context["periods"] = budget.tenant and not budget.is_for_each and _period_table(budget)
             if context["periods"] and request.GET.get("download"):
                 return context["periods"].as_csv()
         return super().render_change_form(request, context, **options)
@@ -78,17 +126,26 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
     def whose(self, budget: Budget) -> str:
         return budget.tenant.slug if budget.tenant else "Default, for each tenant without one"
 
+    @admin.display(description="for")
+    def covers(self, budget: Budget) -> str:
+        return budget.covers or "the whole tenant"
+
     @admin.display(description="soft limit", ordering="soft_limit")
     def soft(self, budget: Budget) -> str:
         return UNKNOWN if budget.soft_limit is None else budget.exactly(budget.soft_limit)
 
     @admin.display(description="hard limit", ordering="hard_limit")
     def hard(self, budget: Budget) -> str:
-        return UNKNOWN if budget.hard_limit is None else budget.exactly(budget.hard_limit)
+        if budget.hard_limit is None:
+            return UNKNOWN
+        standing = _standing(budget)
+        top_up = f" + {budget.exactly(standing.top_up)}" if standing and standing.top_up else ""
+        return budget.exactly(budget.hard_limit) + top_up
 
     def used(self, budget: Budget) -> str:
         return budget.readably(standing.used) if (standing := _standing(budget)) else UNKNOWN
 
+    @admin.display(description="held for calls under way")
     def held(self, budget: Budget) -> str:
         return budget.readably(standing.held) if (standing := _standing(budget)) else UNKNOWN
 

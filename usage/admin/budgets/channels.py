@@ -28,8 +28,8 @@ class ChannelForm(forms.ModelForm):
         label="URL",
         max_length=2000,
         widget=UnfoldAdminPasswordWidget(attrs={"autocomplete": "new-password"}),
-        help_text="An Apprise URL: tgram://BOT_TOKEN/CHAT_ID, a Slack webhook's URL, "
-        "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or jsons://HOST/PATH for a webhook. It is never shown again.",
+        help_text="A webhook's https:// address (Slack's, Discord's or your own), tgram://BOT_TOKEN/CHAT_ID, "
+        "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or any other that Apprise knows. It is never shown again.",
     )
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:

@@ -1,0 +1,40 @@
+"""The top-ups on a budget's page."""
+
+from typing import Any
+
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.utils import timezone
+from django.views.decorators.http import require_POST
+
+from usage.admin.widgets.pages import page
+from usage.budgets.top_ups import FIELDS, top_up
+from usage.errors import BadInput
+from usage.models import Budget
+
+MOST_SHOWN = 20
+
+
+def top_up_context(request: HttpRequest, budget: Budget) -> dict[str, Any]:
+    """For usage/budgets/top_ups.html."""
+    in_force = budget.top_ups.filter(expires_at__gt=timezone.now(), unit=budget.unit).select_related("tenant")
+    return {
+        "top_ups": [(each, budget.exactly(each.amount)) for each in in_force.order_by("-id")[:MOST_SHOWN]],
+        "may_top_up": budget.limit is not None and request.user.has_perm("usage.change_budget"),
+    }
+
+
+@page("budgets/<int:id>/top-up/", name="top-up", permission="usage.change_budget")
+@require_POST
+def add_top_up(request: HttpRequest, id: int) -> HttpResponse:
+    budget = get_object_or_404(Budget, id=id)
+    sent = {name: request.POST[name] for name in FIELDS if name in request.POST}
+    try:
+        added = top_up(budget, sent, request.user.get_username())
+    except BadInput as error:
+        messages.error(request, f"Nothing was topped up: {error}")
+    else:
+        more = budget.exactly(added.amount)
+        messages.success(request, f"{added.tenant} has {more} more until {added.expires_at:%Y-%m-%d} at 00:00 UTC.")
+    return redirect("admin:usage_budget_change", id)

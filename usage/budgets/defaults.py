@@ -1,0 +1,57 @@
+"""How a tenant's own budgets and the defaults bear on each other."""
+
+from django.db import transaction
+from django.db.models import Exists, OuterRef, Q, QuerySet
+
+from usage.authorship import signed
+from usage.models import Budget, Tenant
+from usage.models.budgets import EACH
+
+
+def budgets_in_force(tenant: Tenant) -> QuerySet[Budget]:
+    own = Budget.objects.filter(tenant=tenant)
+    replaced = own.filter(user_id=OuterRef("user_id"), skill_id=OuterRef("skill_id"))
+    return Budget.objects.filter(Q(tenant=tenant) | Q(~Exists(replaced), tenant=None))
+
+
+def defaults_left(budget: Budget) -> list[Budget]:
+    """The defaults that this budget takes its tenant out of, where the tenant has none of the same period and unit."""
+    if not budget.tenant_id:
+        return []
+    alike = Budget.objects.filter(user_id=budget.user_id, skill_id=budget.skill_id).order_by("id")
+    own = set(alike.filter(tenant=budget.tenant_id).values_list("period", "unit"))
+    return [default for default in alike.filter(tenant=None) if (default.period, default.unit) not in own]
+
+
+@transaction.atomic
+def copy_defaults(budget: Budget, by: str) -> list[Budget]:
+    """Give the budget's tenant its own copy of each default that it has left."""
+    copies = defaults_left(budget)
+    for copy in copies:
+        copy.pk, copy.tenant_id = None, budget.tenant_id
+        signed(copy, by).save()
+    return copies
+
+
+def warnings_about(budget: Budget) -> list[str]:
+    """What its author may not expect of a budget that was just saved."""
+    warnings = []
+    for default in defaults_left(budget):
+        limit = f" of {default.exactly(default.limit)}" if default.limit is not None else ""
+        warnings.append(
+            f"{budget.tenant} has a budget of its own, so the default {default.title}{limit} no longer covers it."
+        )
+    if narrower := _narrower_budget_for_each(budget):
+        warnings.append(
+            f"The {narrower.title} for {narrower.covers} also applies to {budget.covers}, and its hard limit is lower: "
+            f"{narrower.exactly(narrower.hard_limit)}. A top-up can raise that for one {budget.level}."
+        )
+    return warnings
+
+
+def _narrower_budget_for_each(budget: Budget) -> Budget | None:
+    if not budget.name or budget.is_for_each or budget.hard_limit is None:
+        return None
+    budgets = budgets_in_force(budget.tenant) if budget.tenant else Budget.objects.filter(tenant=None)
+    for_each = budgets.filter(**{f"{budget.level}_id": EACH}, period=budget.period, unit=budget.unit)
+    return for_each.filter(hard_limit__lt=budget.hard_limit).first()

@@ -1,0 +1,121 @@
+"""Writing reservations. Only this module does, so that their totals always follow.
+
+Adding up thousands of reservations for every request would be slow, so they are also summed by the ten seconds in which
+they expire. A sum stops counting when its time comes, and so never needs resetting. Calls that settle write to rows of
+their own, which keeps a reservation from waiting for the ledger's commit.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
+
+from django.db import connection, transaction
+from django.utils import timezone
+
+from usage import exactjson
+from usage.ledger.entry import Entry
+from usage.ledger.table import PAIRS, pairs
+from usage.models import HeldTotal, Reservation
+from usage.models.calls import Status
+
+STEP_SECONDS = 10
+_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
+_COLUMNS = ("id", "tenant_id", "cost_usd", "tokens", "expires_at", "user_id", "skill_id")
+
+
+def _totals_follow(rows: str, sign: str = "", settled: bool = False) -> str:
+    """SQL that adds the reservations in a table to their totals. The order keeps two writers from deadlocking."""
+    return f"""
+        INSERT INTO usage_heldtotal AS total (tenant_id, expiring_from, skill_id, settled, cost_usd, tokens)
+        SELECT tenant_id, date_bin('{STEP_SECONDS} seconds', expires_at, 'epoch'), skill_id, {settled},
+            {sign}coalesce(sum(cost_usd), 0), {sign}coalesce(sum(tokens), 0)
+        FROM {rows} GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
+        ON CONFLICT (tenant_id, expiring_from, skill_id, settled)
+        DO UPDATE SET cost_usd = total.cost_usd + excluded.cost_usd, tokens = total.tokens + excluded.tokens
+    """
+
+
+_ADD = f"""
+    WITH added AS (
+        INSERT INTO usage_reservation ({", ".join(_COLUMNS)})
+        SELECT {", ".join(_COLUMNS)} FROM json_populate_recordset(NULL::usage_reservation, %s::json) RETURNING *
+    ) {_totals_follow("added")}
+"""
+_SETTLE = f"""
+    WITH gone AS (
+        DELETE FROM usage_reservation held USING {PAIRS} named (tenant, id)
+        WHERE held.id = named.id::uuid AND held.tenant_id = named.tenant RETURNING held.*
+    ), totals AS ({_totals_follow("gone", "-", settled=True)})
+    SELECT tenant_id, id::text, cost_usd, tokens FROM gone
+"""
+_REMOVE = f"""
+    WITH gone AS (
+        DELETE FROM usage_reservation WHERE id = %(id)s AND tenant_id = coalesce(%(tenant)s, tenant_id) RETURNING *
+    ), totals AS ({_totals_follow("gone", "-")})
+    SELECT tenant_id FROM gone
+"""
+_MOVE = f"""
+    WITH moved AS (UPDATE usage_reservation SET tenant_id = %(into)s WHERE tenant_id = %(from)s RETURNING *),
+    emptied AS (DELETE FROM usage_heldtotal WHERE tenant_id = %(from)s)
+    {_totals_follow("moved")}
+"""
+
+
+def next_step(now: datetime) -> datetime:
+    """The totals from this time on hold only live reservations. Those that expire before it are read one by one."""
+    return now.replace(microsecond=0) + timedelta(seconds=STEP_SECONDS - now.second % STEP_SECONDS)
+
+
+def add_holds(reservations: Sequence[Reservation]) -> None:
+    rows = []
+    for reservation in reservations:
+        rows.append({column: getattr(reservation, column) for column in _COLUMNS})
+    with connection.cursor() as cursor:
+        cursor.execute(_ADD, [exactjson.dumps(rows)])
+
+
+def remove_hold(reservation_id: str, only_tenant_id: int | None) -> int | None:
+    """Returns its tenant's id, or None if there was no such reservation."""
+    if not _ID.fullmatch(reservation_id):
+        return None
+    with connection.cursor() as cursor:
+        cursor.execute(_REMOVE, {"id": reservation_id, "tenant": only_tenant_id})
+        row = cursor.fetchone()
+    return row[0] if row else None
+
+
+def move_holds(from_tenant_id: int, into_tenant_id: int) -> None:
+    with connection.cursor() as cursor:
+        cursor.execute(_MOVE, {"from": from_tenant_id, "into": into_tenant_id})
+
+
+def settle(calls: Iterable[Entry], to_write: Iterable[Entry] = ()) -> None:
+    """End the reservations that these calls name. A call can settle only one of its own tenant.
+
+    A row `to_write` that may have been billed for an unknown amount takes its reservation's estimate.
+    """
+    named = {_named_by(call) for call in calls if call.reservation_id and _ID.fullmatch(call.reservation_id)}
+    if not named:
+        return
+    with connection.cursor() as cursor:
+        cursor.execute(_SETTLE, pairs(named))
+        estimates = {(tenant_id, id): (cost, tokens) for tenant_id, id, cost, tokens in cursor.fetchall()}
+    for call in to_write:
+        if _may_have_been_billed(call) and _named_by(call) in estimates:
+            call.estimated_cost_usd, call.estimated_tokens = estimates.pop(_named_by(call))
+
+
+def _named_by(call: Entry) -> tuple[int, str]:
+    return call.tenant_id, call.reservation_id.lower()
+
+
+def _may_have_been_billed(call: Entry) -> bool:
+    return (call.cost_usd is None or call.input_tokens is None) and call.status in (Status.OK, Status.ABORTED)
+
+
+def forget_expired() -> None:
+    """Only to keep the tables small. Rows that others are writing are left for next time, so nothing can deadlock."""
+    now = timezone.now()
+    for expired in (Reservation.objects.filter(expires_at__lte=now), HeldTotal.objects.filter(expiring_from__lte=now)):
+        with transaction.atomic():
+            expired.model.objects.filter(id__in=expired.select_for_update(skip_locked=True).values("id")).delete()
