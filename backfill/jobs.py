@@ -5,11 +5,15 @@ from typing import Any
 
 import msgspec
 from django.db import transaction
+from django.db.models import QuerySet
 
 from backfill.models import UNDO, Backfill
 from backfill.operations import Operation
 from backfill.outcome import Outcome
 from backfill.planning import plan
+from backfill.rewrites.base import Rewrite
+from backfill.rewrites.effect import Effect, Summary, added_up
+from backfill.rewrites.kinds import REWRITES, rewrite_of
 from backfill.scope import Scope
 from backfill.tally import Tallier, Tally
 from usage.errors import BadInput
@@ -30,11 +34,41 @@ def start(operation: Operation, scope: Scope, requested_by: str, *, dry_run: boo
     same = Backfill.objects.filter(
         job__kind=operation.kind, job__status__in=Job.UNFINISHED, job__parameters=parameters, book_version=version
     )
+    return _resumed(same) or _create(operation.kind, parameters, requested_by, dry_run=dry_run, book_version=version)
+
+
+@transaction.atomic
+def start_rewrite(rewrite: Rewrite, requested_by: str) -> Backfill:
+    """A new job, or the unfinished one that was asked for in the same words."""
+    lock_until_commit(_STARTING)
+    parameters, secrets = rewrite.stored()
+    same = [other.pk for other in unfinished_rewrites() if rewrite.is_same_as(rewrite_of(other))]
+    if unfinished := _resumed(Backfill.objects.filter(pk__in=same)):
+        return unfinished
+    if other := _in_the_way(rewrite):
+        raise BadInput(f"Job {other.pk} has not finished ({other}). Let it finish, or stop it on its page.")
+    fields = {"subject": str(rewrite), "warnings": rewrite.warnings(), "secrets": secrets}
+    rewrite.begin()
+    return _create(rewrite.kind, parameters, requested_by, dry_run=False, **fields)
+
+
+def unfinished_rewrites() -> QuerySet[Backfill]:
+    return Backfill.objects.filter(job__kind__in=REWRITES, job__status__in=Job.UNFINISHED).select_related("job")
+
+
+def _in_the_way(rewrite: Rewrite) -> Backfill | None:
+    for other in Backfill.objects.filter(job__status__in=Job.UNFINISHED, dry_run=False).select_related("job"):
+        if rewrite.runs_alone or (other.is_rewrite and REWRITES[other.job.kind].runs_alone):
+            return other
+    return None
+
+
+def _resumed(same: QuerySet[Backfill]) -> Backfill | None:
     if unfinished := same.first():
         plan(unfinished, again=True)
         if not unfinished.finished:
             return unfinished
-    return _create(operation.kind, parameters, requested_by, dry_run=dry_run, book_version=version)
+    return None
 
 
 @transaction.atomic
@@ -49,6 +83,8 @@ def start_undo(backfill: Backfill, requested_by: str) -> Backfill:
 
 def undo_obstacle(backfill: Backfill) -> str:
     """Why a job cannot be undone, or ""."""
+    if backfill.is_rewrite:
+        return "A removal, a merge or an erasure cannot be undone."
     if backfill.undoes_id:
         return "An undo cannot be undone. Apply the operation again instead."
     if not backfill.finished:
@@ -69,15 +105,29 @@ def finish(backfill: Backfill, error: str = "") -> None:
     job = backfill.job = Job.objects.select_for_update(no_key=True).get(pk=backfill.pk)
     if backfill.finished or (not error and backfill.batches.filter(call_ids__isnull=False).exists()):
         return
-    outcome = Outcome.of(_added_up(backfill), backfill.scope, dry_run=backfill.dry_run, job_id=job.pk)
+    outcome: Outcome | Summary
+    if backfill.is_rewrite:
+        outcome = _end_rewrite(backfill, complete=not error)
+    else:
+        outcome = Outcome.of(_added_up(backfill), backfill.scope, dry_run=backfill.dry_run, job_id=job.pk)
     outcome.success = not error
     job.counts = msgspec.to_builtins(outcome, builtin_types=(Decimal,))
     job.save(update_fields=["counts"])
     job.finish(Job.Status.FAILED if error else Job.Status.SUCCEEDED, error)
-    if not error:
+    if not error or backfill.is_rewrite:
         backfill.batches.update(tally=None, runs=None)
     if not backfill.dry_run:
         review_alerts()
+
+
+def _end_rewrite(backfill: Backfill, *, complete: bool) -> Summary:
+    rewrite = rewrite_of(backfill)
+    tallies = backfill.batches.filter(call_ids=None).values_list("tally", flat=True)
+    effect = added_up(msgspec.convert(tally, Effect) for tally in tallies.iterator(500))
+    if complete:
+        effect = added_up([effect, rewrite.conclude(backfill.pk)])
+    Backfill.objects.filter(pk=backfill.pk).update(secrets=None)
+    return rewrite.summary(effect, backfill.warnings or [], backfill.pk)
 
 
 @transaction.atomic
@@ -92,6 +142,9 @@ def carry_on(backfill: Backfill) -> None:
 
 
 def can_carry_on(backfill: Backfill) -> bool:
+    """A rewrite is asked for again instead, and then finds the calls that are left."""
+    if backfill.is_rewrite:
+        return False
     return backfill.job.status == Job.Status.FAILED and not Backfill.objects.filter(undoes=backfill).exists()
 
 

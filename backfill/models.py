@@ -4,6 +4,7 @@ from django.db import models
 
 from backfill.operations import OPERATIONS
 from backfill.outcome import Outcome
+from backfill.rewrites.effect import Summary
 from backfill.scope import Scope
 from usage.models import Job, Tenant
 
@@ -11,18 +12,32 @@ UNDO = "undo"
 
 
 class Backfill(models.Model):
-    """A job of this app: one of the operations, a dry run too large for a request, or the undoing of another."""
+    """A job of this app: an operation, a dry run too large for a request, the undoing of another job, or a rewrite."""
 
     job = models.OneToOneField(Job, models.CASCADE, primary_key=True, related_name="backfill")
     dry_run = models.BooleanField()
     undoes = models.OneToOneField("self", models.PROTECT, null=True, related_name="undone_by")
     book_version = models.UUIDField(null=True, help_text="Of the prices when it was asked for.")
     planned_through = models.BigIntegerField(null=True, help_text="The newest call when its batches were planned.")
+    subject = models.TextField(blank=True, db_default="", help_text="What a rewrite is to do. Empty for the others.")
+    warnings = models.JSONField(null=True, help_text="What a rewrite's preview said.")
+    secrets = models.JSONField(null=True, help_text="The parameters that are forgotten when the job ends.")
 
     def __str__(self) -> str:
+        if self.is_rewrite:
+            return self.subject
         if self.undoes_id:
             return f"Undo job {self.undoes_id}"
         return f"{OPERATIONS[self.job.kind].title}{' (preview)' * self.dry_run}"
+
+    @property
+    def is_rewrite(self) -> bool:
+        return bool(self.subject)
+
+    @property
+    def summary(self) -> Summary | None:
+        """A rewrite's result, as `outcome` is an operation's."""
+        return msgspec.convert(self.job.counts, Summary) if self.job.counts else None
 
     @property
     def scope(self) -> Scope:

@@ -9,6 +9,7 @@ from django.db.models import Max, QuerySet
 
 from backfill.models import Backfill, Batch, Change
 from backfill.operations import OPERATIONS, Operation
+from backfill.rewrites.kinds import rewrite_of
 from backfill.scope import Scope
 from usage.models import Call, Job
 
@@ -57,8 +58,13 @@ def plan(backfill: Backfill, *, again: bool = False) -> None:
 
 
 def _new_batches(backfill: Backfill, newest: int) -> tuple[str, list[Any]]:
-    calls = candidates(OPERATIONS[backfill.job.kind], backfill.scope)
-    query, parameters = _batches_query(calls.filter(id__gt=backfill.planned_through or 0, id__lte=newest))
+    if backfill.is_rewrite:
+        rewrite = rewrite_of(backfill)
+        calls, newest_first = rewrite.calls(), rewrite.newest_first
+    else:
+        calls, newest_first = candidates(OPERATIONS[backfill.job.kind], backfill.scope), False
+    unplanned = calls.filter(id__gt=backfill.planned_through or 0, id__lte=newest)
+    query, parameters = _batches_query(unplanned, newest_first)
     return f"{_INSERT} (backfill_id, tenant_id, call_ids) SELECT %s, * FROM ({query}) batch", [backfill.pk, *parameters]
 
 
@@ -74,17 +80,18 @@ def _undo_batches(backfill: Backfill) -> tuple[str, list[Any]]:
     )
 
 
-def _batches_query(calls: QuerySet[Call]) -> tuple[str, list[Any]]:
+def _batches_query(calls: QuerySet[Call], newest_first: bool = False) -> tuple[str, list[Any]]:
     """In order of time, so that tenants take turns, and workers seldom wait for the same one."""
     try:
         chosen, parameters = calls.values_list("tenant_id", "called_at", "id").query.sql_with_params()
     except EmptyResultSet:
         return _batches_query(Call.objects.filter(id__lt=0))
+    direction = "DESC" if newest_first else "ASC"
     query = f"""
         SELECT tenant_id, array_agg(id) FROM (
             SELECT *, (row_number() OVER (PARTITION BY tenant_id ORDER BY called_at, id) - 1) / {BATCH_SIZE} AS batch
             FROM ({chosen}) chosen (tenant_id, called_at, id)
         ) numbered
-        GROUP BY tenant_id, batch ORDER BY min(called_at), tenant_id, batch
+        GROUP BY tenant_id, batch ORDER BY min(called_at) {direction}, tenant_id, batch
     """
     return query, list(parameters)

@@ -8,6 +8,7 @@ from django.db.models import QuerySet
 
 from usage import values
 from usage.errors import BadInput, shown
+from usage.ledger.horizon import kept_calls
 from usage.models import Call, Tenant, UsedModel
 from usage.period import parse_bound
 from usage.prices.names import models_called
@@ -52,7 +53,8 @@ class Scope(msgspec.Struct, frozen=True, omit_defaults=True, rename={"first": "f
         return ", ".join([tenants, *(f"{name} {value}" for name, value in parts.items() if value)])
 
     def calls(self) -> QuerySet[Call]:
-        calls = Call.objects.all()
+        """Pruned days are left out, even while their calls are still being removed."""
+        calls = kept_calls()
         if self.tenants:
             ids = Tenant.objects.filter(slug__in=self.tenants).values_list("id", flat=True)
             calls = calls.filter(tenant_id__in=list(ids))

@@ -17,9 +17,12 @@ from backfill.operations import OPERATIONS
 from backfill.outcome import Outcome
 from backfill.planning import plan
 from backfill.problems import CHANGED_SINCE
-from backfill.tally import Tallier, Unfixable, changed_runs
+from backfill.rewrites.effect import Effect
+from backfill.rewrites.kinds import rewrite_of
+from backfill.tally import Tallier, Tally, Unfixable, changed_runs
 from usage.errors import BadInput
 from usage.ledger import amending
+from usage.ledger.table import locked
 from usage.locks import advisory_lock
 from usage.models import Job
 
@@ -32,15 +35,20 @@ class _StoppedError(Exception):
 
 
 def run_to_end(backfill: Backfill, on_progress: Callable[[Job], None] | None = None) -> Outcome:
+    """Work on an operation's job until it has finished, and return its outcome."""
+    work_to_end(backfill, on_progress)
+    return msgspec.convert(backfill.job.counts, Outcome)
+
+
+def work_to_end(backfill: Backfill, on_progress: Callable[[Job], None] | None = None) -> None:
     """Work on a job until it has finished, waiting for the batches that others hold."""
     while not backfill.finished:
         if not work(backfill) and not backfill.finished:
             time.sleep(0.2)
         if on_progress:
             on_progress(backfill.job)
-    if backfill.job.error or not (outcome := backfill.outcome):
+    if backfill.job.error or not backfill.job.counts:
         raise BadInput(f"Job {backfill.pk} did not finish: {backfill.job.error}")
-    return outcome
 
 
 @contextmanager
@@ -77,6 +85,8 @@ def work(backfill: Backfill) -> bool:
     except (OperationalError, InterfaceError):
         # The database is away. The job stays open, and is resumed.
         raise
+    except BadInput as error:
+        finish(backfill, str(error))
     except Exception as error:
         finish(backfill, f"{type(error).__name__}: {error}")
         raise
@@ -95,6 +105,21 @@ def _do_free_batch(backfill: Backfill) -> bool:
 
 
 def _do_batch(backfill: Backfill, batch: Batch) -> None:
+    if backfill.is_rewrite:
+        _rewrite(backfill, batch)
+    else:
+        _revise(backfill, batch)
+
+
+def _rewrite(backfill: Backfill, batch: Batch) -> None:
+    rewrite = rewrite_of(backfill)
+    with locked([batch.tenant_id, *rewrite.other_tenants()]) as table:
+        call_ids = rewrite.still_due(batch.tenant_id, batch.call_ids or [])
+        effect = rewrite.apply(table, call_ids, backfill.pk) if call_ids else Effect()
+        _mark_done(batch, effect)
+
+
+def _revise(backfill: Backfill, batch: Batch) -> None:
     call_ids = batch.call_ids or []
     revise = changes.restorer(batch.undoes_id) if batch.undoes_id else OPERATIONS[backfill.job.kind].at_current_prices()
     if backfill.dry_run:
@@ -112,7 +137,13 @@ def _close(batch: Batch, revisions: Sequence[amending.Revision]) -> None:
     tally = tallier.tally()
     if batch.undoes_id and (gone := planned - len(revisions)):
         tally.unfixable.append(Unfixable(batch.tenant.slug, None, None, CHANGED_SINCE, gone))
-    batch.call_ids, batch.tally, batch.runs = None, msgspec.to_builtins(tally), changed_runs(revisions)
+    batch.runs = changed_runs(revisions)
+    _mark_done(batch, tally)
+
+
+def _mark_done(batch: Batch, tally: Tally | Effect) -> None:
+    planned = len(batch.call_ids or ())
+    batch.call_ids, batch.tally = None, msgspec.to_builtins(tally)
     if not Job.objects.filter(pk=batch.backfill_id, status=Job.Status.RUNNING).update(done=F("done") + planned):
         raise _StoppedError
     batch.save(update_fields=["call_ids", "tally", "runs"])

@@ -44,6 +44,10 @@ def public_url() -> SplitResult:
     return url
 
 
+def optional_number(name: str) -> int | None:
+    return whole_number(name, 1) if os.environ.get(name, "").strip() else None
+
+
 def is_root() -> bool:
     return os.geteuid() == 0
 

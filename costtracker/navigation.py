@@ -59,6 +59,11 @@ MENU = {
         Entry("Reprice", "currency_exchange", "reprice"),
         Entry("Backfill tokens", "history", "backfill-token-usage"),
         Entry("Backfill costs", "price_change", "backfill-costs"),
+        Entry("Undo an import", "undo", "undo-import"),
+        Entry("Delete calls", "delete", "delete-calls"),
+        Entry("Merge tenants", "merge", "merge-tenants"),
+        Entry("Erase a user", "person_off", "erase-user"),
+        Entry("Prune old calls", "auto_delete", "prune"),
         Entry("Jobs", "work_history", "usage.job"),
     ],
     "Connections": [

@@ -9,6 +9,8 @@ from costtracker.site import UNFOLD as UNFOLD
 
 DATA_DIR = environment.data_dir()
 DEMO = environment.flag("COSTTRACKER_DEMO")
+KEEP_CALLS_DAYS = environment.optional_number("COSTTRACKER_KEEP_CALLS_DAYS")
+ARCHIVE_DIR = os.environ.get("COSTTRACKER_ARCHIVE_DIR", "").strip()
 _public = environment.public_url()
 PUBLIC_URL = _public.geturl()
 FORCE_SCRIPT_NAME = _public.path or None

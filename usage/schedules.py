@@ -10,6 +10,8 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
     "Resume backfills": ("backfill.tasks.resume_jobs", 1),
+    "Prune old calls": ("backfill.tasks.prune_old_calls", 60),
+    "Remove old records": ("backfill.housekeeping.remove_old_records", 60),
 }
 
 

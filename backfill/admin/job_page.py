@@ -8,6 +8,7 @@ from django.shortcuts import get_object_or_404, redirect
 
 from backfill import jobs
 from backfill.admin.operation_pages import VIEW, require_apply
+from backfill.admin.rewrite_pages import rewrite_job_page
 from backfill.admin.tables import outcome_tables
 from backfill.changes import ALWAYS_KEPT, recorded_revisions
 from backfill.models import Backfill
@@ -24,6 +25,8 @@ from usage.spreadsheet import csv_stream
 @page("backfills/<int:id>/", name="backfill-job", permission=VIEW)
 def job_page(request: HttpRequest, id: int) -> HttpResponse:
     backfill = get_object_or_404(Backfill.objects.select_related("job"), job__id=id)
+    if backfill.is_rewrite:
+        return rewrite_job_page(request, backfill)
     if request.method == "POST":
         require_apply(request)
         return redirect("backfill-job", _act(backfill, request.POST.get("do"), request.user.get_username()).pk)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from backfill.executions.reading import Execution, read_execution
 from usage.errors import BadInput
 from usage.files import Document
+from usage.ledger.destinations import destinations_of
 from usage.ledger.entry import Entry
 from usage.ledger.table import PAIRS, pairs, read_entries
-from usage.models import Tenant
 from usage.models.calls import Source
 
 BATCH_DOCUMENTS = 1000
@@ -43,8 +43,8 @@ def calls_in(batch: Iterable[Read]) -> list[Entry]:
 
 
 def stored_copies(calls: Sequence[Entry]) -> dict[tuple[str, str], Entry]:
-    """By tenant and id."""
-    tenants = dict(Tenant.objects.filter(slug__in={call.tenant for call in calls}).values_list("slug", "id"))
+    """By id, and by the tenant as the calls name it."""
+    tenants = destinations_of({call.tenant for call in calls}).ids
     keys = {(tenants[call.tenant], call.external_id) for call in calls if call.tenant in tenants}
     stored = read_entries(
         f"""
@@ -55,4 +55,9 @@ def stored_copies(calls: Sequence[Entry]) -> dict[tuple[str, str], Entry]:
         """,
         [Source.EXECUTIONS.value, *pairs(keys)],
     )
-    return {(call.tenant, call.external_id): call for call in stored}
+    by_key = {(call.tenant_id, call.external_id): call for call in stored}
+    copies = {}
+    for call in calls:
+        if copy := by_key.get((tenants.get(call.tenant, 0), call.external_id)):
+            copies[call.tenant, call.external_id] = copy
+    return copies

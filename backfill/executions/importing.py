@@ -7,11 +7,14 @@ from operator import attrgetter
 import msgspec
 
 from backfill.executions.batches import Read, calls_in, in_batches, stored_copies
+from backfill.executions.reading import Execution
 from backfill.outcome import Outcome
 from usage import pipeline
+from usage.errors import BadInput
 from usage.files import Document
 from usage.ledger import recording
 from usage.ledger.entry import Entry
+from usage.ledger.horizon import kept_from, pruned_reason
 from usage.metering.cost import ZERO
 from usage.models.calls import CostBasis
 from usage.replies import Reply
@@ -66,6 +69,7 @@ def import_executions(documents: Iterable[Document], on_batch: Callable[[list[Re
     reply = ImportReply()
     teams: dict[str, Recorded] = {}
     for batch in in_batches(documents):
+        batch = _without_pruned_days(batch)
         calls = calls_in(batch)
         for call in calls:
             teams.setdefault(call.tenant, Recorded(call.tenant)).count(call)
@@ -73,6 +77,19 @@ def import_executions(documents: Iterable[Document], on_batch: Callable[[list[Re
         on_batch(_count_documents(batch, reply))
     reply.recorded = [team for _, team in sorted(teams.items())]
     return reply
+
+
+def _without_pruned_days(batch: list[Read]) -> list[Read]:
+    """An execution with a step on a pruned day is rejected whole, as one with any other fault is."""
+    horizon = kept_from()
+    if horizon is None:
+        return batch
+    error = BadInput(pruned_reason())
+    checked = []
+    for read in batch:
+        is_pruned = any(call.called_at < horizon for call in calls_in([read]))
+        checked.append(Read(read.line, read.text, Execution([], 0), error) if is_pruned else read)
+    return checked
 
 
 def _store(calls: Sequence[Entry], reply: ImportReply) -> None:

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import datetime
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeVar
 
@@ -123,7 +124,7 @@ def _call(document: Part, step: Step) -> Entry | None:
     execution = document.text("_id")
     called_at = step.record.get("executedAt", extended_json.moment)
     call = Entry(
-        called_at or values.required("executedAt", extended_json.moment, document.fields.get("executedAt")),
+        called_at or _executed_at(document),
         Source.EXECUTIONS.value,
         f"{execution}:{step.number}" + f":{step.repeat}" * (step.repeat > 1),
         tenant=_team(document),
@@ -141,6 +142,13 @@ def _call(document: Part, step: Step) -> Entry | None:
     call.seal()
     call.settle(None, UnpricedReason.NOT_RECORDED.value)
     return call
+
+
+def _executed_at(document: Part) -> datetime:
+    moment = document.get("executedAt", extended_json.moment) or extended_json.time_of_id(document.text("_id"))
+    if moment is None:
+        raise BadInput("is required where _id is not an ObjectId, which holds a time", "executedAt")
+    return moment
 
 
 def _team(document: Part) -> str:

@@ -39,7 +39,7 @@ class BackfillCommand(LedgerCommand):
             return preview(operation, scope, on_batch)
 
     def apply(self, operation: Operation, scope: Scope, options: dict[str, Any]) -> Outcome:
-        backfill = jobs.start(operation, scope, _operator())
+        backfill = jobs.start(operation, scope, operator())
         if backfill.job.done:
             self.stderr.write(f"Resuming job {backfill.pk} after {backfill.job.done:,} calls.", str)
         if large := is_large(operation, scope):
@@ -107,7 +107,8 @@ class OperationCommand(BackfillCommand):
             self.print_outcome(outcome)
 
 
-def _operator() -> str:
+def operator() -> str:
+    """Who is running the command, for the job's record."""
     try:
         return f"{getpass.getuser()} (command line)"
     except (KeyError, OSError):

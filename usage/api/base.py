@@ -12,6 +12,7 @@ from usage.errors import shown
 from usage.ledger.dimensions import TENANT
 from usage.models import ApiKey, Tenant
 from usage.models.keys import Scope
+from usage.models.tenants import slugs_of
 from usage.period import LENGTHS, Period
 
 WORKSPACE = "workspaces/<str:tenant>/token-usage/"
@@ -62,7 +63,8 @@ class ApiView(APIView):
         """Another's tenant is not found, exactly as one that does not exist."""
         bound = self.bound_tenant
         found = bound if bound else Tenant.objects.filter(slug=slug).first()
-        if found is None or found.slug != slug:
+        # An app keeps its key and its slug when its tenant is merged into another.
+        if found is None or (found.slug != slug and slug not in slugs_of(found.slug)):
             raise NotFound(f"There is no tenant {shown(slug)}.")
         return found
 

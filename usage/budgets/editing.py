@@ -12,6 +12,7 @@ from usage.budgets.alerting import end_outdated_alerts
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.budgets import MAX_LIMIT
+from usage.models.tenants import tenant_for
 
 
 def _one_of(choices: list[str]) -> Callable[[object], str]:
@@ -33,7 +34,7 @@ def checked_amount(value: object) -> Decimal:
 def _tenant(value: object) -> Tenant:
     if not (slug := values.tenant_slug(value)):
         raise BadInput("is blank; leave it out to make a default budget")
-    return Tenant.objects.get_or_create(slug=slug)[0]
+    return tenant_for(slug)
 
 
 # The API's name: the attribute, its check, and whether it may be null.

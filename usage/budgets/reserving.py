@@ -78,7 +78,11 @@ def _lock(tenant: str) -> int:
     # PostgreSQL crashes, the holds of its last moment are lost. Their calls still count when they arrive.
     lock = "SELECT id, pg_advisory_xact_lock(%s, id), set_config('synchronous_commit', 'off', true) FROM usage_tenant"
     with connection.cursor() as cursor:
-        cursor.execute(f"{lock} WHERE slug = %s", [_LOCK_SPACE, tenant])
+        # A tenant that is being merged still has its slug, but no longer takes reservations.
+        cursor.execute(
+            f"{lock} WHERE slug = %s AND NOT EXISTS (SELECT FROM usage_formerslug WHERE slug = usage_tenant.slug)",
+            [_LOCK_SPACE, tenant],
+        )
         if not cursor.rowcount:
             cursor.execute(f"{lock} WHERE id = %s", [_LOCK_SPACE, tenant_ids([tenant])[tenant]])
         return cursor.fetchone()[0]

@@ -2,53 +2,59 @@
 
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from datetime import datetime
 from enum import Enum
 
-from django.db import connection
 from django.db.models import Q
 
 from usage.ledger.copies import inherit, supersedes
+from usage.ledger.destinations import Destinations, destinations_of
 from usage.ledger.entry import Entry
 from usage.ledger.identity import ADVISOR_SUFFIX, is_earlier_reading, rename, stands_in_for_short_id
 from usage.ledger.joining import Joins, calls_sharing_ids
-from usage.ledger.sightings import SELECT_SIGHTINGS, decoded
-from usage.ledger.table import PAIRS, SELECT_ENTRIES, Table, locked, pairs, register
+from usage.ledger.stored_reports import IdScope as IdScope
+from usage.ledger.stored_reports import Key, StoredReports, key_of
+from usage.ledger.stored_reports import stored_reports as stored_reports
+from usage.ledger.table import Table, locked, register
 from usage.locks import advisory_lock
 from usage.models import Call, Sighting, Tenant
-
-Key = tuple[int, str]
 
 
 class Outcome(Enum):
     NEW = "new"
     UPDATED = "updated"
     DUPLICATE = "duplicate"
-
-
-class IdScope(Enum):
-    """Where a source's ids are unique."""
-
-    TENANT = "tenant"
-    INSTALLATION = "installation"
-    """A copy that names another tenant moves the call there."""
+    PRUNED = "pruned"
+    """Its day has been pruned, so it was not stored."""
 
 
 @contextmanager
 def open_batch(entries: Sequence[Entry], id_scope: IdScope) -> Iterator["Batch"]:
     """Lock the entries' tenants and compare the entries with the stored calls. The block is one transaction."""
     received = with_advisors(entries)
-    ids = tenant_ids({entry.tenant for entry in received})
-    for entry in received:
-        entry.tenant_id = ids[entry.tenant]
     register(received)
-    tenants = set(ids.values())
     with ExitStack() as locks:
+        holders: set[int] = set()
         if id_scope == IdScope.INSTALLATION:
             # Such a call can move between tenants, so their locks alone would not keep two writers apart.
             locks.enter_context(advisory_lock(f"{entries[0].source}-calls"))
-            tenants |= _present_tenants(received)
-        table = locks.enter_context(locked(tenants))
-        yield Batch(table, entries, id_scope)
+            holders = _present_tenants(received)
+        table, destinations = locks.enter_context(_locked_for({entry.tenant for entry in received}, holders))
+        destinations.direct(table, received)
+        yield Batch(table, entries, id_scope, destinations.kept_from)
+
+
+@contextmanager
+def _locked_for(slugs: Collection[str], others: set[int]) -> Iterator[tuple[Table, Destinations]]:
+    """Lock the tenants that these slugs lead to. If a merge changed that meanwhile, let go and lock again."""
+    while True:
+        ids = tenant_ids(slugs)
+        with locked(others.union(ids.values())) as table:
+            destinations = destinations_of(slugs)
+            if destinations.ids == ids and others.issuperset(destinations.merges):
+                yield table, destinations
+                return
+        others = others.union(destinations.merges)
 
 
 def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
@@ -60,11 +66,11 @@ def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
 
 
 def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
-    """Creates the tenants that are new."""
-    ids = dict(Tenant.objects.filter(slug__in=slugs).values_list("slug", "id"))
+    """The tenant that gets each slug's calls. Creates those that are new."""
+    ids = destinations_of(slugs).ids
     if missing := sorted(set(slugs) - ids.keys()):
         Tenant.objects.bulk_create([Tenant(slug=slug) for slug in missing], ignore_conflicts=True)
-        ids |= Tenant.objects.filter(slug__in=missing).values_list("slug", "id")
+        ids |= destinations_of(missing).ids
     return ids
 
 
@@ -74,39 +80,14 @@ def _present_tenants(entries: Sequence[Entry]) -> set[int]:
     return set(calls.union(sightings))
 
 
-def stored_reports(source: str, keys: Collection[Key], id_scope: IdScope = IdScope.TENANT) -> list[Entry]:
-    """What the source last said under these tenants' ids, be it a call's row or one of its sightings."""
-    return list(_StoredReports(source, keys, id_scope).by_key.values())
-
-
-def _key(entry: Entry, id_scope: IdScope) -> Key:
-    if id_scope == IdScope.INSTALLATION:
-        return 0, entry.external_id
-    return entry.tenant_id, entry.external_id
-
-
-class _StoredReports:
-    def __init__(self, source: str, keys: Collection[Key], id_scope: IdScope) -> None:
-        same_key = "source = %s AND external_id = key.id"
-        if id_scope == IdScope.TENANT:
-            same_key += " AND tenant_id = key.tenant"
-        look_up = f"SELECT found.* FROM {PAIRS} key (tenant, id), LATERAL ({{}} WHERE {same_key} LIMIT 1) found"
-        parameters = [*pairs(keys), source]
-        with connection.cursor() as cursor:
-            cursor.execute(look_up.format(SELECT_ENTRIES), parameters)
-            rows = [Entry(*row) for row in cursor.fetchall()]
-            cursor.execute(f"{look_up.format(SELECT_SIGHTINGS)} WHERE EXISTS (SELECT FROM usage_sighting)", parameters)
-            sightings = [decoded(*row) for row in cursor.fetchall()]
-        # A sighting comes last, since the row of a joined call also holds what other sources said.
-        self.by_key = {_key(report, id_scope): report for report in (*rows, *sightings)}
-        self.joined_calls = {report.id for report in sightings}
-
-
 class Batch:
     """What some entries of one source change in the ledger."""
 
-    def __init__(self, table: Table, entries: Sequence[Entry], id_scope: IdScope) -> None:
+    def __init__(
+        self, table: Table, entries: Sequence[Entry], id_scope: IdScope, kept_from: datetime | None = None
+    ) -> None:
         self._table = table
+        self._kept_from = kept_from
         self._source = entries[0].source
         self._id_scope = id_scope
         self._latest: dict[Key, Entry] = {}
@@ -124,10 +105,10 @@ class Batch:
         self._joins.write(self._table, self.changed)
 
     def _key(self, entry: Entry) -> Key:
-        return _key(entry, self._id_scope)
+        return key_of(entry, self._id_scope)
 
     def _stored(self, keys: Collection[Key]) -> dict[Key, Entry]:
-        stored = _StoredReports(self._source, keys, self._id_scope)
+        stored = StoredReports(self._source, keys, self._id_scope)
         self._joined_calls |= stored.joined_calls
         return stored.by_key
 
@@ -148,6 +129,8 @@ class Batch:
                 rename(entry, entry.response_id)
 
     def _offer(self, entry: Entry) -> Outcome:
+        if self._kept_from and entry.called_at < self._kept_from:
+            return Outcome.PRUNED
         key = self._key(entry)
         held = self._latest.get(key)
         if held:

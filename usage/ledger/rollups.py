@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 from django.db.backends.utils import CursorWrapper
 
+from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
+
 DAY = "(called_at AT TIME ZONE 'UTC')::date"
 # The app's own cache hits reached no provider, so their tokens count nowhere.
 BILLED = "status <> 'cacheHit'"
@@ -41,6 +43,22 @@ class Rollup:
     def columns(self) -> str:
         return ", ".join([*self.keys, *self.sums, *self.extremes])
 
+    @property
+    def is_daily(self) -> bool:
+        """A daily total outlives its calls. The others are totals over the life of a run or a case."""
+        return "day" in self.keys
+
+    def is_whole(self, row: str) -> str:
+        """SQL for whether a row has lost no call to pruning. Only such a row can be worked out again."""
+        if self.is_daily:
+            return f"{row}.day >= {FIRST_KEPT_DAY}"
+        return f"{row}.started_at >= {KEPT_FROM}"
+
+    def counted_in(self, row: str) -> str:
+        """SQL for whether a call counts in a row."""
+        same_key = [f"{value} = {row}.{column}" for column, value in self.keys.items()]
+        return " AND ".join([*same_key, self.condition])
+
     def select(self, calls: str, sign: str = "", source: str = "usage_call") -> str:
         """The rows that the calls matching an SQL condition add up to."""
         keys = ", ".join(self.keys.values())
@@ -61,14 +79,13 @@ class Rollup:
         if not self.extremes:
             return
         columns = ", ".join(self.extremes)
-        same_key = " AND ".join(f"{value} = total.{column}" for column, value in self.keys.items())
         cursor.execute(
             f"""
             UPDATE {self.table} stale SET ({columns}) = ROW({", ".join(f"fresh.{name}" for name in self.extremes)})
             FROM {self.table} total, LATERAL (
-                SELECT {", ".join(self.extremes.values())} FROM usage_call WHERE {same_key} AND {self.condition}
+                SELECT {", ".join(self.extremes.values())} FROM usage_call WHERE {self.counted_in("total")}
             ) fresh ({columns})
-            WHERE total.id = ANY(%s::bigint[]) AND stale.id = total.id
+            WHERE total.id = ANY(%s::bigint[]) AND stale.id = total.id AND {self.is_whole("total")}
                 AND ({" OR ".join(f"fresh.{name} <> total.{name}" for name in self.extremes)})
             """,
             [row_ids],
@@ -76,14 +93,17 @@ class Rollup:
 
     def shift(self, old: str, new: str) -> str:
         """SQL that takes out the calls in one table and puts in those in another, writing each row once."""
+        return self.absorb(f"{self.select('true', '-', old)} UNION ALL {self.select('true', '', new)}")
+
+    def absorb(self, rows: str) -> str:
+        """SQL that adds a query's rows, which have this total's columns and may repeat a key."""
         keys = ", ".join(self.keys)
         figures = [
             *(f"sum({column})" for column in self.sums),
             *(f"min({column})" for column in self.minima),
             *(f"max({column})" for column in self.maxima),
         ]
-        both = f"{self.select('true', '-', old)} UNION ALL {self.select('true', '', new)}"
-        return self._merge(f"SELECT {keys}, {', '.join(figures)} FROM ({both}) side ({self.columns}) GROUP BY {keys}")
+        return self._merge(f"SELECT {keys}, {', '.join(figures)} FROM ({rows}) side ({self.columns}) GROUP BY {keys}")
 
     def _upsert(self, sign: str) -> str:
         return self._merge(self.select("id = ANY(%s::bigint[])", sign))
@@ -191,6 +211,14 @@ KEPT_ESTIMATES = Rollup(
 )
 
 ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS, KEPT_ESTIMATES)
+
+# It counts runs and not calls, so a trigger on the runs keeps it, and it is not one of those above.
+DAILY_RUNS = Rollup(
+    "dailyRuns",
+    "usage_dailyruns",
+    keys={"tenant_id": "tenant_id", "day": "(started_at AT TIME ZONE 'UTC')::date", "skill_id": "skill_id"},
+    sums={"runs": "count(*)"},
+)
 
 # Of the attempts at one request, all but the last are superseded. If two share a time, one that succeeded is last.
 SUPERSEDED = """

@@ -1,11 +1,15 @@
-"""Proving that runs and rollups agree with the calls, and rebuilding them where they do not."""
+"""Proving that runs and rollups agree with the calls, and rebuilding them where they do not.
+
+A total that has lost calls to pruning has nothing to be compared with, and is left alone.
+"""
 
 from collections.abc import Iterator
 
 from django.db import connection, transaction
 from django.db.backends.utils import CursorWrapper
 
-from usage.ledger.rollups import DAY, ROLLUPS, SUPERSEDED
+from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
+from usage.ledger.rollups import ROLLUPS, RUNS, SUPERSEDED, Rollup
 from usage.ledger.table import locked
 from usage.models import Tenant
 from usage.replies import Reply
@@ -13,15 +17,11 @@ from usage.replies import Reply
 _TENANT = "tenant_id = %(tenant)s"
 _WRONGLY_MARKED = f"""
     SELECT id FROM (
-        SELECT id, superseded <> (request_id <> '' AND {SUPERSEDED}) AS wrong
+        SELECT id, called_at, superseded <> (request_id <> '' AND {SUPERSEDED}) AS wrong
         FROM usage_call WHERE {_TENANT} AND (request_id <> '' OR superseded)
-    ) attempt WHERE wrong
+    ) attempt WHERE wrong AND called_at >= {KEPT_FROM}
 """
-_RUNS_BEGUN = f"""
-    SELECT day, skill_id, count(*) FROM (
-        SELECT min({DAY}) AS day, skill_id FROM usage_call WHERE {_TENANT} GROUP BY run_id, skill_id
-    ) run GROUP BY day, skill_id
-"""
+_KEPT_DAYS = f"{_TENANT} AND day >= {FIRST_KEPT_DAY}"
 
 
 class Difference(Reply):
@@ -62,11 +62,31 @@ def _differences(tenant: Tenant) -> list[Difference]:
 def _checks() -> Iterator[tuple[str, str]]:
     """Queries that return a row for each fault."""
     for rollup in ROLLUPS:
-        stored = f"SELECT {rollup.columns} FROM {rollup.table} WHERE {_TENANT}"
-        yield rollup.name, _unmatched(stored, rollup.select(_TENANT), rollup.columns, ", ".join(rollup.keys))
-    stored = f"SELECT day, skill_id, runs FROM usage_dailyruns WHERE {_TENANT} AND runs <> 0"
-    yield "dailyRuns", _unmatched(stored, _RUNS_BEGUN, "day, skill_id, runs", "day, skill_id")
+        stored = f"SELECT {rollup.columns} FROM {_whole_rows(rollup)}"
+        yield rollup.name, _unmatched(stored, _expected(rollup), rollup.columns, ", ".join(rollup.keys))
+    stored = f"SELECT day, skill_id, runs FROM usage_dailyruns WHERE {_KEPT_DAYS} AND runs <> 0"
+    begun = f"""
+        SELECT (started_at AT TIME ZONE 'UTC')::date, skill_id, count(*) FROM ({_expected(RUNS)}) run
+        WHERE {RUNS.is_whole("run")} GROUP BY 1, 2
+    """
+    yield "dailyRuns", _unmatched(stored, begun, "day, skill_id, runs", "day, skill_id")
     yield "attempts", _WRONGLY_MARKED
+
+
+def _whole_rows(rollup: Rollup) -> str:
+    return f"{rollup.table} total WHERE {_TENANT} AND {rollup.is_whole('total')}"
+
+
+def _expected(rollup: Rollup) -> str:
+    """The rows that the tenant's calls add up to, where none has been pruned."""
+    if rollup.is_daily:
+        return rollup.select(f"{_TENANT} AND called_at >= {KEPT_FROM}")
+    same_key = " AND ".join(f"total.{column} = expected.{column}" for column in rollup.keys)
+    return f"""
+        SELECT * FROM ({rollup.select(_TENANT)}) expected ({rollup.columns}) WHERE NOT EXISTS (
+            SELECT FROM {rollup.table} total WHERE {_TENANT} AND {same_key} AND NOT {rollup.is_whole("total")}
+        )
+    """
 
 
 def _unmatched(stored: str, expected: str, columns: str, keys: str) -> str:
@@ -81,9 +101,9 @@ def _count(cursor: CursorWrapper, query: str, tenant: Tenant) -> int:
 def _rebuild(tenant: Tenant) -> None:
     statements = [
         f"UPDATE usage_call SET superseded = NOT superseded WHERE id IN ({_WRONGLY_MARKED})",
-        *(f"DELETE FROM {rollup.table} WHERE {_TENANT}" for rollup in ROLLUPS),
-        f"DELETE FROM usage_dailyruns WHERE {_TENANT}",
-        *(f"INSERT INTO {rollup.table} ({rollup.columns}) {rollup.select(_TENANT)}" for rollup in ROLLUPS),
+        *(f"DELETE FROM {_whole_rows(rollup)}" for rollup in ROLLUPS),
+        f"DELETE FROM usage_dailyruns WHERE {_KEPT_DAYS}",
+        *(f"INSERT INTO {rollup.table} ({rollup.columns}) {_expected(rollup)}" for rollup in ROLLUPS),
     ]
     with locked([tenant.pk]), connection.cursor() as cursor:
         for statement in statements:

@@ -165,7 +165,14 @@ class PriceList:
 
 
 class PriceBook:
-    def __init__(self, matcher: Matcher, rows: Iterable[PriceRow], discounts: Iterable[DiscountRow] = ()) -> None:
+    def __init__(
+        self,
+        matcher: Matcher,
+        rows: Iterable[PriceRow],
+        discounts: Iterable[DiscountRow] = (),
+        former_slugs: Iterable[tuple[str, str]] = (),
+    ) -> None:
+        self._present_slugs = dict(former_slugs)
         self._rows: dict[tuple[int, bool, str], list[PriceRow]] = defaultdict(list)
         for row in rows:
             self._rows[row.model_id, row.from_catalogue, row.tenant].append(row)
@@ -195,6 +202,7 @@ class PriceBook:
         input_tokens: int = 0,
     ) -> Rates | None:
         """The rates in force at a UTC moment, after any discount. `provider` is an id, as `self.provider` gives it."""
+        tenant = self._present_slugs.get(tenant, tenant)
         for price_list in self.lists(provider, model, tenant):
             if rates := price_list.rates(moment, service_tier, input_tokens):
                 if self._discounts and (discount := self.discount(provider, model, moment, tenant)):

@@ -3,6 +3,7 @@ from usage.models.billing import Bill, BilledItem
 from usage.models.budgets import Budget, HeldTotal, Reservation, TopUp
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
+from usage.models.history import FormerCallId, Horizon
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
@@ -18,7 +19,7 @@ from usage.models.rollups import (
     Run,
 )
 from usage.models.statements import Charge, ClosedStatement
-from usage.models.tenants import Tenant
+from usage.models.tenants import FormerSlug, Tenant
 from usage.models.thresholds import ThresholdSet
 
 __all__ = [
@@ -40,8 +41,11 @@ __all__ = [
     "DailyUserSpend",
     "Delivery",
     "Discount",
+    "FormerCallId",
+    "FormerSlug",
     "Generation",
     "HeldTotal",
+    "Horizon",
     "Job",
     "LLMModel",
     "LangfuseProject",

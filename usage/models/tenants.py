@@ -45,3 +45,34 @@ class Tenant(models.Model):
 
     def __str__(self) -> str:
         return self.slug
+
+    def clean(self) -> None:
+        former = FormerSlug.objects.filter(slug=self.slug).first()
+        if former and self._state.adding:
+            raise ValidationError({"slug": f"It was merged into {former.tenant}, which gets the calls that name it."})
+
+
+class FormerSlug(models.Model):
+    """The slug of a tenant that was renamed or merged. Calls that name it go to the present tenant."""
+
+    slug = models.CharField(primary_key=True, max_length=values.MAX_TENANT)
+    tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="former_slugs")
+    merging = models.ForeignKey(
+        Tenant, models.SET_NULL, null=True, related_name="+", help_text="The old tenant, until its calls have moved."
+    )
+
+    class Meta:
+        default_permissions = ()
+
+    def __str__(self) -> str:
+        return self.slug
+
+
+def tenant_for(slug: str) -> Tenant:
+    """The tenant that gets the calls that name a slug. It is created if there is none."""
+    return Tenant.objects.filter(former_slugs=slug).first() or Tenant.objects.get_or_create(slug=slug)[0]
+
+
+def slugs_of(slug: str) -> set[str]:
+    """Every slug that leads to the tenant that has this one now."""
+    return {slug, *FormerSlug.objects.filter(tenant__slug=slug).values_list("slug", flat=True)}

@@ -8,8 +8,9 @@ from usage.authorship import signed
 from usage.errors import BadInput, shown
 from usage.metering.book import PriceBook
 from usage.metering.matching import plain_name
-from usage.models import Discount, Tenant, UsedModel
+from usage.models import Discount, UsedModel
 from usage.models.discounts import MAX_SURCHARGE, PERCENT_PLACES
+from usage.models.tenants import tenant_for
 from usage.prices.editing import Edit
 from usage.prices.rows import check_dates, model_name
 from usage.prices.store import current_book
@@ -52,7 +53,7 @@ def put_discount(edit: Edit, sent: Mapping[str, object]) -> Discount:
     place = {
         "provider": stored_provider(values.optional("provider", values.name, sent.get("provider"))),
         "model": plain_name(values.optional("model", model_name, sent.get("model")) or ""),
-        "tenant": Tenant.objects.get_or_create(slug=slug)[0] if slug else None,
+        "tenant": tenant_for(slug) if slug else None,
         "effective_from": start,
     }
     discount = Discount.objects.filter(**place).first() or Discount(**place)

@@ -14,6 +14,7 @@ from usage.metering.book import BASE
 from usage.metering.matching import plain_name
 from usage.models import Discount, LLMModel, Price, Provider, Tenant
 from usage.models.prices import RATE_COLUMNS, tier_for
+from usage.models.tenants import tenant_for
 from usage.prices.impact import Affected, affected_calls
 from usage.prices.names import rematch_used_models
 from usage.prices.rows import NewPrice
@@ -146,4 +147,4 @@ def _place(row: Price) -> tuple[object, ...]:
 
 def _tenants(prices: Iterable[NewPrice]) -> dict[str, Tenant]:
     slugs = sorted({price.tenant for price in prices} - {""})
-    return {slug: Tenant.objects.get_or_create(slug=slug)[0] for slug in slugs}
+    return {slug: tenant_for(slug) for slug in slugs}

@@ -1,13 +1,13 @@
 """The stored prices as a `PriceBook`, reloaded when they change."""
 
-from uuid import UUID
+from uuid import UUID, uuid4
 
 from django.db import connection
 from django.db.models import F
 
 from usage.metering.book import PriceBook, PriceRow
 from usage.metering.matching import KnownModel, KnownProvider, Matcher
-from usage.models import Discount, LLMModel, Price, Provider
+from usage.models import Discount, FormerSlug, LLMModel, Price, PriceBookState, Provider
 
 _loaded: tuple[UUID, PriceBook] | None = None
 
@@ -20,7 +20,8 @@ def current_book() -> PriceBook:
         return _loaded[1]
     prices = Price.objects.annotate(tenant_slug=F("tenant__slug"))
     discounts = Discount.objects.select_related("tenant").order_by("-id")
-    book = PriceBook(current_matcher(), map(price_row, prices), map(Discount.as_row, discounts))
+    former_slugs = FormerSlug.objects.values_list("slug", "tenant__slug")
+    book = PriceBook(current_matcher(), map(price_row, prices), map(Discount.as_row, discounts), former_slugs)
     if version:
         _loaded = version, book
     return book
@@ -31,6 +32,11 @@ def book_version() -> UUID | None:
         cursor.execute("SELECT version FROM usage_pricebookstate")
         row = cursor.fetchone()
     return row[0] if row else None
+
+
+def renew_book() -> None:
+    """Make every process load the book again, after a change that no trigger notices."""
+    PriceBookState.objects.update_or_create(id=1, defaults={"version": uuid4()})
 
 
 def current_matcher() -> Matcher:

@@ -9,6 +9,7 @@ from django.db import connections, router, transaction
 from django.db.models import F, QuerySet, Value
 
 from usage.ledger.dimensions import Dimension, Table, TagDimension, dimension_named
+from usage.ledger.horizon import missing_calls_warning
 from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
 from usage.period import Period
 from usage.reports.filters import Filters
@@ -97,7 +98,8 @@ def smallest_table(dimensions: Collection[Dimension]) -> Table:
 
 def pruning_warnings(period: Period) -> list[str]:
     """For a report that reads calls."""
-    return []
+    warning = missing_calls_warning(period.start)
+    return [warning] if warning else []
 
 
 @contextmanager

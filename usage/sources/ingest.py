@@ -1,13 +1,16 @@
 """The path of a call from the API or a file: parse, price, record."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import msgspec
 from django.utils import timezone
 
 from usage.errors import BadInput, TooLarge
+from usage.ledger.entry import Entry
+from usage.ledger.horizon import pruned_reason
 from usage.ledger.recording import Outcome
-from usage.models.tenants import DEFAULT_TENANT
+from usage.models.tenants import DEFAULT_TENANT, slugs_of
 from usage.replies import Reply
 from usage.sources.live import store_live
 from usage.sources.records import FieldNotes, entry_from
@@ -29,10 +32,21 @@ class IngestReply(Reply):
     rejected: list[Rejection] = msgspec.field(default_factory=list)
     warnings: list[str] = msgspec.field(default_factory=list)
 
-    def count(self, outcomes: Sequence[Outcome]) -> None:
+    def count(self, outcomes: Sequence[Outcome], entries: Sequence[Entry] = (), indexes: Sequence[int] = ()) -> None:
+        """`entries` are those that had these outcomes, and `indexes` their records' places, for naming the rejected."""
         self.accepted += outcomes.count(Outcome.NEW)
         self.updated += outcomes.count(Outcome.UPDATED)
         self.duplicates += outcomes.count(Outcome.DUPLICATE)
+        if Outcome.PRUNED in outcomes:
+            self._reject_pruned(outcomes, entries, indexes or range(len(outcomes)))
+
+    def _reject_pruned(self, outcomes: Sequence[Outcome], entries: Sequence[Entry], indexes: Sequence[int]) -> None:
+        reason = pruned_reason()
+        for place, outcome in enumerate(outcomes):
+            if outcome == Outcome.PRUNED:
+                call_id = entries[place].external_id if entries else None
+                self.rejected.append(Rejection(indexes[place], call_id, reason))
+        self.rejected.sort(key=lambda rejection: rejection.index)
 
     @property
     def all_rejected(self) -> bool:
@@ -45,16 +59,20 @@ def ingest(records: Sequence[object], *, only_tenant: str | None = None) -> Inge
         raise TooLarge(f"A request may hold {MAX_CALLS:,} calls, but this one has {len(records):,}.")
     reply, entries, notes, now = IngestReply(), [], FieldNotes(), timezone.now()
     tenant = only_tenant or DEFAULT_TENANT
+    indexes = []
+    # Looked up only if a record names a tenant other than the key's.
+    allowed = cache(slugs_of)
     for index, sent in enumerate(records):
         try:
             entry = entry_from(sent, tenant=tenant, now=now, tenant_chosen=bool(only_tenant), notes=notes)
-            if only_tenant and entry.tenant != only_tenant:
+            if only_tenant and entry.tenant != only_tenant and entry.tenant not in allowed(only_tenant):
                 raise BadInput(f"this key can write only to {only_tenant}", "tenant")
             entries.append(entry)
+            indexes.append(index)
         except BadInput as error:
             reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
     outcomes, warnings = store_live(entries)
-    reply.count(outcomes)
+    reply.count(outcomes, entries, indexes)
     reply.warnings += [*notes.warnings, *warnings.values()]
     return reply
 

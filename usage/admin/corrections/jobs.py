@@ -1,4 +1,4 @@
-"""Every kind of job. One that has a page of its own links to it."""
+"""Every kind of job. One that has a page of its own is shown only there."""
 
 import re
 from datetime import timedelta
@@ -8,6 +8,7 @@ from typing import Any
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
 from django.http import Http404, HttpRequest, HttpResponse
+from django.shortcuts import redirect
 from django.utils.html import format_html
 from django.utils.text import Truncator, capfirst
 
@@ -24,7 +25,7 @@ _TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "c
 # What a job keeps for itself, or the page shows as a link.
 _NOT_SHOWN = frozenset({"resume", "rules", "projectId", "partOf", "jobs"})
 _FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
-_HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls")
+_HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls", "calls")
 
 
 def _words(name: str) -> str:
@@ -69,7 +70,12 @@ class JobAdmin(ReadOnlyAdmin):
             raise PermissionDenied
         if (job := self.get_object(request, object_id)) is None:
             raise Http404
-        return render_page(request, "usage/corrections/job.html", f"{job}: {_words(job.kind)}", _job_context(job))
+        if own_page := _backfill_page(job):
+            return redirect(own_page)
+        context = _job_context(job)
+        if job.kind == "import":
+            context["undo"] = link("undo-import", job=job.pk)
+        return render_page(request, "usage/corrections/job.html", f"{job}: {_words(job.kind)}", context)
 
     @admin.display(ordering="id")
     def job(self, job: Job) -> str:
@@ -83,6 +89,8 @@ class JobAdmin(ReadOnlyAdmin):
 
     @admin.display(description="what (UTC)")
     def subject(self, job: Job) -> str:
+        if hasattr(job, "backfill") and job.backfill.subject:
+            return job.backfill.subject
         names = [job.parameters.get("project"), *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
         return ", ".join(map(str, filter(None, [*names, window_of(job)]))) or "All"
 
@@ -104,8 +112,6 @@ def _job_context(job: Job) -> dict[str, Any]:
     links = [(f"Job {other}", link("admin:usage_job_change", other)) for other in related]
     if project_id := job.parameters.get("projectId"):
         links.append(("The project", link("admin:usage_langfuseproject_change", project_id)))
-    if backfill_page := _backfill_page(job):
-        links.append(("What it changed", backfill_page))
     return {
         "job": job,
         "crumbs": [("Jobs", link("admin:usage_job_changelist"))],

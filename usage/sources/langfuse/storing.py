@@ -24,7 +24,7 @@ from usage.sources.langfuse.rows import Traced
 
 
 def store(page: Sequence[Traced]) -> Counter[str]:
-    """Returns how many were new, updated, duplicates and tracedTwice."""
+    """Returns how many were new, updated, duplicates, tracedTwice and rejected for a pruned day."""
     if not page:
         return Counter()
     latest = {traced.entry.external_id: traced for traced in sorted(page, key=_recency)}
@@ -45,6 +45,7 @@ def store(page: Sequence[Traced]) -> Counter[str]:
         updated=outcomes.count(Outcome.UPDATED),
         duplicates=outcomes.count(Outcome.DUPLICATE) + len(page) - len(latest),
         tracedTwice=len(latest) - len(outcomes) + replacing,
+        rejected=outcomes.count(Outcome.PRUNED),
     )
 
 

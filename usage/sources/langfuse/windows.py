@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 
 from usage.errors import BadInput
+from usage.ledger.horizon import pruned_reason
 from usage.metering.formats.fields import label
 from usage.models import Job, LangfuseProject
 from usage.replies import Reply
@@ -131,7 +132,10 @@ class Walk:
         valid = [traced for row in page.rows if is_call(row) and (traced := self._checked(row))]
         if valid:
             self._note_extent(valid)
-        for name, number in (store(valid) + Counter(pages=1)).items():
+        counts = store(valid) + Counter(pages=1)
+        if counts["rejected"] and self._job.counts["rejected"] < MOST_REJECTIONS_KEPT:
+            self._job.counts.setdefault("rejections", []).append({"id": None, "error": pruned_reason()})
+        for name, number in counts.items():
             self._job.counts[name] += number
         self._job.parameters["api"] = page.api
 

@@ -1,0 +1,73 @@
+"""The pages that remove, move or relabel calls: fill in a form, see the preview, apply, and watch the job."""
+
+from functools import partial
+
+from django.contrib import messages
+from django.core.exceptions import PermissionDenied
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect
+
+from backfill import jobs
+from backfill.admin.rewrite_forms import FORMS, RewriteForm
+from backfill.models import Backfill
+from backfill.rewrites.base import Rewrite
+from backfill.rewrites.kinds import REWRITES
+from backfill.tasks import enqueue
+from usage.admin.widgets.pages import page, render_page
+from usage.errors import BadInput
+from usage.hashing import fingerprint
+from usage.links import link
+
+_RECENT_JOBS = 10
+
+
+def rewrite_page(request: HttpRequest, form_class: type[RewriteForm]) -> HttpResponse:
+    form = form_class(request.POST or request.GET or None)
+    context = {"form": form, "description": form.kind.description}
+    try:
+        if form.is_valid():
+            rewrite = form.rewrite()
+            if "apply" in request.POST and (backfill := _start(request, rewrite)):
+                return redirect("backfill-job", backfill.pk)
+            summary = rewrite.preview()
+            context |= {"summary": summary, "seen": fingerprint(summary.warnings)}
+    except BadInput as error:
+        form.add_error(None, str(error))
+    recent = Backfill.objects.filter(job__kind__in=REWRITES).select_related("job").order_by("-pk")
+    context["recent"] = recent[:_RECENT_JOBS]
+    return render_page(request, "backfill/rewrite.html", form.kind.title, context, status=400 if form.errors else 200)
+
+
+def _start(request: HttpRequest, rewrite: Rewrite) -> Backfill | None:
+    """None if there is now more to know than the preview said, such as another key that a merge would widen."""
+    if request.POST.get("seen") != str(fingerprint(rewrite.warnings())):
+        messages.warning(request, "Something has changed since that preview, so nothing was applied. Look again.")
+        return None
+    backfill = jobs.start_rewrite(rewrite, request.user.get_username())
+    enqueue(backfill)
+    return backfill
+
+
+def rewrite_job_page(request: HttpRequest, backfill: Backfill) -> HttpResponse:
+    kind = REWRITES[backfill.job.kind]
+    may_change = request.user.has_perm(kind.permission)
+    if request.method == "POST":
+        if not may_change:
+            raise PermissionDenied
+        if request.POST.get("do") != "stop":
+            raise BadInput("must be stop", "do")
+        jobs.finish(backfill, f"Stopped by {request.user.get_username()}.")
+        return redirect("backfill-job", backfill.pk)
+    context = {
+        "crumbs": [(kind.title, link(kind.page))] if may_change else [],
+        "backfill": backfill,
+        "job": backfill.job,
+        "summary": backfill.summary,
+        "may_change": may_change,
+    }
+    return render_page(request, "backfill/rewrite_job.html", f"Job {backfill.pk}: {backfill}", context)
+
+
+for _form in FORMS:
+    _view = partial(rewrite_page, form_class=_form)
+    page(f"{_form.kind.page}/", name=_form.kind.page, permission=_form.kind.permission)(_view)

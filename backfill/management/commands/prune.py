@@ -1,0 +1,22 @@
+from argparse import ArgumentParser
+from typing import Any
+
+from django.conf import settings
+
+from backfill.management.rewriting import RewriteCommand
+from backfill.rewrites.prune import Prune
+from usage.period import parse_day
+
+
+class Command(RewriteCommand):
+    help = Prune.description
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        super().add_arguments(parser)
+        parser.add_argument("--before", required=True, metavar="DATE", help="The first UTC day that keeps its calls.")
+        parser.add_argument(
+            "--archive", metavar="FOLDER", help="Write the calls here first. The default is COSTTRACKER_ARCHIVE_DIR."
+        )
+
+    def rewrite(self, options: dict[str, Any]) -> Prune:
+        return Prune.of(parse_day(options["before"], "before"), options["archive"] or settings.ARCHIVE_DIR)

@@ -1,0 +1,111 @@
+"""What a rewrite must say about itself. Planning, resuming, the command and the pages are common to all."""
+
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import msgspec
+from django.db import connection
+from django.db.models import QuerySet
+from msgspec.structs import asdict
+
+from backfill.outcome import counted
+from backfill.rewrites.effect import Effect, Summary, effect_on
+from usage import values
+from usage.errors import BadInput, shown
+from usage.formatting import exact_dollars
+from usage.ledger.rollups import id_array
+from usage.ledger.table import Table
+from usage.models import Call, FormerSlug, Tenant
+
+
+class Rewrite(msgspec.Struct, frozen=True, omit_defaults=True, rename="camel"):
+    """One request to change history. Its fields are the job's parameters."""
+
+    kind: ClassVar[str]
+    """The kind of its jobs."""
+    page: ClassVar[str]
+    title: ClassVar[str]
+    description: ClassVar[str]
+    permission: ClassVar[str] = "usage.delete_call"
+    secret_fields: ClassVar[tuple[str, ...]] = ()
+    """These are kept out of the job's parameters, and forgotten when it ends."""
+    newest_first: ClassVar[bool] = False
+    runs_alone: ClassVar[bool] = False
+    """Whether it must wait for every other job that changes calls, and other rewrites for it."""
+
+    def calls(self) -> QuerySet[Call]:
+        """The calls that it has yet to deal with."""
+        raise NotImplementedError
+
+    def apply(self, table: Table, call_ids: list[int], job_id: int) -> Effect:
+        """Deal with some of `calls`, all of one tenant, within that tenant's lock."""
+        raise NotImplementedError
+
+    def message(self, effect: Effect, *, dry_run: bool) -> str:
+        raise NotImplementedError
+
+    def expected_effect(self) -> Effect:
+        return effect_on(self.calls())
+
+    def warnings(self) -> list[str]:
+        """What a person should know before applying it."""
+        return []
+
+    def other_tenants(self) -> list[int]:
+        """The tenants that a batch writes to besides its own."""
+        return []
+
+    def begin(self) -> None:
+        """This runs in the transaction that creates the job."""
+
+    def conclude(self, job_id: int) -> Effect:
+        """This runs after the last batch, in the transaction that closes the job. Returns the calls that it touched."""
+        return Effect()
+
+    def is_same_as(self, other: "Rewrite") -> bool:
+        """Whether asking for this one carries on an unfinished job of the other."""
+        return self == other
+
+    def preview(self) -> Summary:
+        """A dry run, which writes nothing at all."""
+        return self.summary(self.expected_effect(), self.warnings(), job_id=None)
+
+    def summary(self, effect: Effect, warnings: list[str], job_id: int | None) -> Summary:
+        dry_run = job_id is None
+        message = self.message(effect, dry_run=dry_run)
+        return Summary(**asdict(effect), message=message, dry_run=dry_run, job_id=job_id, warnings=warnings)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The job's parameters, and its secrets."""
+        parameters = msgspec.json.decode(msgspec.json.encode(self))
+        secrets = {name: parameters.pop(name) for name in self.secret_fields if name in parameters}
+        return parameters, secrets
+
+    def still_due(self, tenant_id: int, call_ids: Collection[int]) -> list[int]:
+        """Those of a batch's calls that have not changed out of `calls` since it was planned."""
+        query, parameters = self.calls().filter(tenant_id=tenant_id).values("id").query.sql_with_params()
+        with connection.cursor() as cursor:
+            # The batch stands in for the table, so that no statistics can make this a scan of the tenant.
+            cursor.execute(
+                f"WITH usage_call AS MATERIALIZED (SELECT * FROM usage_call WHERE id = ANY(%s::bigint[])) {query}",
+                [id_array(call_ids), *parameters],
+            )
+            return sorted(row[0] for row in cursor.fetchall())
+
+
+def tenant_named(slug: str) -> Tenant:
+    """A former slug is not followed, since that would reach more calls than were meant."""
+    slug = values.required("tenant", values.tenant_slug, slug)
+    if tenant := Tenant.objects.filter(slug=slug).first():
+        return tenant
+    if former := FormerSlug.objects.filter(slug=slug).first():
+        raise BadInput(f"{slug} has been merged into {former.tenant}.")
+    raise BadInput(f"There is no tenant {shown(slug)}.")
+
+
+def calls_and_cost(effect: Effect) -> str:
+    """Such as "3 calls ($0.12, and 1 unpriced)"."""
+    cost = exact_dollars(effect.cost_usd)
+    if effect.unpriced_calls:
+        cost += f", and {effect.unpriced_calls:,} unpriced"
+    return f"{counted(effect.calls, 'call')} ({cost})"

@@ -1,0 +1,104 @@
+"""Removing a user's id from the whole database."""
+
+from django.db.models import BooleanField, QuerySet
+from django.db.models.expressions import RawSQL
+
+from backfill.outcome import counted
+from backfill.rewrites import erased_records
+from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
+from backfill.rewrites.effect import Effect, effect_on
+from usage import values
+from usage.errors import BadInput
+from usage.ledger import erasing
+from usage.ledger.mentions import Mentions, is_ambiguous
+from usage.ledger.table import Table
+from usage.models import Call, DailyUserSpend, Tenant
+from usage.models.budgets import EACH
+
+
+class Erasure(Rewrite, frozen=True):
+    kind = "eraseUser"
+    page = "erase-user"
+    title = "Erase a user"
+    description = "Remove a user's id from every table. The spend stays, under no user."
+    secret_fields = ("user", "longerIds")
+    runs_alone = True
+
+    user: str = ""
+    tenant: str = ""
+    longer_ids: tuple[str, ...] = ()
+    """Other users' ids that contain this one."""
+
+    @classmethod
+    def of(cls, user: str, tenant: str = "") -> "Erasure":
+        user = values.required("user", values.name, user)
+        if user == EACH:
+            raise BadInput("must be one user's id", "user")
+        others = DailyUserSpend.objects.filter(user_id__contains=user).exclude(user_id=user)
+        mentions = Mentions(user, is_ambiguous(user))
+        longer_ids = []
+        for other in others.values_list("user_id", flat=True).distinct().order_by("user_id"):
+            if mentions.without(other) != other:
+                longer_ids.append(other)
+        return cls(user, tenant_named(tenant).slug if tenant else "", tuple(longer_ids))
+
+    def __str__(self) -> str:
+        return f"Erase a user of {self.tenant}" if self.tenant else "Erase a user"
+
+    def is_same_as(self, other: Rewrite) -> bool:
+        return isinstance(other, Erasure) and (other.user, other.tenant) == (self.user, self.tenant)
+
+    def mentions(self, job_id: int = 0) -> Mentions:
+        # The job's number keeps two erased users' runs, cases and call ids apart.
+        return Mentions(self.user, is_ambiguous(self.user), self.longer_ids, stand_in=f"erased-{job_id}")
+
+    def only_tenant(self) -> Tenant | None:
+        return tenant_named(self.tenant) if self.tenant else None
+
+    def calls(self) -> QuerySet[Call]:
+        calls = Call.objects.filter(RawSQL(*erasing.naming_condition(self.mentions()), BooleanField()))
+        return calls.filter(tenant=self.only_tenant()) if self.tenant else calls
+
+    def expected_effect(self) -> Effect:
+        return self._effect_on(self.calls())
+
+    def warnings(self) -> list[str]:
+        warnings = [
+            "It cannot reach archives, backups, exported files, logs, alerts that have been sent, or the sources "
+            "themselves, such as Langfuse. PostgreSQL keeps old copies of rows on its disk until it reuses the space.",
+            "It removes this id, and not other facts about the person, such as an address in metadata.",
+            "The user's own budgets are deleted. A call that is new or has changed, and names the user, is stored as "
+            "it comes.",
+            *erased_records.names_left(self.mentions()),
+        ]
+        if is_ambiguous(self.user):
+            warnings.append(
+                "The id is so short that other text may hold it by chance. It is erased where it follows the word "
+                "user, and where it is a whole value in one of the user's own calls."
+            )
+        if self.tenant:
+            warnings.append("Other tenants, and budgets that apply to every tenant, keep the id.")
+        return warnings
+
+    def apply(self, table: Table, call_ids: list[int], job_id: int) -> Effect:
+        effect = self._effect_on(Call.objects.filter(id__in=call_ids))
+        erasing.erase_from_calls(table, call_ids, self.mentions(job_id))
+        return effect
+
+    def conclude(self, job_id: int) -> Effect:
+        tenant, mentions = self.only_tenant(), self.mentions(job_id)
+        tenant_ids = [tenant.pk] if tenant else list(Tenant.objects.values_list("id", flat=True))
+        # A writer locks its tenants before it touches an alert or a reservation, so this does too.
+        erasing.erase_from_leftovers(mentions, tenant_ids)
+        erased_records.erase(mentions, tenant)
+        return Effect()
+
+    def message(self, effect: Effect, *, dry_run: bool) -> str:
+        verb = "Would erase" if dry_run else "Erased"
+        message = f"{verb} the id from {calls_and_cost(effect)}, and from all totals and records."
+        if effect.shared_calls:
+            message += f" In {counted(effect.shared_calls, 'call')} it is not the user, but in another id, tag or text."
+        return message
+
+    def _effect_on(self, calls: QuerySet[Call]) -> Effect:
+        return effect_on(calls, calls.exclude(user_id=self.user).count())

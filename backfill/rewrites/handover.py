@@ -1,0 +1,155 @@
+"""What becomes of all that a merged tenant has besides its calls and totals, and the preview's words for it."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+from django.apps import apps
+from django.db.models import Exists, Model, OuterRef, QuerySet
+from django.utils import timezone
+
+from usage.alerts.raising import end_alerts
+from usage.authorship import signed
+from usage.billing.closing import hand_over_statements
+from usage.budgets.holds import move_holds
+from usage.models import (
+    Alert,
+    ApiKey,
+    Budget,
+    Channel,
+    ClosedStatement,
+    Discount,
+    FormerCallId,
+    Price,
+    Tenant,
+    ThresholdSet,
+    TopUp,
+)
+from usage.models.alerts import Kind
+from usage.models.keys import Scope
+from usage.replies import plain
+
+_MOST_NAMED = 10
+
+
+class Setting(NamedTuple):
+    """The old tenant's rows move, unless the other has a row for the same thing. That one then stays alone."""
+
+    model: Any
+    plural: str
+    subject: tuple[str, ...]
+    """The fields that say what a row is for."""
+
+    def split(self, old: Tenant, new: Tenant) -> tuple[list[Any], list[Any]]:
+        """The old tenant's rows that move, and those that are dropped."""
+        subject_of = attrgetter("__class__", *self.subject)
+        taken = set(map(subject_of, self.model.objects.filter(tenant=new)))
+        moving, dropped = [], []
+        for row in self.model.objects.filter(tenant=old).select_related("tenant").order_by("pk"):
+            (dropped if subject_of(row) in taken else moving).append(row)
+        return moving, dropped
+
+
+SETTINGS = (
+    Setting(Budget, "budgets", ("period", "unit", "user_id", "skill_id")),
+    Setting(Price, "prices", ("model_id",)),
+    Setting(Discount, "discounts", ("provider", "model")),
+    Setting(ThresholdSet, "thresholds", ()),
+)
+MOVED_AT_ONCE: tuple[Any, ...] = (ApiKey, Channel, TopUp)
+
+
+def records() -> list[type[Model]]:
+    """The tables that record the past. They point to the old tenant until it goes."""
+    return [apps.get_model("backfill.Batch"), *(setting.model.history.model for setting in SETTINGS)]
+
+
+def consequences(old: Tenant, new: Tenant) -> list[str]:
+    sentences = list(_about_keys(old, new))
+    for setting in SETTINGS:
+        moving, dropped = setting.split(old, new)
+        if moving:
+            sentences.append(f"These {setting.plural} will move, and apply to all of {new}: {_named(moving)}.")
+        if dropped:
+            sentences.append(f"These {setting.plural} will be dropped, since {new} has its own: {_named(dropped)}.")
+        if not (moving or dropped) and setting.model in (Budget, Price):
+            sentences.append(f"{old} has no {setting.plural} of its own. Those of {new} will apply to its calls.")
+    if TopUp.objects.filter(tenant=old, expires_at__gt=timezone.now()).exists():
+        sentences.append(f"The top-ups of {old} go to {new}, unless their budgets are dropped.")
+    if old.budgets.exists() and not new.budgets.exists() and Budget.objects.filter(tenant=None).exists():
+        sentences.append(f"With budgets of its own, {new} will no longer be under the default budgets.")
+    for tenant, other in ((old, new), (new, old)):
+        if channels := list(Channel.objects.filter(tenant=tenant).order_by("pk")):
+            sentences.append(f"These alert channels of {tenant} will also get {other}'s alerts: {_named(channels)}.")
+    return sentences + list(_about_billing(old, new))
+
+
+def _about_billing(old: Tenant, new: Tenant) -> Iterator[str]:
+    if ClosedStatement.objects.filter(tenant=old).exists():
+        yield f"The closed statements of {old} go to {new} unchanged, and what they charged is not charged again."
+    if old.markup_percent != new.markup_percent:
+        yield f"{new} keeps its markup of {plain(new.markup_percent)}%. That of {old} is {plain(old.markup_percent)}%."
+
+
+def _about_keys(old: Tenant, new: Tenant) -> Iterator[str]:
+    if keys := list(_live_keys(old)):
+        yield f"These API keys of {old} will be bound to {new}: {_named(keys)}."
+    else:
+        yield f"No API key is bound to {old}."
+    for tenant, other in ((old, new), (new, old)):
+        if readers := [key for key in _live_keys(tenant) if key.allows(Scope.READ)]:
+            # Every one is named, since each is somebody who gains access.
+            names = ", ".join(f"{key.name} ({key.prefix}…)" for key in readers)
+            yield (
+                f"These API keys of {tenant} will also be able to read all that {other} has: {names}. "
+                "Revoke them first if they should not."
+            )
+
+
+def _live_keys(tenant: Tenant) -> QuerySet[ApiKey]:
+    return ApiKey.objects.filter(tenant=tenant, revoked_at=None).order_by("pk")
+
+
+def _named(rows: list[Any]) -> str:
+    names = "; ".join(map(str, rows[:_MOST_NAMED]))
+    if len(rows) > _MOST_NAMED:
+        names += f"; and {len(rows) - _MOST_NAMED:,} more"
+    return names
+
+
+def hand_over_settings(old: Tenant, new: Tenant) -> None:
+    """All that the next call or reservation depends on."""
+    author = f"Merge of {old} into {new}"
+    for setting in SETTINGS:
+        moving, dropped = setting.split(old, new)
+        for row in dropped:
+            signed(row, author).delete()
+        for row in moving:
+            row.tenant = new
+            signed(row, author).save()
+    for model in MOVED_AT_ONCE:
+        model.objects.filter(tenant=old).update(tenant=new)
+    move_holds(old.pk, new.pk)
+    _move_unless_held(FormerCallId, ["digest"], old, new)
+    follow_slug(old.slug, new.slug)
+
+
+def hand_over_the_rest(old: Tenant, new: Tenant) -> None:
+    """Afterwards nothing points to the old tenant."""
+    # An admin may have given it more while its calls were moving.
+    hand_over_settings(old, new)
+    end_alerts(Alert.objects.filter(kind=Kind.SIMILAR_TENANT, tenant=old, ended_at=None))
+    _move_unless_held(Alert, ["kind", "cause"], old, new)
+    hand_over_statements(old, new)
+    for model in records():
+        model._default_manager.filter(tenant_id=old.pk).update(tenant_id=new.pk)
+
+
+def follow_slug(old: str, new: str) -> None:
+    """For the tables that name a tenant by its slug."""
+
+
+def _move_unless_held(model: Any, key: list[str], old: Tenant, new: Tenant) -> None:
+    held = model.objects.filter(tenant=new, **{field: OuterRef(field) for field in key})
+    model.objects.filter(Exists(held), tenant=old).delete()
+    model.objects.filter(tenant=old).update(tenant=new)

@@ -1,0 +1,62 @@
+"""Where a batch's calls go: a merged tenant's to the one that took it over, and a pruned day's nowhere."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+
+from django.db import connection
+
+from usage import exactjson
+from usage.ledger.entry import Entry
+from usage.ledger.former_ids import take_present_ids
+from usage.ledger.merging import move_earlier_copies
+from usage.ledger.table import Table
+
+_DESTINATIONS = """
+    SELECT named.slug, tenant.id, tenant.slug,
+        ARRAY(SELECT merging_id FROM usage_formerslug WHERE tenant_id = tenant.id AND merging_id IS NOT NULL),
+        EXISTS (SELECT FROM usage_formercallid WHERE tenant_id = tenant.id),
+        (SELECT kept_from FROM usage_horizon WHERE id = 1)
+    FROM json_array_elements_text(%s::json) named (slug), LATERAL (
+        SELECT id, slug FROM usage_tenant WHERE id = coalesce(
+            (SELECT tenant_id FROM usage_formerslug WHERE slug = named.slug),
+            (SELECT id FROM usage_tenant WHERE slug = named.slug)
+        ) OFFSET 0
+    ) tenant
+"""
+
+
+@dataclass
+class Destinations:
+    ids: dict[str, int] = field(default_factory=dict)
+    """The present tenant's id, by the slug that was named. A slug that is new is left out."""
+    slugs: dict[str, str] = field(default_factory=dict)
+    """The present tenant's slug, likewise."""
+    merges: dict[int, int] = field(default_factory=dict)
+    """The merges under way: the id of each old tenant, and that of the one that is taking it over."""
+    has_former_ids: bool = False
+    kept_from: datetime | None = None
+
+    def direct(self, table: Table, entries: Sequence[Entry]) -> None:
+        """Give the entries their present tenants and ids. Those tenants, and the old ones of `merges`, are locked."""
+        for entry in entries:
+            entry.tenant_id = self.ids[entry.tenant]
+        for old_tenant, tenant in self.merges.items():
+            move_earlier_copies(table, [entry for entry in entries if entry.tenant_id == tenant], old_tenant, tenant)
+        if self.has_former_ids or self.merges:
+            take_present_ids(entries)
+        for entry in entries:
+            entry.tenant = self.slugs[entry.tenant]
+
+
+def destinations_of(slugs: Collection[str]) -> Destinations:
+    """Merges and pruning begin under the tenants' locks, so this stays true for whoever holds those."""
+    found = Destinations()
+    with connection.cursor() as cursor:
+        cursor.execute(_DESTINATIONS, [exactjson.dumps(list(slugs))])
+        for named, tenant_id, slug, old_tenants, has_former_ids, kept_from in cursor.fetchall():
+            found.ids[named], found.slugs[named] = tenant_id, slug
+            found.merges |= dict.fromkeys(old_tenants, tenant_id)
+            found.has_former_ids |= has_former_ids
+            found.kept_from = kept_from
+    return found

@@ -1,0 +1,35 @@
+"""What the ledger must remember of pruning, merging and erasing, so that a call that is sent again counts once."""
+
+from django.db import models
+
+from usage.models.fields import label, unchecked_tenant
+
+
+class Horizon(models.Model):
+    """The midnight before which calls have been pruned. There is one row at most, and it only moves forward."""
+
+    id = models.SmallIntegerField(primary_key=True, default=1)
+    kept_from = models.DateTimeField()
+
+    class Meta:
+        default_permissions = ()
+        constraints = [models.CheckConstraint(condition=models.Q(id=1), name="one_horizon")]
+
+    def __str__(self) -> str:
+        return f"Calls are kept from {self.kept_from:%Y-%m-%d}"
+
+
+class FormerCallId(models.Model):
+    """Leads from the id that a source gives a call to the id that a merge or an erasure replaced it with."""
+
+    tenant = unchecked_tenant()
+    digest = models.BigIntegerField(help_text="A hash of the source and its id, which may have held an erased user.")
+    external_id = label("call id")
+    called_at = models.DateTimeField(help_text="The call's time. The row is pruned with that day.")
+
+    class Meta:
+        default_permissions = ()
+        constraints = [models.UniqueConstraint(fields=["tenant", "digest"], name="former_call_id_once")]
+
+    def __str__(self) -> str:
+        return self.external_id
