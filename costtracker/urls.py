@@ -19,6 +19,7 @@ urlpatterns = [
     path("api/docs", SpectacularSwaggerView.as_view(url_name="schema"), name="docs"),
     path("api/", include("usage.api.urls")),
     path("api/", include("backfill.urls")),
+    path("v1/", include("usage.api.otlp")),
 ]
 
 handler400 = views.bad_request

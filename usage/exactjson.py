@@ -124,6 +124,13 @@ def is_longer_array(data: bytes, limit: int) -> bool:
     return False
 
 
+def has_more_values(data: bytes, limit: int) -> bool:
+    """Whether it has more than about so many values, at any depth. It builds none of them."""
+    if data.count(b",") < limit:
+        return False
+    return _structure(data).count(b",") >= limit
+
+
 def _structure(data: bytes) -> bytes:
     """The commas and brackets outside strings, with every bracket made round."""
     marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)

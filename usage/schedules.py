@@ -9,6 +9,8 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
     "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
+    "Forget old spans": ("usage.sources.otlp.recent.forget_old_spans", 24 * 60),
+    "Forget old intake problems": ("usage.sources.problems.forget_old_problems", 24 * 60),
     "Resume backfills": ("backfill.tasks.resume_jobs", 1),
     "Prune old calls": ("backfill.tasks.prune_old_calls", 60),
     "Remove old records": ("backfill.housekeeping.remove_old_records", 60),

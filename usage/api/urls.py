@@ -7,6 +7,7 @@ from usage.api import (
     discounts,
     jobs,
     langfuse,
+    litellm,
     prices,
     reconciliation,
     reports,
@@ -19,6 +20,7 @@ urlpatterns = [
     pattern
     for module in (
         calls,
+        litellm,
         prices,
         discounts,
         reports,

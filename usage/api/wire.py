@@ -24,26 +24,29 @@ class RequestTimeout(exceptions.APIException):
 
 def json_body(request: Request) -> Any:
     """The request's JSON, whatever content type it claims: `curl -d` calls it a form."""
-    chunked = "chunked" in request.headers.get("Transfer-Encoding", "").lower()
-    # Django takes a body with no Content-Length for an empty one.
-    return _decoded(request.META["wsgi.input"] if chunked else request.stream, request)
-
-
-def _decoded(stream: IO[bytes] | None, request: Request) -> Any:
-    encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
-    if encoding not in ("", "identity", "gzip", "x-gzip"):
-        raise BadInput(f"must be gzip or absent, not {shown(encoding)}", "Content-Encoding")
-    try:
-        data = _limited(stream) if stream else b""
-        if "gzip" in encoding or data.startswith(_GZIP_MAGIC):
-            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)))
-    except (OSError, EOFError, zlib.error) as error:
-        raise unreadable(error, as_gzip="gzip" in encoding) from None
+    data = raw_body(request, MAX_BODY)
     if not data.strip():
         raise BadInput("The body is empty; send JSON.")
     if exactjson.is_longer_array(data, MAX_CALLS):
         raise TooLarge(f"A request may hold {MAX_CALLS:,} calls or rows. Send smaller batches.")
     return exactjson.loads_sparingly(data)
+
+
+def raw_body(request: Request, limit: int) -> bytes:
+    """The request's body, inflated. The limit holds both before and after that."""
+    encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
+    if encoding not in ("", "identity", "gzip", "x-gzip"):
+        raise BadInput(f"must be gzip or absent, not {shown(encoding)}", "Content-Encoding")
+    chunked = "chunked" in request.headers.get("Transfer-Encoding", "").lower()
+    # Django takes a body with no Content-Length for an empty one.
+    stream = request.META["wsgi.input"] if chunked else request.stream
+    try:
+        data = _limited(stream, limit) if stream else b""
+        if "gzip" in encoding or data.startswith(_GZIP_MAGIC):
+            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
+    except (OSError, EOFError, zlib.error) as error:
+        raise unreadable(error, as_gzip="gzip" in encoding) from None
+    return data
 
 
 def unreadable(error: Exception, *, as_gzip: bool) -> Exception:
@@ -55,10 +58,10 @@ def unreadable(error: Exception, *, as_gzip: bool) -> Exception:
     return BadInput(f"The body cannot be read: {error}")
 
 
-def _limited(stream: IO[bytes] | gzip.GzipFile) -> bytes:
-    data = stream.read(MAX_BODY + 1)
-    if len(data) > MAX_BODY:
-        raise TooLarge(f"A request may hold {MAX_BODY >> 20} MB after decompression. Send smaller batches.")
+def _limited(stream: IO[bytes] | gzip.GzipFile, limit: int) -> bytes:
+    data = stream.read(limit + 1)
+    if len(data) > limit:
+        raise TooLarge(f"A request may hold {limit >> 20} MB after decompression. Send smaller batches.")
     return data
 
 

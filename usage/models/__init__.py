@@ -4,9 +4,11 @@ from usage.models.budgets import Budget, HeldTotal, Reservation, TopUp
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
 from usage.models.history import FormerCallId, Horizon
+from usage.models.intake import IntakeProblem
 from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
+from usage.models.otlp import RecentSpan
 from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
 from usage.models.rollups import (
     Case,
@@ -46,6 +48,7 @@ __all__ = [
     "Generation",
     "HeldTotal",
     "Horizon",
+    "IntakeProblem",
     "Job",
     "LLMModel",
     "LangfuseProject",
@@ -53,6 +56,7 @@ __all__ = [
     "PriceBookState",
     "Provider",
     "RateCard",
+    "RecentSpan",
     "Reservation",
     "Run",
     "Sighting",

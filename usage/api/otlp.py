@@ -1,0 +1,142 @@
+"""OTLP over HTTP. Its replies and errors are the protocol's own, in the encoding of the request."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from django.db import InterfaceError, OperationalError, connection
+from django.http import HttpResponse
+from django.urls import path
+from drf_spectacular.types import OpenApiTypes
+from drf_spectacular.utils import extend_schema, extend_schema_view
+from google.protobuf.json_format import MessageToJson
+from google.protobuf.message import Message
+from google.rpc import code_pb2, status_pb2
+from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceResponse
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
+from rest_framework.exceptions import UnsupportedMediaType
+from rest_framework.request import Request
+
+from usage.api.intake import MAX_BATCH, IntakeView
+from usage.api.wire import RequestTimeout, raw_body
+from usage.models.calls import Source
+from usage.models.tenants import slugs_of
+from usage.sources.ingest import IngestReply
+from usage.sources.otlp import documents, protobuf
+from usage.sources.otlp.reading import MAX_RECORDS, Delivery, Sender
+from usage.sources.otlp.receiving import receive
+from usage.sources.otlp.records import Records
+from usage.sources.problems import Effect
+
+PROTOBUF, JSON = "application/x-protobuf", "application/json"
+_MOST_MESSAGES = 5
+_CODES = {
+    401: code_pb2.UNAUTHENTICATED,
+    403: code_pb2.PERMISSION_DENIED,
+    405: code_pb2.UNIMPLEMENTED,
+    413: code_pb2.RESOURCE_EXHAUSTED,
+    503: code_pb2.UNAVAILABLE,
+}
+
+
+class OtlpView(IntakeView):
+    source = Source.OTLP
+    read_protobuf: Callable[[bytes], Records]
+    read_json: Callable[[object], Records]
+
+    def post(self, request: Request) -> HttpResponse:
+        bound = self.bound_tenant
+        delivery = Delivery(Sender(bound.slug, frozenset(slugs_of(bound.slug))) if bound else Sender())
+        delivery.read(self._records(raw_body(request, MAX_BATCH)), limit=MAX_RECORDS)
+        reply = receive(delivery).reply
+        self.note_rejections(reply)
+        self.note(Effect.UNREAD, delivery.warnings.elements())
+        return self._answer(self.success(reply))
+
+    def success(self, reply: IngestReply) -> Message:
+        raise NotImplementedError
+
+    @property
+    def _is_protobuf(self) -> bool:
+        return "protobuf" in self.request.content_type.lower()
+
+    def _records(self, body: bytes) -> Records:
+        if self._is_protobuf:
+            return self.read_protobuf(body)
+        # `curl -d` calls its JSON a form.
+        if "json" in self.request.content_type.lower() or body.lstrip().startswith(b"{"):
+            return self.read_json(documents.decoded(body))
+        raise UnsupportedMediaType("", f"The Content-Type must be {PROTOBUF} or {JSON}.")
+
+    def handle_exception(self, error: Exception) -> Any:
+        """An exporter sends a batch again after a 503, and drops it after a 408 or a 500."""
+        if isinstance(error, OperationalError | InterfaceError):
+            connection.close_if_unusable_or_obsolete()
+            return self._failure(503, "The database is unavailable. Send the request again shortly.")
+        response = super().handle_exception(error)
+        return self._failure(503 if isinstance(error, RequestTimeout) else response.status_code, response.data.detail)
+
+    def _failure(self, status: int, message: str) -> HttpResponse:
+        code = _CODES.get(status, code_pb2.INVALID_ARGUMENT)
+        response = self._answer(status_pb2.Status(code=code, message=message), status)
+        if status == 503:
+            response["Retry-After"] = "2"
+        if status == 401:
+            response["WWW-Authenticate"] = "Bearer"
+        return response
+
+    def _answer(self, message: Message, status: int = 200) -> HttpResponse:
+        if self._is_protobuf:
+            return HttpResponse(message.SerializeToString(), PROTOBUF, status)
+        return HttpResponse(MessageToJson(message, indent=None), JSON, status)
+
+
+def _explanation(reply: IngestReply) -> str:
+    errors = Counter(rejection.error for rejection in reply.rejected)
+    messages = [f"{count} rejected: {error}." for error, count in errors.most_common(_MOST_MESSAGES)]
+    return " ".join(messages + reply.warnings[:_MOST_MESSAGES]).encode(errors="replace").decode()
+
+
+def _described(summary: str) -> Any:
+    bodies = {PROTOBUF: OpenApiTypes.BINARY, JSON: OpenApiTypes.OBJECT}
+    status = {"type": "object", "description": "A google.rpc.Status, with `code` and `message`."}
+    return extend_schema_view(
+        post=extend_schema(
+            summary=summary,
+            description="OTLP over HTTP. The body may be gzipped. The reply's `partialSuccess` counts rejections.",
+            request=bodies,
+            responses={200: OpenApiTypes.OBJECT} | dict.fromkeys((400, 401, 403, 413, 415, 503), status),
+        )
+    )
+
+
+@_described("Record the calls among OpenTelemetry spans")
+class TracesView(OtlpView):
+    read_protobuf = staticmethod(protobuf.spans_in)
+    read_json = staticmethod(documents.spans_in)
+
+    def success(self, reply: IngestReply) -> Message:
+        response = ExportTraceServiceResponse()
+        if explanation := _explanation(reply):
+            response.partial_success.rejected_spans = len(reply.rejected)
+            response.partial_success.error_message = explanation
+        return response
+
+
+@_described("Record the calls among the log events of Claude Code, Codex and Gemini CLI")
+class LogsView(OtlpView):
+    read_protobuf = staticmethod(protobuf.logs_in)
+    read_json = staticmethod(documents.logs_in)
+
+    def success(self, reply: IngestReply) -> Message:
+        response = ExportLogsServiceResponse()
+        if explanation := _explanation(reply):
+            response.partial_success.rejected_log_records = len(reply.rejected)
+            response.partial_success.error_message = explanation
+        return response
+
+
+urlpatterns = [
+    path("traces", TracesView.as_view(), name="otlp-traces"),
+    path("logs", LogsView.as_view(), name="otlp-logs"),
+]

@@ -1,0 +1,1 @@
+"""Calls that went through LiteLLM, from its logger or from its spend logs."""

@@ -1,0 +1,59 @@
+"""The requests of LiteLLM's `generic_api` logger."""
+
+from usage import exactjson
+from usage.errors import BadInput, TooLarge
+from usage.pipeline import price_and_store
+from usage.sources.ingest import MAX_CALLS, IngestReply, Rejection, sent_id
+from usage.sources.litellm.payloads import entry_from
+
+
+def ingest_logs(body: bytes, tenant: str = "") -> IngestReply:
+    """Store the valid logs in one transaction. `tenant` is that of the key, if it has one."""
+    reply, entries, indexes = IngestReply(), [], []
+    for index, log in enumerate(_logs_in(body)):
+        try:
+            if isinstance(log, BadInput):
+                raise log
+            entry = entry_from(log, tenant)
+        except BadInput as error:
+            reply.rejected.append(Rejection(index, sent_id(log), str(error)))
+            continue
+        if entry:
+            entries.append(entry)
+            indexes.append(index)
+    reply.count(price_and_store(entries), entries, indexes)
+    return reply
+
+
+def _logs_in(body: bytes) -> list[object]:
+    """The logger sends an array, one object a line, or a single object. An error stands for a line that is no JSON."""
+    body = body.strip()
+    if not body:
+        raise BadInput("The body is empty; send JSON.")
+    if exactjson.is_longer_array(body, MAX_CALLS):
+        raise _too_many()
+    try:
+        logs = exactjson.loads_sparingly(body)
+    except BadInput:
+        lines = body.split(b"\n", 2 * MAX_CALLS)
+        if body.startswith(b"[") or len(lines) == 1 or lines[0].strip() == b"{":
+            raise
+        return _one_a_line(lines)
+    return logs if isinstance(logs, list) else [logs]
+
+
+def _one_a_line(lines: list[bytes]) -> list[object]:
+    lines = [line for line in lines if line.strip()]
+    if len(lines) > MAX_CALLS:
+        raise _too_many()
+    logs = []
+    for line in lines:
+        try:
+            logs.append(exactjson.loads_sparingly(line))
+        except BadInput as error:
+            logs.append(error)
+    return logs
+
+
+def _too_many() -> TooLarge:
+    return TooLarge(f"A request may hold {MAX_CALLS:,} logs. Send smaller batches.")

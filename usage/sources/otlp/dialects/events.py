@@ -1,0 +1,46 @@
+"""What the log events of the coding agents have in common."""
+
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+
+from usage import values
+from usage.errors import BadInput
+from usage.hashing import fingerprint
+from usage.sources.otlp.records import Record
+from usage.sources.otlp.spans import Observation
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_DAY_IN_MS = 24 * 3600 * 1000
+
+
+def event_name(record: Record) -> str:
+    return record.text("event.name") or record.name
+
+
+def observe(record: Record, instrumentor: str) -> Observation:
+    """An event is logged when its call has ended."""
+    end = record.end
+    with suppress(BadInput):
+        stated = values.moment(record.attributes.get("event.timestamp"))
+        end = (stated - EPOCH) // timedelta(microseconds=1) * 1000
+    call = Observation(instrumentor, end, end, model=record.text("model"))
+    with suppress(BadInput):
+        call.start -= min(values.rounded_count(record.attributes.get("duration_ms")), _DAY_IN_MS) * 10**6
+    name_user(record)
+    return call
+
+
+def name_user(record: Record) -> None:
+    """An agent's own `user.id` stands for an installation, and means nothing to an admin."""
+    keys = ("user.email", "user.account_uuid", "user.account_id")
+    for attributes in (record.attributes, record.resource.attributes):
+        for key in keys:
+            if key in attributes:
+                record.attributes["user.id"] = attributes[key]
+                return
+
+
+def made_id(record: Record, call: Observation, *keys: str) -> str:
+    """For an event with no id: its time and these attributes, exactly as they were given."""
+    said = [call.status, call.end, *map(record.text, keys)]
+    return f"{call.instrumentor}:{fingerprint(said) % 2**64:016x}"

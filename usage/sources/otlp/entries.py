@@ -1,0 +1,110 @@
+"""From the spans that saw one call to its entry."""
+
+from datetime import timedelta
+from functools import lru_cache
+
+import msgspec
+
+from usage import exactjson
+from usage.ledger.entry import Entry
+from usage.metering.counts import Reading
+from usage.models.calls import Source
+from usage.sources.otlp.counts import largest
+from usage.sources.otlp.dialects.events import EPOCH
+from usage.sources.otlp.family import Family
+from usage.sources.otlp.labels import apply_labels
+from usage.sources.otlp.spans import CACHE_HIT, Labels, Observation, Span
+
+OTLP = Source.OTLP.value
+_FILLED_FROM_ANY = (
+    "provider",
+    "model",
+    "requested_model",
+    "service_tier",
+    "reported_cost_usd",
+    "charged_usd",
+    "response_id",
+    "proxy_id",
+    "request_id",
+)
+
+
+def entry_of(group: list[Span], family: Family, senders_tenant: str) -> Entry:
+    """A sealed entry. The group's outermost span comes first, and gives the call its id, its time and its run."""
+    outermost = group[0]
+    start, end = outermost.observed.start, outermost.observed.end
+    call = _merged([span.observed for span in group])
+    entry = Entry(
+        EPOCH + timedelta(microseconds=start // 1000),
+        OTLP,
+        outermost.key,
+        provider=call.provider,
+        model=call.requested_model,
+        status=call.status,
+        run_id=outermost.run_id,
+        reported_cost_usd=call.reported_cost_usd,
+        latency_ms=round((end - start) / 10**6) if end > start else None,
+        metadata=_metadata(tuple(span.observed.instrumentor for span in group)),
+    )
+    entry.take(Reading(call.counts, call.model, call.service_tier, call.charged_usd, unread=call.unread))
+    if call.status != CACHE_HIT:
+        entry.response_id = call.response_id or call.proxy_id
+    entry.alternate_id = _alternate_id(call, group)
+    apply_labels(entry, _labels(group, family), senders_tenant)
+    entry.seal()
+    return entry
+
+
+def _merged(calls: list[Observation]) -> Observation:
+    if len(calls) == 1:
+        return calls[0]
+    # Among equals the innermost wins, which is nearest to the provider.
+    *others, best = sorted(calls, key=_trust)
+    merged = msgspec.structs.replace(best)
+    for other in reversed(others):
+        for field in _FILLED_FROM_ANY:
+            if getattr(merged, field) in ("", None):
+                setattr(merged, field, getattr(other, field))
+        merged.counts = largest(merged.counts, other.counts)
+        merged.unread = tuple(sorted({*merged.unread, *other.unread}))
+    if merged.counts and best.counts:
+        merged.counts = msgspec.structs.replace(merged.counts, input=best.counts.input, output=best.counts.output)
+    return merged
+
+
+def _trust(call: Observation) -> tuple[bool, bool, int]:
+    if call.counts is None:
+        return False, call.exact, 0
+    # The smaller of two inputs has left out the cache.
+    return True, call.exact, call.counts.input
+
+
+def _alternate_id(call: Observation, group: list[Span]) -> str:
+    """Claude Code's events and Bedrock's logs know a call only by its request, and Langfuse only by its span."""
+    if call.request_id and (call.provider == "aws" or not call.response_id):
+        return call.request_id
+    traced = [span for span in group if not span.observed.event_id]
+    of_langfuse = [span for span in traced if span.observed.instrumentor.startswith("langfuse")]
+    if candidates := of_langfuse or traced:
+        return candidates[0].key.partition(":")[2]
+    return ""
+
+
+def _labels(group: list[Span], family: Family) -> Labels:
+    """Later ones win: the resources', then the ancestors', then the spans' own."""
+    labels: Labels = {}
+    for span in reversed(group):
+        labels |= span.resource_labels
+    for span in reversed(group):
+        labels |= family.inherited_labels(span)
+    for span in group:
+        labels |= span.labels
+    return labels
+
+
+@lru_cache(maxsize=256)
+def _metadata(instrumentors: tuple[str, ...]) -> str | None:
+    names = sorted(set(filter(None, instrumentors)))[:10]
+    if not names:
+        return None
+    return exactjson.dumps({"instrumentedBy": names})

@@ -1,0 +1,110 @@
+"""The path of a request's spans: find their relatives, group them by call, and bring the ledger in line."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from django.db import transaction
+
+from usage.errors import BadInput
+from usage.ledger.entry import Entry
+from usage.sources.ingest import IngestReply, Rejection
+from usage.sources.otlp import documents as json_encoding
+from usage.sources.otlp.entries import entry_of
+from usage.sources.otlp.reading import Delivery, Sender
+from usage.sources.otlp.recent import RecentSpans
+from usage.sources.otlp.relatives import Relatives
+from usage.sources.otlp.spans import Placement, Span
+from usage.sources.otlp.storing import Revision, store_revisions
+from usage.sources.otlp.twins import group_by_call
+
+
+@dataclass
+class Receipt:
+    reply: IngestReply
+    """It counts calls. A further span of the same call is a duplicate."""
+    skipped: int
+    """How many records were not of calls."""
+    entries: list[Entry] = field(default_factory=list)
+    """The calls of the records, priced."""
+
+
+def receive_documents(
+    documents: Iterable[object], tenant: str = "", job_id: int | None = None, dry_run: bool = False
+) -> Receipt:
+    """Store the calls of some decoded OTLP JSON. `tenant` stands in for a key's."""
+    delivery = Delivery(Sender(tenant))
+    for document in documents:
+        delivery.read(json_encoding.records_in(document))
+    with transaction.atomic():
+        receipt = receive(delivery, job_id)
+        if dry_run:
+            transaction.set_rollback(True)
+    return receipt
+
+
+def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
+    """Store the spans and their calls in one transaction."""
+    reply = IngestReply(rejected=list(delivery.rejected), warnings=list(delivery.warnings))
+    receipt = Receipt(reply, skipped=delivery.records - delivery.calls - len(delivery.rejected))
+    if not delivery.spans:
+        return receipt
+    recent = RecentSpans(delivery.sender.tenant)
+    with transaction.atomic(savepoint=False):
+        recent.lock()
+        relatives = Relatives(recent, delivery.spans)
+        revisions = _revisions(relatives, delivery, receipt)
+        store_revisions(revisions, _former_placements(relatives, revisions), job_id)
+        for revision in revisions:
+            for span in revision.spans:
+                if span.placement != revision.placement:
+                    span.placement, relatives.changed[span.key] = revision.placement, span
+        relatives.save()
+    _count(receipt, [revision for revision in revisions if revision.was_sent], delivery, relatives)
+    return receipt
+
+
+def _revisions(relatives: Relatives, delivery: Delivery, receipt: Receipt) -> list[Revision]:
+    """The calls that were sent, and the stored ones that have changed. A call that is sent again may have been lost."""
+    revisions = []
+    for group in group_by_call(relatives.family):
+        place = _place(group, delivery)
+        try:
+            entry = entry_of(group, relatives.family, delivery.sender.tenant)
+        except BadInput as error:
+            if place is not None:
+                receipt.reply.rejected.append(Rejection(place, group[0].key, str(error)))
+            continue
+        keys = tuple(span.key for span in group) if len(group) > 1 else ()
+        placement = Placement(entry.tenant, entry.external_id, entry.content_hash, keys)
+        if place is not None or any(span.placement != placement for span in group):
+            revisions.append(Revision(group, entry, placement, place))
+    return revisions
+
+
+def _place(group: list[Span], delivery: Delivery) -> int | None:
+    for span in group:
+        if span.key in delivery.places:
+            return delivery.places[span.key]
+    return None
+
+
+def _former_placements(relatives: Relatives, revisions: list[Revision]) -> set[Placement]:
+    """Where the revised calls were, and those of the spans that turned out to be none."""
+    placements = set()
+    for revision in revisions:
+        placements |= revision.former_placements
+    for span in relatives.changed.values():
+        if span.placement and span.call is None:
+            placements.add(span.placement)
+            span.placement = None
+    return placements
+
+
+def _count(receipt: Receipt, sent: list[Revision], delivery: Delivery, relatives: Relatives) -> None:
+    reply = receipt.reply
+    receipt.entries = [revision.entry for revision in sent]
+    wrappers = len([key for key in delivery.places if relatives.family[key].call is None])
+    receipt.skipped += wrappers
+    unsealed = len(reply.rejected) - len(delivery.rejected)
+    reply.duplicates += delivery.calls - wrappers - unsealed - len(sent)
+    reply.count([revision.outcome for revision in sent], receipt.entries, [revision.place or 0 for revision in sent])

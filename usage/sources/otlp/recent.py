@@ -1,0 +1,177 @@
+"""The table of recent spans.
+
+Each look-up is a LATERAL subquery with OFFSET 0, which keeps it on its index however far the statistics lag.
+"""
+
+from collections.abc import Collection, Iterable
+from datetime import timedelta
+
+import msgspec
+from django.db import connection, transaction
+from django.utils import timezone
+
+from usage import exactjson
+from usage.locks import lock_until_commit
+from usage.models import RecentSpan
+from usage.sources.otlp.records import NANOSECONDS
+from usage.sources.otlp.spans import Labels, Span
+
+KEPT_FOR = timedelta(hours=24)
+LONGEST_CALL = 3600 * NANOSECONDS
+_DELETED_AT_ONCE = 10_000
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(Span).decode
+_WANTED = "json_array_elements_text(%(wanted)s::json) wanted (value)"
+_OF_SENDER = "SELECT key, parent, content FROM usage_recentspan WHERE sender = %(sender)s"
+
+
+class RecentSpans:
+    """Those of one sender. Whoever reads them in order to write must call `lock` first."""
+
+    def __init__(self, sender: str) -> None:
+        self._sender = sender
+
+    def lock(self) -> None:
+        """One sender's requests take turns, so that the second of two twins always finds the first."""
+        lock_until_commit(f"spans:{self._sender}")
+        with connection.cursor() as cursor:
+            cursor.execute("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")
+
+    def with_ancestors(self, keys: Collection[str]) -> list[Span]:
+        return self._select(
+            f"""
+            WITH RECURSIVE line AS (
+                SELECT span.* FROM {_WANTED}, LATERAL ({_OF_SENDER} AND key = wanted.value OFFSET 0) span
+                UNION SELECT span.* FROM line, LATERAL ({_OF_SENDER} AND key = line.parent OFFSET 0) span
+            )
+            SELECT content FROM line
+            """,
+            keys,
+        )
+
+    def descendants(self, keys: Collection[str]) -> list[Span]:
+        children = f"{_OF_SENDER} AND parent <> '' AND parent ="
+        return self._select(
+            f"""
+            WITH RECURSIVE tree AS (
+                SELECT span.* FROM {_WANTED}, LATERAL ({children} wanted.value OFFSET 0) span
+                UNION SELECT span.* FROM tree, LATERAL ({children} tree.key OFFSET 0) span
+            )
+            SELECT content FROM tree
+            """,
+            keys,
+        )
+
+    def possible_twins(self, spans: Collection[Span]) -> list[Span]:
+        return self._sharing_an_id(spans) + self._alike(spans)
+
+    def _sharing_an_id(self, spans: Iterable[Span]) -> list[Span]:
+        return self._select(
+            f"""
+            SELECT content FROM {_WANTED}, LATERAL (
+                {_OF_SENDER} AND shared_id <> '' AND shared_id = wanted.value LIMIT 1000
+            ) span
+            """,
+            {span.shared_id for span in spans} - {""},
+        )
+
+    def _alike(self, spans: Iterable[Span]) -> list[Span]:
+        """Spans with equal counts share one look-up, over the time that they cover together."""
+        periods: dict[tuple[int, str], tuple[int, int]] = {}
+        for span in spans:
+            if (likeness := span.likeness) is not None:
+                call = span.observed
+                start, end = periods.get((likeness, call.witness), (call.start, call.end))
+                periods[likeness, call.witness] = min(start, call.start), max(end, call.end)
+        overlapping = f"""
+            SELECT content FROM usage_recentspan
+            WHERE likeness = (value -> 0)::bigint AND sender IS NOT DISTINCT FROM %(sender)s
+                AND end_ns BETWEEN (value -> 2)::bigint AND (value -> 3)::bigint + {LONGEST_CALL}
+                AND start_ns <= (value -> 3)::bigint
+        """
+        # With two ranges in place of <>, the index skips the witness's own spans, which are usually all there are.
+        return self._select(
+            f"""
+            SELECT content FROM jsonb_array_elements(%(wanted)s::jsonb) wanted (value), LATERAL (
+                {overlapping} AND witness < value ->> 1 UNION ALL {overlapping} AND witness > value ->> 1 OFFSET 0
+            ) span
+            """,
+            [(*kind, *period) for kind, period in periods.items()],
+        )
+
+    def _select(self, query: str, wanted: Collection[object]) -> list[Span]:
+        if not wanted:
+            return []
+        with connection.cursor() as cursor:
+            cursor.execute(query, {"sender": self._sender, "wanted": exactjson.dumps(list(wanted))})
+            return [_decode(content) for (content,) in cursor.fetchall()]
+
+    def save(self, spans: Collection[Span], replacing: Collection[str]) -> None:
+        if replacing:
+            RecentSpan.objects.filter(sender=self._sender, key__in=replacing).delete()
+        if not spans:
+            return
+        now = timezone.now().isoformat()
+        columns = "sender, stored_at, key, parent, content, shared_id, likeness, witness, start_ns, end_ns"
+        with (
+            connection.cursor() as cursor,
+            connection.wrap_database_errors,
+            cursor.copy(f"COPY usage_recentspan ({columns}) FROM STDIN") as copy,
+        ):
+            for span in spans:
+                copy.write_row((self._sender, now, span.key, span.parent, _encode(span).decode(), *_of_call(span)))
+
+
+def _of_call(span: Span) -> tuple[object, ...]:
+    if call := span.call:
+        return span.shared_id, span.likeness, call.witness, call.start, call.end
+    return "", None, "", None, None
+
+
+def forget_old_spans() -> int:
+    """The scheduled task. Returns how many it removed."""
+    cutoff, removed = timezone.now() - KEPT_FOR, 0
+    with connection.cursor() as cursor:
+        while True:
+            cursor.execute(
+                """
+                DELETE FROM usage_recentspan WHERE ctid = ANY(ARRAY(
+                    SELECT ctid FROM usage_recentspan WHERE stored_at < %s LIMIT %s FOR UPDATE SKIP LOCKED
+                ))
+                """,
+                [cutoff, _DELETED_AT_ONCE],
+            )
+            removed += cursor.rowcount
+            if cursor.rowcount < _DELETED_AT_ONCE:
+                return removed
+
+
+def erase_user(user_id: str, tenant: str | None = None) -> None:
+    """Take a user out of the spans' labels, so that a late relative cannot give a call that user again."""
+    naming = RecentSpan.objects.filter(content__contains=_encode(user_id).decode())
+    if tenant:
+        naming = naming.filter(sender__in=("", tenant))
+    for sender in set(naming.values_list("sender", flat=True)):
+        recent = RecentSpans(sender)
+        with transaction.atomic():
+            recent.lock()
+            spans = [_decode(content) for content in naming.filter(sender=sender).values_list("content", flat=True)]
+            for span in spans:
+                span.labels = _without_user(span.labels, user_id)
+                span.resource_labels = _without_user(span.resource_labels, user_id)
+            recent.save(spans, replacing=[span.key for span in spans])
+
+
+def _without_user(labels: Labels, user_id: str) -> Labels:
+    """An app may have put the user's id in a session or a tag too. A tenant of that name is another matter."""
+    return {label: value for label, value in labels.items() if value != user_id or label.endswith("tenant")}
+
+
+def rename_sender(former: str, present: str) -> None:
+    """When a tenant is merged or renamed, its keys' next spans must still find their relatives."""
+    with transaction.atomic():
+        for sender in sorted({former, present}):
+            RecentSpans(sender).lock()
+        taken = RecentSpan.objects.filter(sender=present).values("key")
+        RecentSpan.objects.filter(sender=former).exclude(key__in=taken).update(sender=present)

@@ -1,0 +1,121 @@
+"""What we keep of a span: its ids, its labels and, if it traced a call, what it said of that."""
+
+from decimal import Decimal
+
+import msgspec
+
+from usage.hashing import fingerprint
+from usage.ledger.identity import is_unique
+from usage.metering.counts import Counts
+from usage.models.calls import Status
+
+OK, ERROR, CACHE_HIT = Status.OK.value, Status.ERROR.value, Status.CACHE_HIT.value
+
+WITHIN_TRACE = "~"
+"""Marks a shared id that is too short to mean anything outside its trace, as Ollama's are."""
+
+Labels = dict[str, str]
+
+
+class Observation(msgspec.Struct, gc=False, omit_defaults=True):
+    """One instrumentor's account of a call. A dialect fills in what it can."""
+
+    instrumentor: str
+    start: int
+    """In nanoseconds since 1970, like `end`."""
+    end: int
+    status: str = OK
+    provider: str = ""
+    model: str = ""
+    requested_model: str = ""
+    service_tier: str = ""
+    counts: Counts | None = None
+    unread: tuple[str, ...] = ()
+    reported_cost_usd: Decimal | None = None
+    charged_usd: Decimal | None = None
+
+    response_id: str = ""
+    proxy_id: str = ""
+    """A response id that a proxy may have made up. Two that differ can still be of one call."""
+    request_id: str = ""
+    event_id: str = ""
+    """For a log event, which has no span id: what tells it from every other."""
+
+    exact: bool = False
+    """The provider's own SDK gave the counts, so they beat another instrumentor's."""
+    may_be_wrapper: bool = False
+    """Nothing says what kind of span it is. It is a call only if none of its children is."""
+    usage_expected: bool = True
+    """False where a library is known to write a second span that has the usage."""
+
+    @property
+    def witness(self) -> str:
+        """A witness tells of each call once. A library's spans of no stated kind may repeat its others."""
+        if self.may_be_wrapper:
+            return f"{self.instrumentor} (unmarked)"
+        return self.instrumentor
+
+    @property
+    def has_id(self) -> bool:
+        return bool(self.response_id or self.proxy_id or self.request_id or self.event_id)
+
+
+class Placement(msgspec.Struct, frozen=True, gc=False, array_like=True):
+    """The call in the ledger that a span is counted in."""
+
+    tenant: str
+    external_id: str
+    content_hash: int
+    spans: tuple[str, ...]
+    """The keys of all the spans that saw the call, if there are several."""
+
+
+class Span(msgspec.Struct, gc=False, omit_defaults=True):
+    key: str
+    """The trace id and the span id."""
+    parent: str = ""
+    """The parent's key."""
+    run_id: str = ""
+    labels: Labels = {}
+    resource_labels: Labels = {}
+    call: Observation | None = None
+    placement: Placement | None = None
+
+    def says_the_same_as(self, other: "Span") -> bool:
+        mine = self.parent, self.labels, self.resource_labels, self.call
+        return mine == (other.parent, other.labels, other.resource_labels, other.call)
+
+    @property
+    def observed(self) -> Observation:
+        """The call of a span that is known to have one."""
+        assert self.call is not None
+        return self.call
+
+    @property
+    def has_counts(self) -> bool:
+        return bool(self.call and self.call.counts)
+
+    @property
+    def shared_id(self) -> str:
+        """The id by which another instrumentor's account of the call is found."""
+        call = self.observed
+        # A cache hit replays the response of the call that it saves, id and all.
+        if call.status == CACHE_HIT:
+            return ""
+        given = call.response_id or call.proxy_id or call.request_id
+        if not given or is_unique(given):
+            return given
+        return f"{WITHIN_TRACE}{self.run_id}:{given}"
+
+    @property
+    def likeness(self) -> int | None:
+        """Equal for the spans of one service that have the same counts, and for its failures."""
+        call = self.call
+        if call is None or call.status == CACHE_HIT:
+            return None
+        service = self.resource_labels.get("service")
+        if call.counts:
+            return fingerprint([service, call.counts.input, call.counts.output])
+        if call.status == ERROR:
+            return fingerprint([service])
+        return None

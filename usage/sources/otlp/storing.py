@@ -1,0 +1,76 @@
+"""Bringing the ledger in line with what the spans now say. A late span can relabel a call, move it, or join two."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from usage.ledger.entry import Entry
+from usage.ledger.recording import Outcome, stored_reports, tenant_ids
+from usage.ledger.removing import withdraw_reports
+from usage.ledger.table import locked
+from usage.pipeline import price_and_store
+from usage.sources.otlp.entries import OTLP
+from usage.sources.otlp.spans import Placement, Span
+
+
+@dataclass(slots=True)
+class Revision:
+    """A call as its spans now describe it."""
+
+    spans: list[Span]
+    entry: Entry
+    placement: Placement
+    place: int | None
+    """That of one of its spans among the records that were sent. None if only a relative was."""
+    outcome: Outcome = Outcome.DUPLICATE
+
+    @property
+    def was_sent(self) -> bool:
+        return self.place is not None
+
+    @property
+    def former_placements(self) -> set[Placement]:
+        return {span.placement for span in self.spans if span.placement}
+
+
+def store_revisions(revisions: list[Revision], former: Collection[Placement], job_id: int | None) -> None:
+    """Store the revised calls in place of the former ones, and set each one's outcome."""
+    for revision in revisions:
+        revision.entry.job_id = job_id
+    if not former:
+        _store(revisions)
+        return
+    ids = tenant_ids({placement.tenant for placement in (*former, *(revision.placement for revision in revisions))})
+
+    def key(placement: Placement) -> tuple[int, str]:
+        return ids[placement.tenant], placement.external_id
+
+    with locked(set(ids.values())) as table:
+        held = {
+            (report.tenant_id, report.external_id): report for report in stored_reports(OTLP, set(map(key, former)))
+        }
+        continued, others = [], []
+        for revision in revisions:
+            earlier = [held[key(placement)] for placement in revision.former_placements if key(placement) in held]
+            if earlier:
+                # A call belongs to whatever brought it first, so that undoing a later import leaves it.
+                revision.entry.job_id = min(earlier, key=lambda report: report.id).job_id
+                continued.append(revision)
+            elif revision.was_sent or not revision.former_placements:
+                # Otherwise the call has been deleted since, and a late relative must not bring it back.
+                others.append(revision)
+        if leaving := held.keys() - {key(revision.placement) for revision in continued + others}:
+            withdraw_reports(
+                table,
+                [held[each].id for each in leaving],
+                lambda report: report.source == OTLP and (report.tenant_id, report.external_id) in leaving,
+            )
+        _store(continued + others)
+    for revision in continued:
+        if revision.outcome == Outcome.NEW:
+            revision.outcome = Outcome.UPDATED
+
+
+def _store(revisions: list[Revision]) -> None:
+    outcomes = price_and_store([revision.entry for revision in revisions])
+    for revision, outcome in zip(revisions, outcomes, strict=True):
+        revision.outcome = outcome
