@@ -35,7 +35,13 @@ def run(tmp_path):
 
 @pytest.fixture
 def reply(run):
-    return lambda data, *arguments: json.loads(run(data, "--json", *arguments)[0])
+    """The part of the reply that the REST API has too."""
+
+    def reply(data, *arguments):
+        whole = json.loads(run(data, "--json", *arguments)[0])
+        return {key: whole[key] for key in counted()}
+
+    return reply
 
 
 def lines(*records):
@@ -126,8 +132,8 @@ def test_the_table_shows_the_first_rejections_and_json_shows_all(run, reply):
 
 
 def test_ignored_columns_are_named_on_standard_error(run):
-    assert run(f"calledAt,model,tokens in\n{WHEN},m,5\n", "--json")[1:] == (
-        "Columns that were ignored: 'tokens in'.\n",
+    assert run(f"calledAt,model,room\n{WHEN},m,5\n", "--json")[1:] == (
+        "Columns that were ignored: 'room'.\n",
         None,
     )
 

@@ -19,6 +19,7 @@ A row's fields have the names in `Columns`, however the file spells them; empty 
 are respelled but not checked, so pass them to `usage.values`.
 
 `file.documents()` gives the documents of a JSON file untouched, each with its `line`, its `text` and `checked()`.
+`file.samples()` gives what is needed to tell one format from another.
 `file.header` has the fields that a table has columns for. `file.share_read` goes from 0 to 1, for a progress bar.
 """
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import msgspec
 
@@ -16,7 +16,8 @@ _LONGEST_HEADING = 100
 
 
 @lru_cache(maxsize=1024)
-def _folded(heading: str) -> str:
+def folded(heading: str) -> str:
+    """A heading without its case, spaces and punctuation."""
     return _NOT_A_LETTER.sub("", unicodedata.normalize("NFKC", heading)).lower()
 
 
@@ -34,6 +35,12 @@ class Columns:
     """Other headings for these fields, used where the field has no column under its own name."""
     note_ignored: bool = True
     """Whether the user is told of a table's other columns."""
+    optional: Sequence[str] = ()
+    """Numbers that a row can do without, so that a cell such as n/a counts as empty."""
+    prefixes: Sequence[str] = ()
+    """With "tags." here, every heading such as tags.team is a text field of that name."""
+    mapped: Mapping[str, str] = field(default_factory=dict)
+    """The field that the user chose for a heading, or "" to leave it out. It beats every other name."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -41,33 +48,56 @@ class Columns:
 
     @cached_property
     def _own(self) -> dict[str, str]:
-        return {_folded(name): name for name in self.names}
+        return {folded(name): name for name in self.names}
 
     @cached_property
     def _other(self) -> dict[str, str]:
-        return {_folded(alias): name for alias, name in self.aliases.items()}
+        return {folded(alias): name for alias, name in self.aliases.items()}
+
+    @cached_property
+    def _chosen(self) -> dict[str, str]:
+        return {folded(heading) or heading: name for heading, name in self.mapped.items()}
 
     def own_name(self, heading: object) -> str | None:
         """The field that this heading spells, in any case, with any spaces and punctuation."""
-        return self._own.get(_folded(heading)) if _is_heading(heading) else None
+        if not is_heading(heading):
+            return None
+        for prefix in self.prefixes:
+            if heading.lower().startswith(prefix) and heading[len(prefix) :]:
+                return prefix + heading[len(prefix) :]
+        return self._own.get(folded(heading))
+
+    def chosen_name(self, heading: object) -> str | None:
+        """What the user mapped this heading to, if they did."""
+        if not self.mapped or not is_heading(heading):
+            return None
+        return self.mapped.get(heading, self._chosen.get(folded(heading) or heading))
 
     def name(self, heading: Any) -> str | None:
-        """The same, or the field that it is an alias of."""
-        if not _is_heading(heading):
+        """The field that this heading is mapped to, spells, or is an alias of."""
+        if not is_heading(heading):
             return None
-        return self._own.get(_folded(heading)) or self._other.get(_folded(heading))
+        if (chosen := self.chosen_name(heading)) is not None:
+            return chosen or None
+        return self.own_name(heading) or self._other.get(folded(heading))
 
     def fields(self, headings: Sequence[Any]) -> dict[int, str]:
         """The field under each of these headings that names one. An alias gives way to the field's own name."""
-        own = {self.own_name(heading) for heading in headings}
-        return {
-            index: name
-            for index, heading in enumerate(headings)
-            if (name := self.name(heading)) and (name not in own or self.own_name(heading))
-        }
+        named = {index: name for index, heading in enumerate(headings) if (name := self.name(heading))}
+        best: dict[str, int] = {}
+        for index, name in named.items():
+            best[name] = max(best.get(name, 0), self._precedence(headings[index]))
+        return {index: name for index, name in named.items() if self._precedence(headings[index]) == best[name]}
+
+    def _precedence(self, heading: str) -> int:
+        if heading in self.mapped:
+            return 3
+        if self.chosen_name(heading):
+            return 2
+        return 1 if self.own_name(heading) else 0
 
 
-def _is_heading(value: object) -> bool:
+def is_heading(value: object) -> TypeGuard[str]:
     return isinstance(value, str) and len(value) <= _LONGEST_HEADING
 
 
@@ -81,6 +111,8 @@ class Row(msgspec.Struct, gc=False):
     """Roughly its bytes in the file, for a caller that holds many rows at once."""
     item: int = 0
     """Its number in a JSON array, from 1, since a whole array may be on one line."""
+    unended: bool = False
+    """It ends a CSV file with no line break, so whoever writes the file may not have finished it."""
 
     @property
     def place(self) -> str:

@@ -51,6 +51,7 @@ class Content:
         self._gzipped = file.read(2) == b"\x1f\x8b"
         file.seek(0, io.SEEK_END)
         self.size = file.tell() - self._start
+        self.unpacked_size = self.size
         if self._gzipped:
             self._check_gzip()
 
@@ -70,6 +71,11 @@ class Content:
         with self.open() as stream:
             return stream.read(size)
 
+    def part(self, start: int, size: int) -> bytes:
+        with self.open() as stream:
+            stream.seek(start)
+            return stream.read(size)
+
     def _check_gzip(self) -> None:
         """Read it through once, so that a bomb or a cut download is refused before anything is stored."""
         cursor, unpacked = self.cursor(), 0
@@ -77,6 +83,7 @@ class Content:
             for chunk in self.chunks(cursor):
                 unpacked += len(chunk)
                 check_expansion(cursor.position, unpacked)
+            self.unpacked_size = unpacked
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise BadInput(f"The gzip file is damaged or cut short ({error}).") from None
 

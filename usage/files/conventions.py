@@ -12,6 +12,8 @@ from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT, ReadOption
 
 Records = Callable[[], Iterable[dict[str, Any]]]
 
+_NO_VALUE = frozenset({"n/a", "n.a.", "na", "#n/a", "nan", "none", "null", "nil", "unknown", "-", "--", "–", "—", "?"})
+
 
 class Conventions:
     def __init__(self, columns: Columns, options: ReadOptions, records: Records, *, semicolons: bool = False) -> None:
@@ -25,6 +27,11 @@ class Conventions:
             **dict.fromkeys(columns.objects, _object),
         }
         """For each field, what respells its cell."""
+        for name in columns.optional:
+            self.readers[name] = _or_nothing(self.readers[name])
+
+    def reader(self, name: str) -> Callable[[Any], Any]:
+        return self.readers.get(name, _text)
 
     def time(self, value: object) -> object:
         if type(value) is str and value[4:5] == value[7:8] == "-" and value[10:11] in "T" and " " not in value:
@@ -77,6 +84,15 @@ class Conventions:
     def _survey(self, names: Sequence[str], sign: Callable[[object], str | None]) -> set[str]:
         signs = (sign(record[name]) for record in self._records() for name in names if name in record)
         return {found for found in signs if found}
+
+
+def _or_nothing(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def read_optional(value: object) -> object:
+        if isinstance(value, str) and value.lower() in _NO_VALUE:
+            return None
+        return read(value)
+
+    return read_optional
 
 
 def _is_digits(value: object) -> TypeGuard[str]:

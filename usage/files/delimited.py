@@ -19,6 +19,10 @@ Cells = tuple[int, list[Any] | BadInput]
 csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD))
 
 
+class UnendedCells(list[Any]):
+    """The cells of a last line that has no line break."""
+
+
 class _Lines:
     """Remembers the lines of the row being read, so that an unclosed quote costs only its own line."""
 
@@ -61,7 +65,10 @@ def delimited_rows(stream: IO[bytes], separator: str) -> Iterator[Cells]:
         number += 1
         lines.taken.clear()
         try:
-            yield number, _trimmed(next(reader))
+            cells = _trimmed(next(reader))
+            if lines.taken[-1][-1] not in _LINE_END and isinstance(cells, list):
+                cells = UnendedCells(cells)
+            yield number, cells
         except StopIteration:
             return
         except csv.Error:

@@ -23,6 +23,7 @@ _REST_OF_LINE = re.compile(rb"[^\n]++")
 _LIST_OF_OBJECTS = re.compile(rb"\[\s*+[{\]]")
 _BRACE_ENDS_LINE = re.compile(rb"\{[ \t\r]*+\n")
 _NEXT_IN_ARRAY = re.compile(rb"[,\n\]](?:(?<!\])\s{0,200}+(?=\{)|(?<=\])\s{0,200}+\Z)")
+_MARKDOWN_FENCE = re.compile(rb"```[a-z0-9]{0,10}+(?=\s|\Z)")
 _NEXT_LINE = re.compile(rb"\n")
 _OPEN_OBJECT, _CLOSE_OBJECT, _OPEN_ARRAY, _CLOSE_ARRAY = b"{}[]"
 _CLOSERS = {_OPEN_OBJECT: _CLOSE_OBJECT, _OPEN_ARRAY: _CLOSE_ARRAY}
@@ -61,6 +62,9 @@ class DocumentReader:
         first, item = True, 0
         while self._skip_gap():
             byte = self._window[self._at]
+            if fence := _MARKDOWN_FENCE.match(self._window, self._at):
+                self._move(fence.end())
+                continue
             if byte == _OPEN_ARRAY and not self._in_array and (first or _LIST_OF_OBJECTS.match(self._window, self._at)):
                 self._in_array, self._at, item = True, self._at + 1, 0
             elif byte == _CLOSE_ARRAY and self._in_array:

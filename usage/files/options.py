@@ -25,6 +25,10 @@ def add_file_arguments(parser: ArgumentParser, *, tables: bool = True) -> None:
     """Without `tables`, only what applies to JSON."""
     formats = "JSON Lines, JSON, CSV or xlsx" if tables else "JSON Lines or JSON"
     parser.add_argument("file", metavar="FILE", help=f"{formats}, gzipped or not; - is standard input.")
+    add_reading_options(parser, tables=tables)
+
+
+def add_reading_options(parser: ArgumentParser, *, tables: bool = True) -> None:
     parser.add_argument("--encoding", help="Such as cp1251, where the file is not Unicode and does not show it.")
     if tables:
         parser.add_argument("--date-order", choices=(DAY_FIRST, MONTH_FIRST), help="How to read 01/02/2026.")

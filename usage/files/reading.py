@@ -3,7 +3,9 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 from usage.errors import BadInput, shown
 from usage.files import encoding
@@ -12,12 +14,17 @@ from usage.files.content import Content, Cursor, Origin, content_of
 from usage.files.conventions import Conventions
 from usage.files.delimited import SEPARATORS, Cells, delimited_rows
 from usage.files.documents import Document, DocumentReader
-from usage.files.objects import json_rows
+from usage.files.endings import Ending
+from usage.files.objects import json_rows, objects_in
 from usage.files.options import ReadOptions
-from usage.files.tables import Header, Table, find_header
+from usage.files.tables import Header, Table, find_header, top_rows
+
+if TYPE_CHECKING:
+    from usage.files.workbook import Workbook
 
 _HEAD = 64 * 1024
 _SEARCHED_SHEETS = 50
+_SAMPLED_DOCUMENTS = 200
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*+(\{|\[\s*+([\[\]{"\d]|null|\Z))')
 _JSON_LINE = re.compile(rb'[\r\n](\[\s*+)?\{\s*+"[^"\n]++"\s*+:')
 _OTHER_FORMATS = {
@@ -33,6 +40,10 @@ _OTHER_FORMATS = {
 }
 
 
+class NoHeader(BadInput):
+    """The file is no table of the columns that were asked for."""
+
+
 @contextmanager
 def open_file(origin: Origin, options: ReadOptions | None = None) -> Iterator["InputFile"]:
     with ExitStack() as resources:
@@ -45,6 +56,8 @@ class InputFile:
         """What the reader assumed or left out, for the user to see."""
         self.header: frozenset[str] = frozenset()
         """The fields that a table has columns for, once its first row has been read."""
+        self.headings: list[str] = []
+        """A table's headings as the file spells them, from the same moment."""
         self._options, self._resources = options, resources
         head = content.head(_HEAD)
         for start, kind in _OTHER_FORMATS.items():
@@ -63,6 +76,23 @@ class InputFile:
             raise BadInput("The file is a workbook or a zip archive, but JSON is needed here.")
         return self._documents(self._restart())
 
+    def samples(self) -> Iterator[dict[str, Any]]:
+        """What shows a file's format: the rows that could be its header, as keys, or else its first objects."""
+        head = b"" if self._is_workbook else self._content.head(_HEAD)
+        if not _JSON_START.match(head):
+            for headings in self._top_rows():
+                yield dict.fromkeys(headings)
+        if _JSON_START.match(head) or _JSON_LINE.search(head):
+            for document in islice(self._documents(None), _SAMPLED_DOCUMENTS):
+                yield from objects_in(document.value)
+
+    def ending(self) -> Ending:
+        return Ending.of(self._content)
+
+    def continues(self, ending: Ending) -> bool:
+        """Whether this is a later state of the file that ended so, in which its last line has grown."""
+        return not self._is_workbook and ending.is_continued_in(self._content)
+
     def rows(self, columns: Columns) -> Iterator[Row]:
         if self._is_workbook:
             return self._workbook_rows(columns)
@@ -77,7 +107,7 @@ class InputFile:
             # JSON under a first line that is not, such as a comment.
             return self._json_rows(columns)
         if separator is None:
-            raise _no_header(columns)
+            raise self._no_header(columns)
         return self._table_rows(
             lambda cursor: delimited_rows(self._content.open(cursor), separator), headers[separator], columns, separator
         )
@@ -90,8 +120,25 @@ class InputFile:
         if name is None and not encoding.is_utf8(content):
             name = encoding.likely_encoding(content, is_json=bool(_JSON_START.match(head)))
             found = "Some bytes are not UTF-8" if name == encoding.UTF8 else f"The file was read as {name}"
-            self.notes.append(f"{found}; --encoding names another encoding.")
+            self._note(f"{found}; --encoding names another encoding.")
         return encoding.in_utf8(content, name or encoding.UTF8, self._resources)
+
+    def _note(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
+    def _top_rows(self) -> Iterator[list[str]]:
+        if self._is_workbook:
+            tables = [self._book.rows(name) for name in self._sheets()]
+        else:
+            tables = [delimited_rows(self._content.open(), mark) for mark in SEPARATORS]
+        for table in tables:
+            yield from top_rows(table)
+
+    def _no_header(self, columns: Columns) -> "NoHeader":
+        wanted = ", ".join([*columns.times[:1], *columns.texts[:3], *columns.counts[:2], *columns.amounts[:2]])
+        self.headings = max(self._top_rows(), key=len, default=[])
+        return NoHeader(f"The file is not JSON, and no row near its top is a header with columns such as {wanted}.")
 
     def _restart(self) -> Cursor:
         self._cursor = self._content.cursor()
@@ -105,7 +152,7 @@ class InputFile:
             return (row.fields for row in json_rows(self._documents(None), columns))
 
         time = Conventions(columns, self._options, records).time
-        for row in json_rows(self._documents(self._restart()), columns):
+        for row in json_rows(self._documents(self._restart()), columns, time):
             for name in columns.times:
                 if name in row.fields:
                     try:
@@ -114,22 +161,30 @@ class InputFile:
                         row.error = error.within(name)
             yield row
 
-    def _workbook_rows(self, columns: Columns) -> Iterator[Row]:
+    @cached_property
+    def _book(self) -> "Workbook":
         # openpyxl takes a fifth of a second to import, which no other format should pay.
         from usage.files.workbook import Workbook
 
-        book = Workbook(self._content.open(self._restart()), self._content.size, self._resources)
-        wanted = self._options.sheet
+        return Workbook(self._content.open(self._restart()), self._content.size, self._resources)
+
+    def _sheets(self) -> list[str]:
+        book, wanted = self._book, self._options.sheet
         if wanted and wanted not in book.sheets:
             raise BadInput(f"There is no sheet {shown(wanted)}; the workbook has {_listed(book.sheets)}.")
-        names = [wanted] if wanted else [name for name in book.sheets if name not in book.hidden][:_SEARCHED_SHEETS]
-        headers = {name: header for name in names if (header := find_header(book.rows(name), columns))}
+        if wanted:
+            return [wanted]
+        return [name for name in book.sheets if name not in book.hidden][:_SEARCHED_SHEETS]
+
+    def _workbook_rows(self, columns: Columns) -> Iterator[Row]:
+        book = self._book
+        headers = {name: header for name in self._sheets() if (header := find_header(book.rows(name), columns))}
         if not headers:
-            raise _no_header(columns)
+            raise self._no_header(columns)
         tables = [name for name in headers if len(headers[name].fields) > 1] or list(headers)
         sheet, *others = tables
         if others:
-            self.notes.append(f"Only the sheet {shown(sheet)} was read, not {_listed(others)}; --sheet names another.")
+            self._note(f"Only the sheet {shown(sheet)} was read, not {_listed(others)}; --sheet names another.")
         return self._table_rows(lambda _: book.rows(sheet), headers[sheet], columns, None)
 
     def _table_rows(
@@ -137,21 +192,15 @@ class InputFile:
     ) -> Iterator[Row]:
         table = Table(header, columns, ragged=separator is None)
         self.header = frozenset(header.fields.values())
+        self.headings = [str(cell) for cell in header.cells if cell != ""]
         if columns.note_ignored and (ignored := header.ignored):
-            self.notes.append(f"Columns that were ignored: {', '.join(ignored[:20])}.")
+            self._note(f"Columns that were ignored: {', '.join(ignored[:20])}.")
         conventions = Conventions(
             columns, self._options, lambda: table.records(read(None)), semicolons=separator == ";"
         )
-        yield from table.rows(read(self._cursor), conventions)
+        yield from table.rows(read(None if separator is None else self._restart()), conventions)
         if table.skipped_totals:
-            self.notes.append(f"Rows of totals that were skipped: {table.skipped_totals}.")
-
-
-def _no_header(columns: Columns) -> BadInput:
-    return BadInput(
-        "The file is not JSON, and no row near its top is a header with columns such as "
-        f"{', '.join([*columns.times[:1], *columns.texts[:3], *columns.counts[:2], *columns.amounts[:2]])}."
-    )
+            self._note(f"Rows of totals that were skipped: {table.skipped_totals}.")
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -1,68 +1,95 @@
-"""Calls from a file, stored batch by batch in flat memory."""
+"""The calls of a file, read and stored batch by batch in flat memory."""
 
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field
+from typing import Any
 
 from usage.errors import BadInput
-from usage.files import Columns, InputFile, Row
-from usage.ledger.entry import Entry
-from usage.pipeline import price_and_store
+from usage.files import InputFile
+from usage.files.endings import Ending
+from usage.models.tenants import DEFAULT_TENANT
+from usage.sources.exports.base import Export, ImportOptions, Skipped
+from usage.sources.exports.calls import COLUMNS as COLUMNS
+from usage.sources.exports.calls import OwnCalls
 from usage.sources.ingest import IngestReply, Rejection, sent_id
-from usage.sources.records import COUNT_FIELDS, FIELD_NAMES, entry_from
-from usage.sources.row_ids import RowIds
 
 BATCH_ROWS = 5000
 BATCH_BYTES = 8 * 1024 * 1024
 
-_COUNTS = (*COUNT_FIELDS, "latencyMs", "promptChars", "responseChars")
-_OBJECTS = ("usage", "response", "metadata", "payloadSummary", "tags")
-_NOT_TEXT = {"calledAt", "reportedCostUsd", *_COUNTS, *_OBJECTS}
-COLUMNS = Columns(
-    texts=[name for name in FIELD_NAMES.values() if name not in _NOT_TEXT],
-    times=["calledAt"],
-    counts=_COUNTS,
-    amounts=["reportedCostUsd"],
-    objects=_OBJECTS,
-    aliases={
-        **dict.fromkeys(("timestamp", "time", "date", "createdAt"), "calledAt"),
-        **{f"usage.{name}": name for name in COUNT_FIELDS},
-        "promptTokens": "inputTokens",
-        "completionTokens": "outputTokens",
-    },
-)
-
 
 @dataclass
-class _Batch:
-    entries: list[Entry] = field(default_factory=list)
+class Batch:
+    export: Export[Any]
+    calls: list[Any] = field(default_factory=list)
+    indexes: list[int] = field(default_factory=list)
+    """The place of each call's row in its file."""
     rejected: list[Rejection] = field(default_factory=list)
+    skipped: Counter[str] = field(default_factory=Counter)
+    size: int = 0
+    unended: Any = None
+    """The call of a table's last row, if that has no line break."""
+    ending: Ending | None = None
+    """How the file of that row ended."""
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.calls) + len(self.rejected) >= BATCH_ROWS or self.size > BATCH_BYTES
+
+    def extend(self, other: "Batch") -> None:
+        self.calls += other.calls
+        self.indexes += other.indexes
+        self.rejected += other.rejected
+        self.skipped += other.skipped
+        self.size += other.size
+        if other.ending:
+            self.unended, self.ending = other.unended, other.ending
+
+    def store(self, job_id: int | None) -> IngestReply:
+        reply = self.export.store(self.calls, self.indexes, job_id)
+        if reply.rejected:
+            reply.rejected = sorted(self.rejected + reply.rejected, key=lambda rejection: rejection.index)
+        else:
+            reply.rejected = self.rejected
+        return reply
 
 
 def import_calls(file: InputFile, tenant: str) -> Iterator[IngestReply]:
-    """Yields a reply for each batch once it is committed. `tenant` gets the calls that name none."""
-    with closing(RowIds()) as ids, ThreadPoolExecutor(1) as parser:
-        batches = _batches(file.rows(COLUMNS), tenant, ids)
+    """A file in our own format, with no job. Yields a reply for each batch once it is committed."""
+    for batch in batches_of(OwnCalls(file, ImportOptions("" if tenant == DEFAULT_TENANT else tenant))):
+        yield batch.store(None)
+
+
+def batches_of(export: Export[Any], file_name: str = "") -> Iterator[Batch]:
+    """With a `file_name`, each rejection starts with it."""
+    with closing(_batches(export, file_name)) as batches, ThreadPoolExecutor(1) as parser:
         upcoming = parser.submit(next, batches, None)
         while batch := upcoming.result():
             # Python parses the next batch while PostgreSQL stores this one.
             upcoming = parser.submit(next, batches, None)
-            ids.match_earlier_imports(batch.entries)
-            reply = IngestReply(rejected=batch.rejected)
-            reply.count(price_and_store(batch.entries))
-            yield reply
-
-
-def _batches(rows: Iterable[Row], tenant: str, ids: RowIds) -> Iterator[_Batch]:
-    batch, size, derive_id = _Batch(), 0, ids.derive
-    for index, row in enumerate(rows):
-        try:
-            batch.entries.append(entry_from(row.checked(), tenant=tenant, now=None, derive_id=derive_id))
-        except BadInput as error:
-            batch.rejected.append(Rejection(index, sent_id(row.fields), f"{row.place}: {error}"))
-        size += row.size
-        if size > BATCH_BYTES or (index + 1) % BATCH_ROWS == 0:
             yield batch
-            batch, size = _Batch(), 0
+
+
+def _batches(export: Export[Any], file_name: str) -> Generator[Batch, None, None]:
+    batch, read = Batch(export), export.read
+    for index, row in enumerate(export.rows()):
+        try:
+            call = read(row)
+        except BadInput as error:
+            place = f"{file_name}, {row.place}" if file_name else row.place
+            batch.rejected.append(Rejection(index, sent_id(row.fields), f"{place}: {error}"))
+        else:
+            if type(call) is Skipped:
+                batch.skipped[call.reason] += 1
+                continue
+            batch.calls.append(call)
+            batch.indexes.append(index)
+            if row.unended and row.unit == "row":
+                batch.unended, batch.ending = call, export.file.ending()
+        batch.size += row.size
+        if batch.is_full:
+            yield batch
+            batch = Batch(export)
     yield batch

@@ -171,6 +171,17 @@ def entry_from(
     return entry
 
 
+def sealed_with_response(entry: Entry, response: object) -> Entry:
+    """For another source's entry, which has its id and labels: take its usage from a provider's response."""
+    fragment, reading = _read(_Record({}, {}, {}, response))
+    id_in_response = fragment.pop("id", "")
+    entry.response_id = entry.response_id or id_in_response
+    _fill(entry, fragment, reading)
+    entry.seal()
+    entry.advisors = tuple(_advisor(entry, number, part) for number, part in enumerate(reading.advisors, 1))
+    return entry
+
+
 def _checked(record: object, notes: FieldNotes) -> _Record:
     if not isinstance(record, dict):
         raise BadInput(f"a call must be a JSON object, not {shown(record)}")

@@ -7,67 +7,122 @@ import msgspec
 from django.core.management import CommandError
 
 from usage import values
-from usage.files import InputFile, ReadOptions, add_file_arguments, open_file
+from usage.files import ReadOptions
+from usage.files.options import add_reading_options
+from usage.formatting import dollars
 from usage.management.base import LedgerCommand, printable
-from usage.models.tenants import DEFAULT_TENANT
 from usage.replies import to_json
-from usage.sources.importing import import_calls
-from usage.sources.ingest import IngestReply, Rejection
+from usage.sources.exports import FORMAT_NAMES
+from usage.sources.exports.base import ImportOptions
+from usage.sources.exports.calls import checked_map
+from usage.sources.imports.importer import ImportReply
+from usage.sources.imports.inputs import checked_inputs
+from usage.sources.imports.jobs import import_files
+from usage.sources.imports.preview import Preview, Share, preview
+from usage.sources.ingest import Rejection
 
 _REJECTIONS_SHOWN = 50
 
 
 class Command(LedgerCommand):
-    help = "Store the calls in a file. Importing it again adds nothing."
+    help = "Store the calls in files or folders, ours or another tool's. Importing them again adds nothing."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
-        add_file_arguments(parser)
-        parser.add_argument("--tenant", default=DEFAULT_TENANT, help="Gets the calls that name no tenant.")
+        parser.add_argument(
+            "paths",
+            metavar="PATH",
+            nargs="+",
+            help="JSON Lines, JSON, CSV or xlsx, gzipped or not, or a folder of them; - is standard input.",
+        )
+        parser.add_argument("--dry-run", action="store_true", help="Show what would be stored, and store nothing.")
+        parser.add_argument("--tenant", help="Gets the calls that name no tenant. The default is `default`.")
+        parser.add_argument("--format", choices=FORMAT_NAMES, help="The default is what each file shows.")
+        parser.add_argument("--called-at", metavar="TIME", help="Dates the rows that have no time.")
+        parser.add_argument(
+            "--map",
+            metavar="COLUMN=FIELD",
+            action="append",
+            help="What a column holds, such as 'Tokens In=inputTokens'. COLUMN= leaves it out. It can be repeated.",
+        )
+        add_reading_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        tenant = values.required("--tenant", values.tenant_slug, options["tenant"])
-        with open_file(options["file"], ReadOptions.of_command(options)) as file, tempfile.TemporaryFile() as spool:
-            total, rejected = self._import(file, tenant, spool)
-            if total == IngestReply() and not rejected:
-                file.notes.append("The file holds no calls.")
-            for note in file.notes:
-                self.stderr.write(printable(note), style_func=str)
+        with tempfile.TemporaryFile() as spool:
+            reply = self._import(options, spool)
+            for warning in reply.warnings:
+                self.stderr.write(printable(warning), style_func=str)
             spool.seek(0)
             if options["json"]:
-                self._print_reply(total, spool)
+                self._print_reply(reply, spool)
             else:
-                self._print_counts(total, rejected, spool)
-        if rejected:
+                self._print_counts(reply, spool)
+        if reply.rejected_rows:
             raise CommandError(
-                f"Rejected rows: {rejected:,}. Correct them and import the file again; no call is counted twice."
+                f"Rejected rows: {reply.rejected_rows:,}. Correct them and import the file again; "
+                "no call is counted twice."
             )
 
-    def _import(self, file: InputFile, tenant: str, spool: IO[bytes]) -> tuple[IngestReply, int]:
+    def _import(self, options: dict[str, Any], spool: IO[bytes]) -> ImportReply:
         """Rejections go to `spool`, one a line: a wrong file can have millions."""
-        total, rejected = IngestReply(), 0
-        with self.progress() as progress:
+        paths = [str(path) for path in options["paths"]]
+        with checked_inputs(paths, _import_options(options)) as inputs, self.progress() as progress:
             bar = progress.add_task("Importing", total=1)
-            for reply in import_calls(file, tenant):
-                total.accepted += reply.accepted
-                total.updated += reply.updated
-                total.duplicates += reply.duplicates
-                rejected += len(reply.rejected)
-                spool.write(msgspec.json.Encoder().encode_lines(reply.rejected))
-                progress.update(bar, completed=file.share_read)
-        return total, rejected
 
-    def _print_reply(self, total: IngestReply, spool: IO[bytes]) -> None:
-        before, after = to_json(total).decode().split("[]", 1)
+            def on_batch(rejected: list[Rejection], share_done: float) -> None:
+                spool.write(msgspec.json.Encoder().encode_lines(rejected))
+                progress.update(bar, completed=share_done)
+
+            if options["dry_run"]:
+                return preview(inputs, on_batch)
+            return import_files(paths, inputs, "import_usage", on_batch)
+
+    def _print_reply(self, reply: ImportReply, spool: IO[bytes]) -> None:
+        before, after = to_json(reply).decode().split("[]", 1)
         self.stdout.write(f"{before}[", ending="")
         for index, line in enumerate(spool):
             self.stdout.write("," * bool(index) + line.decode().rstrip("\n"), ending="")
         self.stdout.write(f"]{after}")
 
-    def _print_counts(self, total: IngestReply, rejected: int, spool: IO[bytes]) -> None:
-        counts = (total.accepted, total.updated, total.duplicates, rejected)
-        self.print_table(["Accepted", "Updated", "Duplicates", "Rejected"], [[f"{n:,}" for n in counts]], 0)
+    def _print_counts(self, reply: ImportReply, spool: IO[bytes]) -> None:
+        counts = (reply.accepted, reply.updated, reply.duplicates, reply.rejected_rows, reply.skipped)
+        header = ["Accepted", "Updated", "Duplicates", "Rejected", "Skipped"]
+        self.print_table(header, [[f"{count:,}" for count in counts]], 0)
+        for reason, rows in reply.skipped_because.items():
+            self.stdout.write(f"Skipped. {reason}: {rows:,}.")
+        if reply.dry_run:
+            self._print_preview(reply.preview)
+            self.stdout.write(f"Read as {reply.format}. This was a dry run, so nothing was stored.")
+        elif reply.accepted:
+            self.stdout.write(f"Read as {reply.format}. To take it back: costtracker undo_import {reply.job_id}")
         for line in islice(spool, _REJECTIONS_SHOWN):
             self.stdout.write(printable(msgspec.json.decode(line, type=Rejection).error))
-        if rejected > _REJECTIONS_SHOWN:
-            self.stdout.write(f"And {rejected - _REJECTIONS_SHOWN:,} more, which --json lists.")
+        if reply.rejected_rows > _REJECTIONS_SHOWN:
+            self.stdout.write(f"And {reply.rejected_rows - _REJECTIONS_SHOWN:,} more, which --json lists.")
+
+    def _print_preview(self, found: Preview) -> None:
+        if not found.total.calls:
+            return
+        self.stdout.write(f"\nThe new calls, from {found.first_day} to {found.last_day}:")
+        for title, shares in (("Tenant", found.tenants), ("Model", found.models)):
+            rows = [[share.name or "(none)", *_figures(share)] for share in shares]
+            header = [title, "Calls", "Input", "Output", "Cost", "Unpriced"]
+            self.print_table(header, [*rows, ["Total", *_figures(found.total)]])
+            self.stdout.write("")
+
+
+def _import_options(options: dict[str, Any]) -> ImportOptions:
+    tenant = options["tenant"]
+    return ImportOptions(
+        tenant="" if tenant is None else values.required("--tenant", values.tenant_slug, tenant),
+        format=options["format"] or "",
+        called_at=values.optional("--called-at", values.moment, options["called_at"]),
+        mapped=checked_map(options["map"] or ()),
+        reading=ReadOptions.of_command(options),
+    )
+
+
+def _figures(share: Share) -> list[str]:
+    counts = [f"{count:,}" for count in (share.calls, share.input_tokens, share.output_tokens)]
+    cost = None if share.unpriced_calls == share.calls else share.cost_usd
+    return [*counts, dollars(cost), f"{share.unpriced_calls:,}"]

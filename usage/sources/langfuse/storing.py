@@ -21,6 +21,7 @@ from usage.metering.matching import plain_name
 from usage.models.calls import Source
 from usage.prices.store import current_book
 from usage.sources.langfuse.rows import Traced
+from usage.sources.langfuse.unnamed_project import stand_ins
 
 
 def store(page: Sequence[Traced]) -> Counter[str]:
@@ -36,13 +37,15 @@ def store(page: Sequence[Traced]) -> Counter[str]:
         _note([traced for traced in latest.values() if traced.entry.input_tokens is not None], book)
         repeats = _repeats_around(latest.keys())
         withdrawn = _withdraw(repeats)
+        exported = _withdraw(stand_ins(latest.keys()))
         entries = [traced.entry for key, traced in latest.items() if key not in repeats]
         outcomes = pipeline.store(entries, IdScope.INSTALLATION)
     # A parent that takes the place of its stored child adds no call.
     replacing = min(withdrawn, outcomes.count(Outcome.NEW))
+    named = min(exported, outcomes.count(Outcome.NEW) - replacing)
     return Counter(
-        new=outcomes.count(Outcome.NEW) - replacing,
-        updated=outcomes.count(Outcome.UPDATED),
+        new=outcomes.count(Outcome.NEW) - replacing - named,
+        updated=outcomes.count(Outcome.UPDATED) + named,
         duplicates=outcomes.count(Outcome.DUPLICATE) + len(page) - len(latest),
         tracedTwice=len(latest) - len(outcomes) + replacing,
         rejected=outcomes.count(Outcome.PRUNED),

@@ -1,0 +1,40 @@
+"""The formats that `import_usage` reads. To add one, write a subclass of `base.Export`, and list it here."""
+
+from typing import Any
+
+from usage.errors import BadInput, shown
+from usage.files import InputFile
+from usage.sources.exports import batch, bedrock, calls, claude_code, codex, cursor, langfuse, openrouter
+from usage.sources.exports.base import Export
+from usage.sources.exports.other_files import refuse_if_no_calls
+
+Format = type[Export[Any]]
+
+FORMATS: tuple[Format, ...] = (
+    calls.OwnCalls,
+    claude_code.ClaudeCodeLog,
+    codex.CodexLog,
+    openrouter.OpenRouterActivity,
+    cursor.CursorUsage,
+    langfuse.LangfuseExport,
+    batch.BatchResults,
+    bedrock.BedrockLog,
+)
+FORMAT_NAMES = tuple(each.name for each in FORMATS)
+
+
+def format_named(name: str) -> Format:
+    for each in FORMATS:
+        if each.name == name:
+            return each
+    raise BadInput(f"must be one of {', '.join(FORMAT_NAMES)}, not {shown(name)}", "--format")
+
+
+def format_of(file: InputFile) -> Format:
+    """That of the first object or header that one knows. Any other file is taken for our own."""
+    for sample in file.samples():
+        for each in FORMATS:
+            if each.recognises(sample):
+                return each
+        refuse_if_no_calls(sample)
+    return calls.OwnCalls

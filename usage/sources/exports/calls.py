@@ -1,0 +1,119 @@
+"""Our own format: the fields of the REST API, as JSON or as a table's columns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+from usage.errors import BadInput, shown
+from usage.files import Columns, InputFile, Row
+from usage.ledger.entry import Entry
+from usage.sources.exports.base import EntryExport, ImportOptions, Json
+from usage.sources.exports.understanding import Survey, survey
+from usage.sources.given_counts import COUNT_FIELDS
+from usage.sources.ingest import IngestReply
+from usage.sources.records import FIELD_NAMES, OTHER_NAMES, FieldNotes, entry_from
+from usage.sources.row_ids import RowIds
+
+TAG = "tags."
+_COUNTS = (*COUNT_FIELDS, "latencyMs", "promptChars", "responseChars")
+_AMOUNTS = ("reportedCostUsd", "estimatedCostUsd")
+_OBJECTS = ("usage", "response", "metadata", "payloadSummary", "tags")
+_NOT_TEXT = {"calledAt", *_AMOUNTS, *_COUNTS, *_OBJECTS}
+COLUMNS = Columns(
+    texts=[name for name in (*FIELD_NAMES.values(), *OTHER_NAMES) if name not in _NOT_TEXT],
+    times=["calledAt"],
+    counts=_COUNTS,
+    amounts=_AMOUNTS,
+    objects=_OBJECTS,
+    aliases={
+        **dict.fromkeys(("timestamp", "time", "date", "createdAt"), "calledAt"),
+        **{f"usage.{name}": name for name in COUNT_FIELDS},
+        "promptTokens": "inputTokens",
+        "completionTokens": "outputTokens",
+    },
+    optional=(*_AMOUNTS, "latencyMs", "promptChars", "responseChars"),
+    prefixes=[TAG],
+)
+_NAMES = frozenset(COLUMNS.names)
+
+
+def checked_map(pairs: Sequence[str]) -> dict[str, str]:
+    """From COLUMN=FIELD as a user types it. No field after the sign leaves the column out."""
+    mapped = {}
+    for pair in pairs:
+        column, sign, field = pair.rpartition("=")
+        if not (sign and column.strip()):
+            raise BadInput(f"must be COLUMN=FIELD, such as 'Tokens In=inputTokens', not {shown(pair)}", "--map")
+        name = COLUMNS.name(field.strip()) if field.strip() else ""
+        if name is None:
+            usual = "calledAt, model, inputTokens, outputTokens, cacheReadTokens, tenant, skillId or tags.KEY"
+            raise BadInput(f"{shown(field)} is not a field of a call, such as {usual}", "--map")
+        if name and name in mapped.values():
+            raise BadInput(f"two columns are mapped to {name}", "--map")
+        mapped[column.strip()] = name
+    return mapped
+
+
+class OwnCalls(EntryExport):
+    name = "costtracker"
+    title = "costtracker's own fields"
+    # Rows with no id are numbered within their file.
+    shares_batches = False
+
+    def __init__(self, file: InputFile, options: ImportOptions) -> None:
+        super().__init__(file, options)
+        self._columns = replace(COLUMNS, mapped=options.mapped) if options.mapped else COLUMNS
+        self._notes = FieldNotes()
+
+    @staticmethod
+    def recognises(sample: Json) -> bool:
+        return "calledAt" in sample or "called_at" in sample
+
+    def survey(self) -> Survey:
+        return survey(self.file, self._columns)
+
+    def check(self) -> None:
+        self.survey().check(self.options)
+
+    def rows(self) -> Iterator[Row]:
+        with closing(RowIds()) as self._ids:
+            yield from self.file.rows(self._columns)
+
+    def read(self, row: Row) -> Entry:
+        fields = row.checked()
+        if not _NAMES.issuperset(fields):
+            fields = _with_tags(fields)
+        return entry_from(
+            fields,
+            tenant=self.tenant,
+            now=self.options.called_at,
+            derive_id=self._ids.derive,
+            tenant_chosen=bool(self.options.tenant),
+            notes=self._notes,
+        )
+
+    def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
+        if staying := self._ids.match_earlier_imports(calls, tenant_by_other_name=self._notes.tenant_by_other_name):
+            self.doubts[
+                "Calls that stay in the tenant `default`, where an earlier release stored them without reading their "
+                "workspaceId or teamId (to move them, use delete_calls and import the file again)"
+            ] += staying
+        return super().store(calls, indexes, job_id)
+
+    def warnings(self) -> list[str]:
+        return self.file.notes + self._notes.warnings
+
+
+def _with_tags(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Gather the columns tags.KEY into `tags`."""
+    others, tags = {}, {}
+    for name, value in fields.items():
+        if name.startswith(TAG):
+            tags[name.removeprefix(TAG)] = value
+        else:
+            others[name] = value
+    given = others.get("tags") or {}
+    if tags and isinstance(given, dict):
+        others["tags"] = given | tags
+    return others

@@ -1,0 +1,31 @@
+"""Files that people take for usage, but that hold no calls."""
+
+from usage.sources.exports.base import Json, NotUnderstood, has_keys, listed
+
+_SUMS = (
+    "The file is {console}'s usage export, which holds daily sums and no calls. To compare with what was billed, "
+    "download the console's cost export instead, and give it to `reconcile`."
+)
+_BILL = "The file is {console}'s cost export, which holds daily sums and no calls. Give it to `reconcile`."
+_LITELLM_SUMS = (
+    "The file holds LiteLLM's daily sums and no calls. Ask /spend/logs with summarize=false, or /spend/logs/v2."
+)
+
+# The columns that tell each, and what to say.
+_KINDS = (
+    (("num_model_requests",), _SUMS.format(console="OpenAI")),
+    (("start_time_iso", "end_time_iso", "input_tokens"), _SUMS.format(console="OpenAI")),
+    (("usage_input_tokens_no_cache",), _SUMS.format(console="Anthropic")),
+    (("usage_date_utc", "usage_output_tokens"), _SUMS.format(console="Anthropic")),
+    (("amount_value", "amount_currency"), _BILL.format(console="OpenAI")),
+    (("usage_date_utc", "cost_usd"), _BILL.format(console="Anthropic")),
+    (("startTime", "spend", "users", "models"), _LITELLM_SUMS),
+)
+
+
+def refuse_if_no_calls(sample: Json) -> None:
+    for columns, message in _KINDS:
+        if has_keys(sample, *columns):
+            raise NotUnderstood(f"{message} Its columns are {listed(sample)}.")
+    if any(isinstance(value, dict) and "litellm_provider" in value for value in sample.values()):
+        raise NotUnderstood("The file is LiteLLM's price list, and holds no calls. Give it to `import_prices`.")
