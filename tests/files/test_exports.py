@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
+from django.core.management import call_command
 
 from tests.files.importing import (
     SAMPLES,
@@ -22,6 +23,7 @@ from tests.files.importing import (
 )
 from tests.files.reading import workbook
 from tests.helpers import add_price, assert_ledger_agrees, store
+from usage.ledger.archive import archive_lines
 from usage.models import Call, Job, LangfuseProject
 from usage.sources import importing
 from usage.sources.langfuse import storing
@@ -279,3 +281,33 @@ def test_a_downloaded_trace_gives_its_labels_to_its_calls(tmp_path):
     )
     assert totals()["inputTokens"] == 38617
     assert set(Call.objects.values_list("skill_id", "case_id", "reported_cost_usd")) == {("review", "s", None)}
+
+
+# Pruning and undoing
+
+
+def test_an_archive_gives_back_every_sources_calls_with_their_costs(tmp_path):
+    add_price(provider="openai", model="gpt-5-mini", input="2", output="20")
+    imported(*(SAMPLES / name for name in FORMATS), *DATED)
+    columns = ("source", "external_id", "called_at", "input_tokens", "cost_usd", "cost_basis", "tags")
+    before = list(Call.objects.order_by("source", "external_id").values_list(*columns))
+    lines = archive_lines(list(Call.objects.values_list("id", flat=True)))
+    (tmp_path / "calls.jsonl.gz").write_bytes(gzip.compress(b"".join(lines)))
+    (tmp_path / ".calls.jsonl.gz.partial").write_bytes(b"\x1f\x8b")
+    call_command("undo_import", Job.objects.get().pk, "--apply", stdout=io.StringIO())
+    assert not Call.objects.exists()
+
+    reply = imported(tmp_path)
+    assert (reply["format"], reply["accepted"]) == ("archive", len(before))
+    assert list(Call.objects.order_by("source", "external_id").values_list(*columns)) == before
+    assert changes(imported(tmp_path)) == (0, 0)
+    assert_ledger_agrees()
+
+
+@pytest.mark.parametrize("name", ["claude_code.jsonl", "langfuse_events.csv", "cursor_usage.csv"])
+def test_the_calls_of_a_pruned_day_are_rejected(name):
+    call_command("prune", "--before", "2026-11-04", "--apply", stdout=io.StringIO())
+    reply = imported(SAMPLES / name)
+    assert len(reply["rejected"]) == 3
+    assert "pruned" in reply["rejected"][0]["error"]
+    assert reply["accepted"] == Call.objects.count() > 0

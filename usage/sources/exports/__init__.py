@@ -4,13 +4,14 @@ from typing import Any
 
 from usage.errors import BadInput, shown
 from usage.files import InputFile
-from usage.sources.exports import batch, bedrock, calls, claude_code, codex, cursor, langfuse, openrouter
+from usage.sources.exports import archive, batch, bedrock, calls, claude_code, codex, cursor, langfuse, openrouter
 from usage.sources.exports.base import Export
 from usage.sources.exports.other_files import refuse_if_no_calls
 
 Format = type[Export[Any]]
 
 FORMATS: tuple[Format, ...] = (
+    archive.Archive,
     calls.OwnCalls,
     claude_code.ClaudeCodeLog,
     codex.CodexLog,

@@ -106,7 +106,7 @@ class EntryExport(Export[Entry]):
     def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
         mark_as_imported(calls, job_id)
         reply = IngestReply()
-        reply.count(price_and_store(calls))
+        reply.count(price_and_store(calls), calls, indexes)
         return reply
 
 

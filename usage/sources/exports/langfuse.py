@@ -8,12 +8,14 @@ from usage import exactjson, values
 from usage.errors import BadInput
 from usage.files import Columns, InputFile, Row
 from usage.ledger.entry import Entry
-from usage.ledger.recording import IdScope, stored_reports
+from usage.ledger.horizon import kept_from, pruned_reason
+from usage.ledger.recording import IdScope
+from usage.ledger.stored_reports import stored_reports
 from usage.metering.formats.fields import part, parts
 from usage.models import LangfuseProject
 from usage.models.calls import Source
 from usage.sources.exports.base import Export, ImportOptions, Json, NotUnderstood, Skipped, has_keys, mark_as_imported
-from usage.sources.ingest import IngestReply
+from usage.sources.ingest import IngestReply, Rejection
 from usage.sources.langfuse import storing
 from usage.sources.langfuse.rows import Traced, is_call, traced_from
 from usage.sources.langfuse.unnamed_project import UNNAMED, stored_under_a_project
@@ -105,6 +107,10 @@ class LangfuseExport(Export[Traced]):
         mark_as_imported((traced.entry for traced in page), job_id)
         counts = storing.store(page)
         reply = IngestReply(counts["new"], counts["updated"])
+        if counts["rejected"] and (horizon := kept_from()):
+            for traced, index in zip(calls, indexes, strict=True):
+                if traced.entry.called_at < horizon:
+                    reply.rejected.append(Rejection(index, traced.entry.external_id, pruned_reason()))
         reply.duplicates = len(calls) - reply.accepted - reply.updated - len(reply.rejected)
         return reply
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 from usage.errors import TooLarge
 from usage.files import Row
 from usage.ledger.entry import Entry
-from usage.ledger.recording import stored_reports, tenant_ids
+from usage.ledger.recording import tenant_ids
+from usage.ledger.stored_reports import stored_reports
 from usage.sources.exports.base import EntryExport, Json, Skipped
 from usage.sources.ingest import IngestReply
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from usage.files.endings import Ending
 from usage.ledger.entry import Entry
-from usage.ledger.recording import stored_reports
 from usage.ledger.removing import withdraw_reports
+from usage.ledger.stored_reports import stored_reports
 from usage.ledger.table import locked
 from usage.models import Job
 from usage.sources.importing import Batch
