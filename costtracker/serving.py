@@ -72,7 +72,7 @@ def _gunicorn(listener: socket.socket) -> list[str]:
         f"--bind=fd://{listener.fileno()}",
         f"--workers={workers}",
         "--worker-class=costtracker.web_worker.Worker",
-        "--threads=4",
+        "--threads=8",
         "--preload",
         "--timeout=120",
         f"--graceful-timeout={_GRACE_SECONDS}",

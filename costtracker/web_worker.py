@@ -1,15 +1,18 @@
 """gunicorn's threaded worker, made so that slow senders keep nobody else waiting.
 
 gunicorn reads a request in one of its few threads, with no time limit. Here a thread that has waited a moment for its
-sender is replaced in the pool, and a sender that falls silent is given up on.
+sender is replaced in the pool, and a sender that falls silent is given up on. When the pool falls far behind, new
+requests are answered 503 at once.
 """
 
 import errno
+import json
 import select
 import socket
 import struct
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -19,10 +22,14 @@ from typing import Any
 from django.db import connections
 from gunicorn.workers.gthread import TConn, ThreadWorker
 
+from usage.errors import Overloaded
+
 SILENCE_SECONDS = 20.0
 """A request fails when nothing of it has arrived for so long."""
 MOST_SLOW_SENDERS = 64
 """In one process. Each costs a thread, and the memory of what it has sent."""
+BEHIND_SECONDS = 5.0
+"""While a request has waited so long for a thread, new ones are refused."""
 
 _SLOW_AFTER_SECONDS = 0.25
 _LINGER_SILENCE_SECONDS = 2.0
@@ -31,6 +38,8 @@ _LINGER_BYTES = 1 << 30
 
 Task = tuple[Future[Any], Callable[[Any], Any], Any]
 
+_thread = threading.local()
+
 
 class ThreadPool:
     """A fixed number of threads take requests. One that steps aside is replaced, and ends after its request."""
@@ -38,22 +47,29 @@ class ThreadPool:
     def __init__(self, size: int) -> None:
         self._tasks: SimpleQueue[Task] = SimpleQueue()
         self._spare = threading.Semaphore(MOST_SLOW_SENDERS)
-        self._thread = threading.local()
+        self._waiting_since: deque[float] = deque()
         for _ in range(size):
             self._add_thread()
 
     def submit(self, function: Callable[[Any], Any], argument: Any) -> Future[Any]:
         future: Future[Any] = Future()
+        self._waiting_since.append(time.monotonic())
         self._tasks.put((future, function, argument))
         return future
+
+    def is_behind(self) -> bool:
+        try:
+            return time.monotonic() - self._waiting_since[0] > BEHIND_SECONDS
+        except IndexError:
+            return False
 
     def shutdown(self, wait: bool = True) -> None:
         """gunicorn has waited for the requests by now, and the threads end with the process."""
 
     def step_aside(self) -> None:
-        if self._thread.replaced or not self._spare.acquire(blocking=False):
+        if _thread.replaced or not self._spare.acquire(blocking=False):
             return
-        self._thread.replaced = True
+        _thread.replaced = True
         self._add_thread()
         # Otherwise slow senders could use up PostgreSQL's connections. The next query opens another.
         for database in connections.all(initialized_only=True):
@@ -64,15 +80,29 @@ class ThreadPool:
         threading.Thread(target=self._work, daemon=True).start()
 
     def _work(self) -> None:
-        self._thread.replaced = False
-        while not self._thread.replaced:
+        _thread.pool, _thread.replaced = self, False
+        while not _thread.replaced:
             future, function, argument = self._tasks.get()
+            self._waiting_since.popleft()
             try:
                 future.set_result(function(argument))
             except BaseException as error:
                 future.set_exception(error)
         self._spare.release()
         connections.close_all()
+
+
+class PoolWithDoorman(ThreadPool):
+    """While it is behind, a thread apart takes the new requests, only to refuse them."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(size)
+        self.doorman = ThreadPool(1)
+
+    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future[Any]:
+        if self.is_behind():
+            return self.doorman.submit(function, argument)
+        return super().submit(function, argument)
 
 
 class Sender:
@@ -125,7 +155,19 @@ class Sender:
 
 class Worker(ThreadWorker):
     def get_thread_pool(self) -> ThreadPool:
-        return ThreadPool(self.cfg.threads)
+        return PoolWithDoorman(self.cfg.threads)
+
+    def load_wsgi(self) -> None:
+        super().load_wsgi()
+        self._application, self.wsgi = self.wsgi, self._answer
+
+    def _answer(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> Any:
+        if _thread.pool is not self.tpool.doorman:
+            return self._application(environ, start_response)
+        body = json.dumps({"detail": str(Overloaded()), "field": None}).encode()
+        headers = {"Content-Type": "application/json", "Content-Length": str(len(body)), "Retry-After": "2"}
+        start_response("503 Service Unavailable", list(headers.items()))
+        return [body]
 
     def handle(self, conn: TConn) -> bool:
         """Serve one request, and say whether the connection stays open."""
@@ -133,7 +175,7 @@ class Worker(ThreadWorker):
             # A client that does not read its answer must not keep the thread either.
             conn.sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, struct.pack("ll", int(SILENCE_SECONDS), 0))
             conn.init()
-        sender = conn.parser.unreader.sock = Sender(conn.sock, self.tpool)
+        sender = conn.parser.unreader.sock = Sender(conn.sock, _thread.pool)
         if super().handle(conn):
             return True
         sender.linger()

@@ -29,3 +29,10 @@ def shown(value: object) -> str:
     if isinstance(value, int) and abs(value) > 10**40:
         return "a huge number"
     return str(value)[:40]
+
+
+class Overloaded(Exception):
+    """Nothing was done, and the same request may succeed in a moment."""
+
+    def __init__(self) -> None:
+        super().__init__("The server is too busy. Send the request again shortly.")

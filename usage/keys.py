@@ -1,10 +1,17 @@
 from collections.abc import Sequence
 
+from django.db import connection
+
 from usage import values
 from usage.errors import BadInput, shown
 from usage.models import ApiKey
-from usage.models.keys import Scope
-from usage.models.tenants import tenant_for
+from usage.models.keys import Scope, key_hash
+from usage.models.tenants import Tenant, tenant_for
+
+_COLUMNS = [field.attname for field in ApiKey._meta.fields]
+_WITH_HASH = f"""
+    SELECT {", ".join(_COLUMNS)}, (SELECT slug FROM usage_tenant WHERE id = tenant_id) FROM usage_apikey WHERE hash = %s
+"""
 
 
 def create_api_key(name: str, scopes: Sequence[str], tenant: str | None = None) -> tuple[ApiKey, str]:
@@ -16,3 +23,17 @@ def create_api_key(name: str, scopes: Sequence[str], tenant: str | None = None) 
     if tenant is not None:
         key.tenant = tenant_for(values.required("tenant", values.tenant_slug, tenant))
     return key, key.issue()
+
+
+def key_with_secret(secret: str) -> ApiKey | None:
+    """Every request asks, so that revoking a key holds at once. Through the ORM this took half a request's time."""
+    with connection.cursor() as cursor:
+        cursor.execute(_WITH_HASH, [key_hash(secret)])
+        row = cursor.fetchone()
+    if row is None:
+        return None
+    *fields, slug = row
+    key = ApiKey.from_db(connection.alias, _COLUMNS, fields)
+    if key.tenant_id:
+        key.tenant = Tenant.from_db(connection.alias, ["id", "slug"], [key.tenant_id, slug])
+    return key

@@ -4,11 +4,17 @@ A transaction costs about the same for one call as for twenty, and one tenant's 
 """
 
 import threading
+import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from django.db import connection
+
+from usage.errors import Overloaded
+
+PATIENCE_SECONDS = 5.0
+"""A line that has not moved for so long turns requests away, so that it does not take up every thread."""
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
@@ -20,6 +26,7 @@ class _Ticket(Generic[Request, Result]):
     done: bool = False
     result: Result | None = None
     """Stays None if the group failed."""
+    turned_away: bool = False
 
 
 class WaitingLine(Generic[Request, Result]):
@@ -29,7 +36,7 @@ class WaitingLine(Generic[Request, Result]):
         self._serve = serve
         self._changed = threading.Condition()
         self._waiting: dict[Hashable, list[_Ticket[Request, Result]]] = {}
-        self._being_served: set[Hashable] = set()
+        self._served_since: dict[Hashable, float] = {}
 
     def submit(self, key: Hashable, request: Request) -> Result:
         """Returns once the request has been served, with others of the same key."""
@@ -39,6 +46,8 @@ class WaitingLine(Generic[Request, Result]):
         ticket: _Ticket[Request, Result] = _Ticket(request)
         if group := self._wait_for_turn(key, ticket):
             self._serve_group(key, group)
+        if ticket.turned_away:
+            raise Overloaded
         if ticket.result is None:
             # Alone, it gets its own answer, and so one bad request fails no other.
             return self._serve([request])[0]
@@ -48,17 +57,35 @@ class WaitingLine(Generic[Request, Result]):
         """The tickets that this thread must serve. There are none if another thread has served its own."""
         with self._changed:
             self._waiting.setdefault(key, []).append(ticket)
-            self._changed.wait_for(lambda: ticket.done or key not in self._being_served)
+            while not ticket.done and key in self._served_since:
+                self._wait(key, ticket)
             if ticket.done:
                 return []
-            self._being_served.add(key)
+            self._served_since[key] = time.monotonic()
             return self._waiting.pop(key)
+
+    def _wait(self, key: Hashable, ticket: _Ticket[Request, Result]) -> None:
+        waiting = self._waiting.get(key, [])
+        patience = self._served_since[key] + PATIENCE_SECONDS - time.monotonic()
+        if ticket not in waiting:
+            # It is being served, and may yet be committed.
+            self._changed.wait()
+        elif patience > 0:
+            self._changed.wait(patience)
+        else:
+            waiting.remove(ticket)
+            if not waiting:
+                del self._waiting[key]
+            raise Overloaded
 
     def _serve_group(self, key: Hashable, group: list[_Ticket[Request, Result]]) -> None:
         try:
             results = self._serve([ticket.request for ticket in group])
             for ticket, result in zip(group, results, strict=True):
                 ticket.result = result
+        except Overloaded:
+            for ticket in group:
+                ticket.turned_away = True
         except Exception:
             if len(group) == 1:
                 raise
@@ -66,5 +93,5 @@ class WaitingLine(Generic[Request, Result]):
             with self._changed:
                 for ticket in group:
                     ticket.done = True
-                self._being_served.remove(key)
+                del self._served_since[key]
                 self._changed.notify_all()

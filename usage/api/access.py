@@ -8,8 +8,9 @@ from django.utils import timezone
 from rest_framework import authentication, exceptions, permissions
 from rest_framework.request import Request
 
+from usage.keys import key_with_secret
 from usage.models import ApiKey
-from usage.models.keys import Scope, key_hash
+from usage.models.keys import Scope
 
 # Writing it on every request would make one hot row of each key.
 _LAST_USED_STEP = timedelta(minutes=5)
@@ -20,7 +21,7 @@ class KeyAuthentication(authentication.BaseAuthentication):
         scheme, _, secret = request.headers.get("Authorization", "").strip().partition(" ")
         if scheme.lower() != "bearer":
             return None
-        key = ApiKey.objects.select_related("tenant").filter(hash=key_hash(secret.strip())).first()
+        key = key_with_secret(secret.strip())
         if key is None or key.revoked_at:
             raise exceptions.AuthenticationFailed("This API key has been revoked." if key else "Unknown API key.")
         now = timezone.now()

@@ -1,7 +1,7 @@
 import json
 from typing import Any
 
-from django.http import HttpRequest
+from django.http import HttpRequest, HttpResponseBase
 from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -10,6 +10,7 @@ from rest_framework.views import APIView
 from usage.api.warnings import HEADER, WatchedQuery, with_warnings
 from usage.errors import shown
 from usage.ledger.dimensions import TENANT
+from usage.ledger.turns import live_traffic
 from usage.models import ApiKey, Tenant
 from usage.models.keys import Scope
 from usage.models.tenants import slugs_of
@@ -24,6 +25,12 @@ class ApiView(APIView):
     # What an admin login needs instead of a scope.
     read_permission = "usage.view_call"
     write_permission = "usage.change_call"
+
+    def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
+        if self.write_scope != Scope.INGEST:
+            return super().dispatch(request, *args, **kwargs)
+        with live_traffic():
+            return super().dispatch(request, *args, **kwargs)
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         self._warnings: list[str] = []

@@ -5,7 +5,7 @@ from typing import Any
 from rest_framework import exceptions, views
 from rest_framework.response import Response
 
-from usage.errors import BadInput, TooLarge
+from usage.errors import BadInput, Overloaded, TooLarge
 from usage.replies import Reply
 
 
@@ -15,6 +15,8 @@ class ErrorReply(Reply):
 
 
 def handle(error: Exception, context: dict[str, Any]) -> Response | None:
+    if isinstance(error, Overloaded):
+        return Response(ErrorReply(str(error)), status=503, headers={"Retry-After": "2"})
     if isinstance(error, exceptions.ValidationError):
         error = _first_problem(error.detail)
     if isinstance(error, BadInput):

@@ -1,10 +1,13 @@
 """What each total is, in SQL over the calls. Writing, verifying and repairing all use these definitions."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cache
 
 from django.db.backends.utils import CursorWrapper
 
+from usage.ledger.entry import COLUMNS
 from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
 
 DAY = "(called_at AT TIME ZONE 'UTC')::date"
@@ -32,6 +35,8 @@ class Rollup:
     condition: str = "true"
     join: str = ""
     """SQL that follows the table of calls, for a total in which one call counts in several rows."""
+    needs: tuple[str, ...] = ()
+    """A call that has none of these columns set fails `condition`, so a batch of such calls skips this total."""
 
     @property
     def extremes(self) -> dict[str, str]:
@@ -67,6 +72,10 @@ class Rollup:
 
     def add(self, cursor: CursorWrapper, call_ids: str) -> None:
         cursor.execute(self._upsert(""), [call_ids])
+
+    def adding(self, calls: str) -> str:
+        """SQL that puts in the calls in a table."""
+        return self._merge(self.select("true", source=calls))
 
     def subtract(self, cursor: CursorWrapper, call_ids: str) -> str:
         """Returns the ids of the rows that it touched, for `tidy` once the calls have changed."""
@@ -149,6 +158,7 @@ CASES = Rollup(
     minima={"started_at": "called_at"},
     maxima={"ended_at": "called_at", "user_id": "user_id"},
     condition="case_id <> ''",
+    needs=("case_id",),
 )
 
 DAILY_SPEND = Rollup(
@@ -195,6 +205,7 @@ DAILY_TAGS = Rollup(
     keys={"tenant_id": "tenant_id", "day": DAY, "key": 'tag.key COLLATE "C"', "value": 'tag.value COLLATE "C"'},
     sums=_TOTALS,
     condition="tags IS NOT NULL",
+    needs=("tags",),
     join="CROSS JOIN jsonb_each_text(tags) tag",
 )
 
@@ -208,6 +219,7 @@ KEPT_ESTIMATES = Rollup(
         "estimated_tokens": _sum("estimated_tokens", "input_tokens IS NULL"),
     },
     condition="(estimated_cost_usd IS NOT NULL OR estimated_tokens IS NOT NULL) AND status IN ('ok', 'aborted')",
+    needs=("estimated_cost_usd", "estimated_tokens"),
 )
 
 ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS, KEPT_ESTIMATES)
@@ -226,3 +238,13 @@ SUPERSEDED = """
         PARTITION BY tenant_id, request_id ORDER BY called_at DESC, status = 'ok' DESC, external_id DESC, source
     ) > 1
 """
+
+
+@cache
+def adding_statement(names: tuple[str, ...]) -> str:
+    """SQL that puts the calls with some ids in the totals of these names, and reads each call once for them all."""
+    inserts = ", ".join(f"{each.table}_ AS ({each.adding('written')})" for each in ROLLUPS if each.name in names)
+    words = set(re.findall(r"\w+", inserts))
+    columns = ", ".join(column for column in COLUMNS if column in words and column != "id")
+    written = f"SELECT {columns} FROM usage_call WHERE id = ANY(%s::bigint[])"
+    return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT"

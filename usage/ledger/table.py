@@ -5,13 +5,15 @@ from contextlib import contextmanager
 from operator import attrgetter
 from typing import Any
 
-from django.db import connection, transaction
+from django.db import connection
 from django.db.backends.utils import CursorWrapper
 from django.utils import timezone
 
 from usage import exactjson
 from usage.ledger.entry import COLUMNS, JSON_COLUMNS, Entry
-from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, id_array
+from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, Rollup, adding_statement, id_array
+from usage.ledger.turns import turn_of
+from usage.metering.cost import Rates
 from usage.models import RateCard
 from usage.prices.names import note_used_models
 
@@ -52,15 +54,8 @@ def locked(tenant_ids: Collection[int]) -> Iterator["Table"]:
     Every writer takes its tenants' rows first and in the same order, so writers cannot deadlock, and what one
     reads inside stays true until it commits. Readers and budget reservations are not held up.
     """
-    with transaction.atomic(), connection.cursor() as cursor:
-        # Every statement here has an index. Statistics lag behind an import, and would pick a scan instead.
-        cursor.execute(
-            "SET LOCAL enable_seqscan = off; SET LOCAL jit = off; "
-            "SELECT FROM usage_tenant WHERE id = ANY(%s::int[]) ORDER BY id FOR NO KEY UPDATE",
-            [id_array(tenant_ids)],
-        )
+    with turn_of(tenant_ids) as cursor:
         yield Table(cursor)
-        cursor.execute("SET LOCAL enable_seqscan TO DEFAULT")
 
 
 class Table:
@@ -100,9 +95,8 @@ class Table:
                 entry.stored_at = entry.stored_at or now
                 entry.superseded = entry.superseded and bool(entry.request_id)
                 copy.write_row(_column_values(entry))
-        ids = id_array(entry.id for entry in entries)
-        for rollup in ROLLUPS:
-            rollup.add(self._cursor, ids)
+        names = tuple(rollup.name for rollup in ROLLUPS if _counts_any(rollup, entries))
+        self._cursor.execute(adding_statement(names), [id_array(entry.id for entry in entries)])
 
     def _number(self, entries: Sequence[Entry]) -> None:
         self._cursor.execute(
@@ -132,6 +126,12 @@ class Table:
             DAILY_SPEND.tidy(self._cursor, stale)
 
 
+def _counts_any(rollup: Rollup, entries: Sequence[Entry]) -> bool:
+    if not rollup.needs:
+        return True
+    return any(getattr(entry, column) not in (None, "") for entry in entries for column in rollup.needs)
+
+
 PAIRS = "ROWS FROM (unnest(%s::int[]), json_array_elements_text(%s::json))"
 
 
@@ -147,12 +147,12 @@ def register(entries: Sequence[Entry]) -> None:
     """
     note_used_models({(entry.provider, entry.model) for entry in entries if entry.model})
     cards = {entry.rates.id: entry.rates for entry in entries if entry.rates}
-    known = set(RateCard.objects.filter(id__in=cards).values_list("id", flat=True))
-    RateCard.objects.bulk_create(
-        [
-            RateCard(rates.id, {unit: f"{rate:f}" for unit, rate in rates.rates.items()}, rates.origin, rates.caveat)
-            for rates in sorted(cards.values(), key=lambda rates: rates.id)
-            if rates.id not in known
-        ],
-        ignore_conflicts=True,
-    )
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT id FROM usage_ratecard WHERE id = ANY(%s::bigint[])", [id_array(cards)])
+        known = {row[0] for row in cursor.fetchall()}
+    if new := sorted(cards.keys() - known):
+        RateCard.objects.bulk_create([_card_of(cards[id]) for id in new], ignore_conflicts=True)
+
+
+def _card_of(rates: Rates) -> RateCard:
+    return RateCard(rates.id, {unit: f"{rate:f}" for unit, rate in rates.rates.items()}, rates.origin, rates.caveat)

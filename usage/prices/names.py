@@ -4,6 +4,7 @@ from collections.abc import Collection
 from difflib import SequenceMatcher
 from typing import Any
 
+from django.db import connection
 from django.db.models import Exists, OuterRef
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
@@ -19,7 +20,9 @@ from usage.prices.store import current_book, current_matcher
 
 def note_used_models(names: Collection[tuple[str, str]]) -> None:
     """Take note of (provider, model) pairs that are about to be stored."""
-    known = UsedModel.objects.filter(name__in={name for _, name in names}).values_list("provider", "name")
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT provider, name FROM usage_usedmodel WHERE name = ANY(%s)", [[name for _, name in names]])
+        known = cursor.fetchall()
     if new := sorted(set(names) - set(known)):
         book = current_book()
         UsedModel.objects.bulk_create(

@@ -1,0 +1,124 @@
+"""Requests that share a transaction, and those that cannot get their turn."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+
+import pytest
+from django.db import DataError, connection
+
+from costtracker import web_worker
+from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
+from tests.installation import wait_for
+from usage import waiting_line
+from usage.ledger import signals, turns
+from usage.ledger.table import locked
+from usage.models import Call, Tenant
+from usage.sources import live
+from usage.sources.ingest import ingest
+
+pytestmark = pytest.mark.django_db(transaction=True)
+
+
+def apart(work, *arguments):
+    with closing(connection):
+        return work(*arguments)
+
+
+def waiting_in_line():
+    return sum(map(len, live._line._waiting.values()))
+
+
+def someone_is_blocked():
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)")
+        return cursor.fetchone()[0]
+
+
+@pytest.fixture
+def threads():
+    add_price(input="10", output="100")
+    store(call("first"))
+    with ThreadPoolExecutor(8) as pool:
+        yield pool
+
+
+@contextmanager
+def tenant_kept_busy():
+    with locked([Tenant.objects.get(slug="acme").id]):
+        yield
+
+
+def sent_while_waiting(threads, requests):
+    """The first request waits for the tenant, and the others behind it."""
+    with tenant_kept_busy():
+        threads.submit(apart, ingest, [call("ahead")])
+        wait_for(someone_is_blocked)
+        replies = []
+        for records in requests:
+            replies.append(threads.submit(apart, ingest, records))
+            wait_for(lambda: waiting_in_line() == len(replies))
+    return replies
+
+
+def test_waiting_requests_commit_together_and_each_gets_its_own_reply(threads):
+    requests = [[call("a"), call("first")], [call("a")], [call("a", 2000), call("bad", -1)], [call("b")]]
+    replies = [reply.result() for reply in sent_while_waiting(threads, requests)]
+    counts = [(reply.accepted, reply.duplicates, reply.updated, len(reply.rejected)) for reply in replies]
+    assert counts == [(1, 1, 0, 0), (0, 1, 0, 0), (0, 0, 1, 1), (1, 0, 0, 0)]
+    assert len(set(Call.objects.filter(external_id__in="ab").values_list("stored_at"))) == 1
+    assert_ledger_agrees()
+
+
+def test_a_request_that_fails_in_the_database_fails_none_of_its_neighbours(threads):
+    def fail_on_poison(entries, **signal):
+        if any(entry.external_id == "poison" for entry in entries):
+            connection.cursor().execute("SELECT 1 / 0")
+
+    signals.recorded.connect(fail_on_poison)
+    try:
+        before, poison, after = sent_while_waiting(threads, [[call("a")], [call("poison")], [call("b")]])
+        assert (before.result().accepted, type(poison.exception()), after.result().accepted) == (1, DataError, 1)
+    finally:
+        signals.recorded.disconnect(fail_on_poison)
+    assert sorted(Call.objects.values_list("external_id", flat=True)) == ["a", "ahead", "b", "first"]
+    assert_ledger_agrees()
+
+
+def test_a_tenant_that_stays_locked_is_answered_503_and_others_are_served(threads, monkeypatch):
+    monkeypatch.setattr(turns, "LIVE_WAIT_SECONDS", 0.3)
+    monkeypatch.setattr(waiting_line, "PATIENCE_SECONDS", 0.1)
+    senders = [Api("ingest") for _ in range(4)]
+    records = [call("a"), call("b"), call("c"), call("d", tenant="globex")]
+    with tenant_kept_busy():
+        replies = list(threads.map(lambda api, record: apart(api.post, "/api/calls", record), senders, records))
+    assert [(reply.status_code, reply.get("Retry-After")) for reply in replies] == [(503, "2")] * 3 + [(200, None)]
+    assert senders[0].post("/api/calls", records[:3]).body["accepted"] == 3
+
+
+def test_a_job_pauses_only_after_it_has_kept_live_traffic_waiting(threads, monkeypatch):
+    pauses, api = [], Api("ingest")
+    monkeypatch.setattr(turns, "time", type("Clock", (), {"monotonic": lambda: 0.0, "sleep": pauses.append}))
+    with tenant_kept_busy():
+        other_job = threads.submit(apart, store, call("a"))
+        wait_for(someone_is_blocked)
+    assert (other_job.result().accepted, pauses) == (1, [])
+    with tenant_kept_busy():
+        request = threads.submit(apart, api.post, "/api/calls", call("b"))
+        wait_for(someone_is_blocked)
+    assert (request.result().status_code, len(pauses)) == (200, 1)
+
+
+def test_new_requests_go_to_the_doorman_only_while_the_pool_is_behind(monkeypatch):
+    monkeypatch.setattr(web_worker, "BEHIND_SECONDS", 0.05)
+    pool, free = web_worker.PoolWithDoorman(1), threading.Event()
+
+    def is_refused(_):
+        return web_worker._thread.pool is pool.doorman
+
+    pool.submit(free.wait, 60)
+    queued = pool.submit(is_refused, None)
+    wait_for(pool.is_behind)
+    assert pool.submit(is_refused, None).result(60)
+    free.set()
+    assert (queued.result(60), pool.submit(is_refused, None).result(60)) == (False, False)

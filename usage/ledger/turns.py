@@ -1,0 +1,80 @@
+"""One tenant's writers take turns. Live traffic does not wait long for its turn, and jobs give way to it."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from django.db import OperationalError, connection, transaction
+from django.db.backends.utils import CursorWrapper
+from psycopg.errors import LockNotAvailable
+
+from usage.errors import Overloaded
+from usage.ledger.rollups import id_array
+
+LIVE_WAIT_SECONDS = 10.0
+# A job that kept live traffic waiting then pauses for so many times as long as it held the lock.
+_PAUSE_FACTOR = 1.5
+_LONGEST_PAUSE_SECONDS = 3.0
+# With a tenant's id, the key of an advisory lock. Live writers share it, which only shows a job that they are there.
+_LIVE_SPACE = 403
+
+# Every statement here has an index. Statistics lag behind an import, and would pick a scan instead.
+_PLAN_BY_INDEX = "SET LOCAL enable_seqscan = off; SET LOCAL jit = off"
+_LOCK = "SELECT FROM usage_tenant WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
+# PostgreSQL has room for only a few thousand advisory locks in all.
+_FIRST_TENANTS = "unnest((%(ids)s::int[])[:50]) id"
+_ANNOUNCE = f"SELECT pg_advisory_xact_lock_shared({_LIVE_SPACE}, id) FROM {_FIRST_TENANTS}"
+_LIVE_ARE_WAITING = f"SELECT bool_or(NOT pg_try_advisory_xact_lock({_LIVE_SPACE}, id)) FROM {_FIRST_TENANTS}"
+_PLAN_AS_USUAL = "SET LOCAL enable_seqscan TO DEFAULT"
+
+_is_live: ContextVar[bool] = ContextVar("is_live", default=False)
+
+
+@contextmanager
+def live_traffic() -> Iterator[None]:
+    """For the requests of applications that send calls."""
+    before = _is_live.set(True)
+    try:
+        yield
+    finally:
+        _is_live.reset(before)
+
+
+@contextmanager
+def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
+    turn = _live_turn if _is_live.get() else _job_turn
+    with turn({"ids": id_array(tenant_ids)}) as cursor:
+        yield cursor
+        cursor.execute(_PLAN_AS_USUAL)
+
+
+@contextmanager
+def _live_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
+    with transaction.atomic(), connection.cursor() as cursor:
+        patience = f"SET LOCAL lock_timeout = {LIVE_WAIT_SECONDS * 1000:.0f}"
+        try:
+            cursor.execute(f"{_PLAN_BY_INDEX}; {patience}; {_ANNOUNCE}; {_LOCK}", tenants)
+        except OperationalError as error:
+            if isinstance(error.__cause__, LockNotAvailable):
+                raise Overloaded from error
+            raise
+        yield cursor
+
+
+@contextmanager
+def _job_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
+    # Inside another transaction the lock outlasts this block, and a pause would only keep everyone waiting.
+    can_pause = not connection.in_atomic_block
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute(f"{_PLAN_BY_INDEX}; {_LOCK}", tenants)
+        began = time.monotonic()
+        yield cursor
+        gives_way = can_pause and _live_are_waiting(cursor, tenants)
+    if gives_way:
+        time.sleep(min((time.monotonic() - began) * _PAUSE_FACTOR, _LONGEST_PAUSE_SECONDS))
+
+
+def _live_are_waiting(cursor: CursorWrapper, tenants: dict[str, str]) -> bool:
+    cursor.execute(_LIVE_ARE_WAITING, tenants)
+    return bool(cursor.fetchone()[0])
