@@ -61,7 +61,11 @@ def fill_cost(pricing: Pricing, call: Entry) -> str:
 def reprice(pricing: Pricing, call: Entry) -> str:
     if call.cost_basis == _PROVIDER:
         return problems.PROVIDER_CHARGE
-    call.take(_reading(call))
+    reading = _reading(call)
+    if reading.unread and not reading.counts and f'"total_tokens":{call.input_tokens}' in call.fragment:
+        # Release 0.1 took the total of a shape that it did not know for input.
+        reading.counts = call.counts
+    call.take(reading)
     if not call.model and call.input_tokens is not None:
         call.model, call.requested_model = call.requested_model, ""
     call.price(pricing.book)
@@ -74,7 +78,7 @@ def reprice(pricing: Pricing, call: Entry) -> str:
 
 def _reading(call: Entry) -> Reading:
     try:
-        return formats.read(exactjson.loads(call.fragment)) if call.fragment else Reading()
+        return formats.read(exactjson.loads(call.fragment), call.model) if call.fragment else Reading()
     except BadInput:
         # One fragment that a parser refuses must not stop a job.
         return Reading()

@@ -160,7 +160,7 @@ def test_a_call_that_an_earlier_release_stored_under_a_short_id_is_recognised():
         ({"outputTokens": 1000, "totalTokens": 3000}, (2000, 1000), []),
         ({"inputTokens": 1000, "outputTokens": 1, "totalTokens": 3000}, (1000, 1), ["approximate", "unreadUsage"]),
         ({"inputTokens": 1000, "totalTokens": 30}, (1000, 0), ["approximate", "unreadUsage"]),
-        ({"totalTokens": 30}, (None, None), ["unreadUsage"]),
+        ({"totalTokens": 30}, (None, None), []),
     ],
 )
 def test_a_total_supplies_the_missing_side_or_flags_the_call(usage, counts, flags):

@@ -13,7 +13,8 @@ from usage.prices.store import current_book
 
 PROVIDERS = get_snapshot().providers
 MODELS = [(provider, model) for provider in PROVIDERS for model in provider.models]
-LATE = datetime(2090, 1, 1, 12, tzinfo=UTC)
+# A Tuesday, since genai-prices does not know that DeepSeek has no peak hours at weekends.
+LATE = datetime(2090, 1, 3, 12, tzinfo=UTC)
 # By their price key: their name for the count, ours, and a quantity that no other unit has.
 RARE = {
     "cache_audio_read_mtok": ("cache_audio_read_tokens", "cacheAudioRead", 101),

@@ -133,7 +133,7 @@ _CHECKS_BY_ENDING: dict[str | tuple[str, ...], Any] = {
     "_hash": _hash,
     "_savings_usd": _savings,
     "_usd": values.money,
-    ("_tokens", "_searches", "_ms", "_chars"): values.count,
+    ("_tokens", "_searches", "_ms", "_chars", "requests"): values.count,
 }
 
 

@@ -33,7 +33,7 @@ def combined(reports: Sequence[Entry]) -> Entry:
     _take_model(call, by_fullness)
     _take_charge(call, by_fullness)
     call.content_hash = fingerprint([report.content_hash for report in ranked])
-    if (call.model, call.service_tier, call.cost_usd) != _pricing_facts(by_fullness[0]):
+    if _pricing_facts(call) != _pricing_facts(by_fullness[0]):
         call.usage_hash = fingerprint([report.usage_hash for report in ranked])
     return call
 
@@ -78,8 +78,9 @@ def _take_model(call: Entry, by_fullness: Sequence[Entry]) -> None:
     priced = [report for report in named if report.rate_card_id]
     if candidates := priced or named:
         best = candidates[0]
-        call.provider, call.model = best.provider, best.model
+        call.provider, call.provider_assumed, call.model = best.provider, best.provider_assumed, best.model
         call.requested_model, call.model_assumed = best.requested_model, best.model_assumed
+    call.region = max(report.region for report in by_fullness)
     # Standard is also what a source says when it does not know.
     if tiers := [report.service_tier for report in by_fullness if report.service_tier != STANDARD]:
         call.service_tier = tiers[0]
@@ -91,4 +92,4 @@ def _take_charge(call: Entry, by_fullness: Sequence[Entry]) -> None:
 
 
 def _pricing_facts(report: Entry) -> tuple[object, ...]:
-    return report.model, report.service_tier, report.cost_usd
+    return report.model, report.service_tier, report.region, report.cost_usd

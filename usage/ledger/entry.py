@@ -9,6 +9,8 @@ from usage.hashing import fingerprint
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts, Reading
+from usage.metering.gateway_names import GATEWAYS, called_profile
+from usage.metering.pricing import rates_for, seller_of
 from usage.metering.tiers import STANDARD, served_tier
 from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
 
@@ -101,6 +103,9 @@ class Entry(msgspec.Struct, gc=False):
     job_id: int | None = None
     estimated_cost_usd: Decimal | None = None
     estimated_tokens: int | None = None
+    region: str = ""
+    requests: int | None = None
+    provider_assumed: bool | None = False
 
     @property
     def counts(self) -> Counts | None:
@@ -138,28 +143,45 @@ class Entry(msgspec.Struct, gc=False):
         if reading.counts:
             self.set_counts(reading.counts)
             self.incomplete = reading.incomplete
-        self.unread_fields = exactjson.dumps(sorted(reading.unread)) if reading.unread else None
+        # Counts that the caller gave beside a response stand for it, whatever it holds.
+        if reading.counts or self.input_tokens is None:
+            self.unread_fields = exactjson.dumps(sorted(reading.unread)) if reading.unread else None
+        self.region = reading.region or self.region
+        self.requests = reading.requests or self.requests
         self.response_id = self.response_id or reading.response_id
         if reading.model:
-            if reading.model != self.model and not (self.model_assumed or self.requested_model):
-                self.requested_model = self.model
-            self.model, self.model_assumed = reading.model, False
+            self._take_model(reading.model)
         self.service_tier = served_tier(self.service_tier, reading.service_tier)
         if reading.charged_usd is not None:
             self.cost_usd, self.cost_basis = reading.charged_usd, _PROVIDER
+
+    def _take_model(self, answered: str) -> None:
+        if answered != self.model and not (self.model_assumed or self.requested_model):
+            self.requested_model = self.model
+        self.model, self.model_assumed = answered, False
+        if profile := called_profile(self.requested_model, answered):
+            self.model, self.requested_model = profile, ""
 
     def seal(self) -> None:
         """Fix what the source said, before any default or price is filled in."""
         self._check_name_lengths()
         values = msgspec.structs.astuple(self)
-        self.usage_hash = fingerprint(
-            [self.provider, self.model, self.service_tier, self.status, values[_COUNTS], self.cost_usd]
-        )
+        usage: list[object] = [
+            self.provider,
+            self.model,
+            self.service_tier,
+            self.status,
+            values[_COUNTS],
+            self.cost_usd,
+        ]
         content: list[object] = [None if self.time_assumed else self.called_at, values[_CONTENT]]
         # Left out when empty, so that a call without them keeps the hash that release 0.1 stored.
         if self.response_id or self.alternate_id or self.tags or self.unread_fields:
             content.append([self.response_id, self.alternate_id, self.tags, self.unread_fields])
-        self.content_hash = fingerprint(content)
+        if self.region or self.requests:
+            usage.append([self.region, self.requests])
+            content.append([self.region, self.requests])
+        self.usage_hash, self.content_hash = fingerprint(usage), fingerprint(content)
         self.run_id = self.run_id or own_run_id(self.source, self.external_id)
 
     def _check_name_lengths(self) -> None:
@@ -169,13 +191,11 @@ class Entry(msgspec.Struct, gc=False):
 
     def price(self, book: PriceBook) -> None:
         """Set the cost from the price in force at the call's time."""
-        self.provider = book.provider(self.provider, self.model)
-        rates = None
-        if self.model and self.input_tokens is not None:
-            rates = book.rates(
-                self.provider, self.model, self.called_at, self.tenant, self.service_tier, self.input_tokens
-            )
-        self.settle(rates)
+        if not self.provider or self.provider in GATEWAYS:
+            self.provider_assumed = True
+        self.provider = seller_of(self, book)
+        units = exactjson.loads(self.other_units) if self.other_units else ()
+        self.settle(rates_for(self, book, self.provider, self.tenant, units))
 
     def settle(self, rates: Rates | None, reason: str = UnpricedReason.NO_PRICE.value) -> None:
         """Choose the cost that counts: the provider's charge, else that at these rates, else the source's estimate."""
@@ -204,7 +224,7 @@ class Entry(msgspec.Struct, gc=False):
         else:
             self.cost_usd, self.cost_basis = None, ""
             self.unpriced_reason = self._missing() or reason
-        if self.unread_fields and self.status != _CACHE_HIT and self.cost_basis in (_PRICE_BOOK, _REPORTED):
+        if self.unread_fields and self.cost_basis and self.status != _CACHE_HIT:
             self.approximate = True
 
     def _missing(self) -> str:
@@ -240,5 +260,7 @@ PRICED_COLUMNS = (
     "approximate",
     "unread_fields",
     "list_cost_usd",
+    "region",
+    "requests",
 )
 """What a backfill or a repricing may change."""

@@ -1,13 +1,14 @@
 """The price book in memory: which rates a call pays."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, time
 from decimal import Decimal
 from functools import lru_cache
 from typing import NamedTuple
 
+from usage.metering.conditions import AUDIO_MODEL, AUDIO_UNITS, in_region, is_deepseek_weekend
 from usage.metering.cost import Rates
 from usage.metering.discounts import DiscountRow, discounted, narrowest_first
 from usage.metering.matching import KnownModel, Matcher, plain_name
@@ -60,6 +61,8 @@ class PriceRow:
     window: tuple[time, time] | None = None
     effective_to: datetime | None = None
     """From this moment on the row is passed over, so that what applied before it applies again."""
+    caveat: str = ""
+    """What the catalogue charges that the row cannot express. It makes the row's costs approximate."""
 
     @property
     def variant(self) -> Variant:
@@ -100,8 +103,10 @@ def _newest_first(rows: Iterable[PriceRow]) -> list[PriceRow]:
 class PriceList:
     """One owner's rows for one model: a tenant's, the admin's or the catalogue's."""
 
-    def __init__(self, model: KnownModel, rows: Iterable[PriceRow]) -> None:
+    def __init__(self, model: KnownModel, rows: Iterable[PriceRow], peak_hours: Collection[object] = ()) -> None:
+        """`peak_hours` are the windows that DeepSeek suspends at weekends."""
         self.model = model
+        self._peak_hours = peak_hours
         self.rows = _newest_first(rows)
         self._begins = min((row.start for row in self.rows if row.variant == BASE), default=None)
         self._by_tier: dict[str, dict[int, list[PriceRow]]] = defaultdict(dict)
@@ -130,7 +135,7 @@ class PriceList:
             if threshold and (long or input_tokens <= threshold):
                 continue
             for row in rows:
-                if row.applies_at(moment):
+                if row.applies_at(moment) and not (row.window in self._peak_hours and is_deepseek_weekend(moment)):
                     if row.rates and threshold:
                         long = row
                     elif row.rates:
@@ -147,12 +152,19 @@ class PriceList:
             caveat = f"no {tier_name} price was in force, so the standard one was used"
         elif tier and long and not both and not tier.rates.keys().isdisjoint(long.rates):
             caveat = f"there is no {tier_name} price above {long.above_input_tokens:,} input tokens"
-        rates = {unit: rate for row in layers for unit, rate in row.rates.items()}
+        rates: dict[str, Decimal] = {}
+        for row in layers:
+            rates |= row.rates
+            caveat = caveat or row.caveat
         return Rates(rates, self._described(layers), caveat)
 
     def _described(self, layers: list[PriceRow]) -> str:
         standard, last = layers[0], layers[-1]
-        owner = "Catalogue" if standard.from_catalogue else f"Tenant {standard.tenant}'s" if standard.tenant else "Own"
+        owner = "Own"
+        if standard.from_catalogue:
+            owner = "Catalogue"
+        elif standard.tenant:
+            owner = f"Tenant {standard.tenant}'s"
         words = [f"{owner} price of {self.model.provider} {self.model.name}"]
         if start := max((row.effective_from for row in layers if row.effective_from), default=None):
             words.append(f"from {start:%Y-%m-%d %H:%M} UTC")
@@ -184,6 +196,8 @@ class PriceBook:
         # Bounded, because callers choose the names.
         self.provider = lru_cache(maxsize=4096)(matcher.provider)
         self.models = lru_cache(maxsize=4096)(matcher.models)
+        self.named_seller = lru_cache(maxsize=4096)(matcher.named_seller)
+        self.maker = lru_cache(maxsize=4096)(matcher.maker)
         self._lists = lru_cache(maxsize=4096)(self._find_lists)
         self._tenants_discounts = lru_cache(maxsize=4096)(self._find_discounts)
         self._discounted = lru_cache(maxsize=4096)(discounted)
@@ -200,15 +214,31 @@ class PriceBook:
         tenant: str = "",
         service_tier: str = STANDARD,
         input_tokens: int = 0,
+        region: str = "",
     ) -> Rates | None:
         """The rates in force at a UTC moment, after any discount. `provider` is an id, as `self.provider` gives it."""
         tenant = self._present_slugs.get(tenant, tenant)
         for price_list in self.lists(provider, model, tenant):
             if rates := price_list.rates(moment, service_tier, input_tokens):
+                # Bedrock has rows of its own for regional profiles.
+                if region and provider != "aws":
+                    rates = in_region(rates, region)
                 if self._discounts and (discount := self.discount(provider, model, moment, tenant)):
                     return self._discounted(rates, discount)
                 return rates
         return None
+
+    def charges_more_for_audio(self, provider: str, model: str, moment: datetime, tenant: str = "") -> bool:
+        """Whether a price with no audio rate is too low for audio. Many models take it at the rate for text."""
+        name = plain_name(model)
+        if "tts" in name:
+            return False
+        in_force = self.list_in_force(provider, model, moment, tenant)
+        listed = [row for found in self.lists(provider, model) for row in found.rows if row.from_catalogue]
+        if AUDIO_MODEL.search(name) or (provider in ("openai", "azure") and not listed):
+            return True
+        is_own = in_force is not None and not in_force.rows[0].from_catalogue
+        return is_own and any(unit in row.rates for row in listed for unit in AUDIO_UNITS)
 
     def discount(self, provider: str, model: str, moment: datetime, tenant: str = "") -> DiscountRow | None:
         """The narrowest discount in force. One of 0% exempts its calls from the wider ones."""
@@ -254,11 +284,17 @@ class PriceBook:
         own = matched or self.matcher.without_date(provider, name)
         places = [(model, False, owner) for owner in owners for model in own]
         places += [(model, True, "") for model in matched]
-        return [
-            PriceList(model, rows)
-            for model, from_catalogue, owner in places
-            if (rows := _offered(self._rows.get((model.id, from_catalogue, owner), []), model, provider))
-        ]
+        lists = []
+        for model, from_catalogue, owner in places:
+            if rows := _offered(self._rows.get((model.id, from_catalogue, owner), []), model, provider):
+                lists.append(PriceList(model, rows, self._peak_hours(model)))
+        return lists
+
+    def _peak_hours(self, model: KnownModel) -> set[object]:
+        """They hold for an admin's rows too, where those keep the catalogue's hours."""
+        if model.provider != "deepseek":
+            return set()
+        return {row.window for row in self._rows.get((model.id, True, ""), ()) if row.window}
 
 
 def _offered(rows: list[PriceRow], model: KnownModel, provider: str) -> list[PriceRow]:

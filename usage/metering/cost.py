@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 from usage.hashing import fingerprint
 from usage.metering.counts import Counts
-from usage.metering.units import CACHED_PART, RARE_UNITS, UNITS
+from usage.metering.units import CACHED_PART, MILLION, RARE_UNITS, UNITS
 from usage.values import PICODOLLAR
 
 ZERO = Decimal(0)
 _CACHE_UNITS = frozenset({"cacheRead", "cacheWrite", "cacheWrite1h", "cacheAudioRead", "cacheImageRead"})
 _UNCACHED_TWIN = {cached: unit for unit, cached in CACHED_PART.items()}
+_ONLY_PART = {spec.part_of: unit for unit, spec in RARE_UNITS.items() if spec.part_of in RARE_UNITS}
+_HOURS = ("audioHour", "inputAudioHour")
 
 
 class Line(NamedTuple):
@@ -114,14 +116,26 @@ class Rates:
 
     def _split_off_rare(self, heaps: dict[str, int], counts: Counts) -> None:
         used = {**(counts.other or {}), "reasoning": counts.reasoning, "request": int("request" in self.rates)}
-        for unit, (*_, whole) in RARE_UNITS.items():
-            quantity = max(used.get(unit, 0) - used.get(CACHED_PART.get(unit, ""), 0), 0)
-            if not whole:
-                parts = (used.get(part, 0) for part, spec in RARE_UNITS.items() if spec.part_of == unit)
-                heaps[unit] = quantity or sum(parts)
+        for unit, spec in RARE_UNITS.items():
+            quantity = used.get(unit, 0)
+            if unit in CACHED_PART:
+                quantity = max(quantity - used.get(CACHED_PART[unit], 0), 0)
+            if not spec.part_of:
+                heaps[unit] = quantity or used.get(_ONLY_PART.get(unit, ""), 0)
             elif unit in self.rates:
-                heaps[unit] = min(quantity, heaps[whole])
-                heaps[whole] -= heaps[unit]
+                heaps[unit] = min(quantity, heaps[spec.part_of])
+                heaps[spec.part_of] -= heaps[unit]
+        if any(heaps.get(unit) and unit in self.rates for unit in _HOURS):
+            self._drop_what_the_hours_pay_for(heaps, used.get("inputAudio", 0))
+
+    def _drop_what_the_hours_pay_for(self, heaps: dict[str, int], audio_tokens: int) -> None:
+        """A transcription that is billed by its length may report tokens as well."""
+        if "input" not in self.rates and "output" not in self.rates:
+            for unit in heaps:
+                if UNITS[unit].per == MILLION and unit not in self.rates:
+                    heaps[unit] = 0
+        elif "inputAudio" not in self.rates:
+            heaps["input"] = max(heaps["input"] - audio_tokens, 0)
 
 
 def _rounded(amount: Decimal) -> Decimal:

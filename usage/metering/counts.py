@@ -47,6 +47,21 @@ class Counts(msgspec.Struct, frozen=True, gc=False):
         )
 
 
+def fuller(first: Counts, second: Counts) -> Counts:
+    """For two accounts of one call, each of which may lack a count."""
+    mine, theirs = first.other or {}, second.other or {}
+    return Counts(
+        max(first.input, second.input),
+        max(first.output, second.output),
+        max(first.cache_read, second.cache_read),
+        max(first.cache_write, second.cache_write),
+        max(first.cache_write_1h, second.cache_write_1h),
+        max(first.reasoning, second.reasoning),
+        max(first.web_searches, second.web_searches),
+        {unit: max(mine.get(unit, 0), theirs.get(unit, 0)) for unit in mine | theirs} or None,
+    )
+
+
 def nonzero(**quantities: int) -> dict[str, int] | None:
     """The value of `Counts.other` for these quantities."""
     return {unit: quantity for unit, quantity in quantities.items() if quantity} or None
@@ -67,3 +82,7 @@ class Reading(msgspec.Struct, gc=False):
     unread: tuple[str, ...] = ()
     """The names of the counts above zero that no parser placed."""
     response_id: str = ""
+    region: str = ""
+    """Where the call had to run, if that may cost extra."""
+    requests: int | None = None
+    """How many requests the counts add up, where that is more than one."""

@@ -6,13 +6,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from usage.metering import gateway_names
+from usage.metering.gateway_names import DATE_SUFFIX, GATEWAYS, PREFIXES
+
 Clause = dict[str, Any]
 """One of the catalogue's matching rules, such as {"or": [{"equals": "a"}, {"starts_with": "b"}]}."""
 
 _PROVIDER_ALIASES = {"claude": "anthropic", "gpt": "openai", "gemini": "google"}
-_DATE_SUFFIX = re.compile(r"[-@_](20\d\d)(-?)(0[1-9]|1[0-2])\2(0[1-9]|[12]\d|3[01])$")
 _COMPACT_DATE = re.compile(r"-(20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?=-|:|$)")
-_BEDROCK_NAME = re.compile(r"arn:aws|([a-z-]+\.)?(anthropic|amazon|meta|mistral|cohere|deepseek|openai|qwen)\.[a-z]")
+# Their SDKs are also how apps reach gateways and clouds, so a name that they do not sell may say who does.
+_SDK_MAKERS = ("openai", "anthropic")
 
 
 @dataclass(frozen=True)
@@ -79,64 +82,148 @@ class Matcher:
                 self._aliases.setdefault((model.provider, plain_name(alias)), model)
 
     def provider(self, provider: str, model: str = "") -> str:
-        """The provider's id, inferred from the model if there is no provider. An unknown one keeps its name."""
-        provider = provider.lower()
-        if not provider:
-            return self._inferred_provider(plain_name(model)) if model else ""
-        if provider in _PROVIDER_ALIASES:
-            return _PROVIDER_ALIASES[provider]
-        if provider in self._providers:
-            return provider
-        return next((known.id for known in self._providers.values() if matches(known.name_match, provider)), provider)
+        """The id of whoever sold the call. The model's name decides if there is no provider, or only a gateway.
+
+        An unknown provider keeps its name.
+        """
+        stated, name = self._provider_id(provider.lower()), plain_name(model)
+        if not name:
+            return stated
+        if not stated:
+            return self._inferred_provider(name)
+        if (stated in GATEWAYS or stated in _SDK_MAKERS) and not self.models(stated, name):
+            seller = self._inferred_provider(name) if stated in GATEWAYS else self.named_seller(name)
+            if seller and self.models(seller, name):
+                return seller
+        return stated
+
+    def named_seller(self, model: str) -> str:
+        """The provider that a name itself gives, as `azure/gpt-4o` and Bedrock's and Vertex AI's names do."""
+        name = plain_name(model)
+        prefix, slash, rest = name.partition("/")
+        if slash and prefix in GATEWAYS:
+            return self.named_seller(rest)
+        if slash and (seller := self._prefixed_seller(prefix)):
+            return seller
+        if gateway_names.is_bedrock_name(name):
+            return "aws"
+        return "google" if gateway_names.is_vertex_name(name) else ""
 
     def models(self, provider: str, name: str) -> list[KnownModel]:
         """What a name stands for, best first: the model of that name or alias, then the catalogue's match.
 
         The later ones price the calls that the first has no price for, such as those before its first date.
         """
-        name = plain_name(name)
-        exact = self._names.get((provider, name))
-        found = [exact, self._by_alias(provider, name)]
-        if not (exact and exact.match):
-            undated = _DATE_SUFFIX.sub("", name)
-            found += [
-                self._own_names.get((provider, undated)),
-                self._by_alias(provider, undated),
-                self._by_rule(provider, name) or self._by_rule(provider, _dashed(name)),
-            ]
-        return list({model.id: model for model in found if model}.values())
+        spellings = self._spellings(provider, plain_name(name))
+        found: list[KnownModel | None] = []
+        for spelling in spellings:
+            exact = self._names.get((provider, spelling))
+            found += [exact, self._by_alias(provider, spelling)]
+            if exact and exact.match:
+                return _distinct(found)
+            undated = DATE_SUFFIX.sub("", spelling)
+            found += [self._own_names.get((provider, undated)), self._by_alias(provider, undated)]
+        return _distinct([*found, self._by_any_rule(provider, spellings)])
 
     def without_date(self, provider: str, name: str) -> list[KnownModel]:
         """The model that has this name, less its date suffix."""
-        model = self._names.get((provider, _DATE_SUFFIX.sub("", plain_name(name))))
+        shortest = self._spellings(provider, plain_name(name))[-1]
+        model = self._names.get((provider, DATE_SUFFIX.sub("", shortest)))
         return [model] if model else []
 
     def sellers(self, provider: str) -> list[str]:
         """The provider, then those whose models it resells."""
-        return [provider, *(self._providers[provider].fallbacks if provider in self._providers else ())]
+        if provider not in self._providers:
+            return [provider]
+        return [provider, *self._providers[provider].fallbacks]
+
+    def _provider_id(self, provider: str) -> str:
+        if provider in _PROVIDER_ALIASES:
+            return _PROVIDER_ALIASES[provider]
+        if not provider or provider in self._providers:
+            return provider
+        for known in self._providers.values():
+            if matches(known.name_match, provider):
+                return known.id
+        return PREFIXES[provider] if PREFIXES.get(provider) in self._providers else provider
+
+    def _prefixed_seller(self, prefix: str) -> str:
+        return prefix if prefix in self._providers else PREFIXES.get(prefix, "")
+
+    def _spellings(self, provider: str, name: str) -> list[str]:
+        sellers = self.sellers(provider)
+        return gateway_names.spellings(name, lambda prefix: prefix in sellers or PREFIXES.get(prefix) in sellers)
 
     def _by_alias(self, provider: str, name: str) -> KnownModel | None:
-        return next(filter(None, (self._aliases.get((seller, name)) for seller in self.sellers(provider))), None)
+        for seller in self.sellers(provider):
+            if model := self._aliases.get((seller, name)):
+                return model
+        return None
 
-    def _by_rule(self, provider: str, name: str) -> KnownModel | None:
-        candidates = (model for seller in self.sellers(provider) for model in self._catalogue.get(seller, ()))
-        return next((model for model in candidates if matches(model.match, name)), None)
+    def _by_any_rule(self, provider: str, spellings: list[str]) -> KnownModel | None:
+        """Many rules look at only a part of a name, so they never see one that merely holds another model's."""
+        shortest = spellings[-1]
+        if shortest.startswith("arn:") or gateway_names.has_ollama_tag(shortest):
+            return self._by_rule(provider, shortest, whole_only=True)
+        if shortest.startswith("ft:"):
+            model = self._by_rule(provider, shortest)
+            return model if model and "ft:" in str(model.match) else None
+        for spelling in spellings:
+            if model := self._by_rule(provider, spelling) or self._by_rule(provider, _dashed(spelling)):
+                return model
+        return None
+
+    def _by_rule(self, provider: str, name: str, *, whole_only: bool = False) -> KnownModel | None:
+        for seller in self.sellers(provider):
+            for model in self._catalogue.get(seller, ()):
+                if matches(model.match, name) and not (whole_only and matches(model.match, f"{name}~")):
+                    return model
+        return None
 
     def _inferred_provider(self, name: str) -> str:
-        if _BEDROCK_NAME.match(name):
-            return "aws"
-        maker = next((known.id for known in self._providers.values() if matches(known.model_match, name)), "")
-        if maker and self.models(maker, name):
+        """An admin's own model of that name, else whom the name gives, else its maker, else its only seller."""
+        seller = self.named_seller(name)
+        if seller == "aws":
+            return seller
+        maker = seller or self.maker(name)
+        own = self.own_seller(name)
+        if maker and self.models(maker, name) and (not own or self._has_that_name(maker, name)):
             return maker
-        spellings = {name, _DATE_SUFFIX.sub("", name)}
-        for names in (self._own_names, self._aliases, self._names):
-            sellers = {provider for provider, known in names if known in spellings}
-            if len(sellers) > 1:
-                # Only those who make models have a rule for their names.
-                sellers = {seller for seller in sellers if self._providers[seller].model_match}
-            if len(sellers) == 1:
-                return sellers.pop()
-        return maker
+        return own or self._only_seller(name, self._names) or maker
+
+    def _has_that_name(self, provider: str, name: str) -> bool:
+        """A rule that takes any name with a certain start is weaker than another provider's model of that name."""
+        return (provider, name) in self._names or bool(self.without_date(provider, name))
+
+    def own_seller(self, model: str) -> str:
+        """The one provider under which an admin has added this name, as a model or an alias."""
+        name = plain_name(model)
+        return self._only_seller(name, self._own_names) or self._only_seller(name, self._aliases)
+
+    def maker(self, model: str) -> str:
+        """The provider whose models have names like this one."""
+        name = self._spellings("", plain_name(model))[-1]
+        if gateway_names.has_ollama_tag(name):
+            return ""
+        name = gateway_names.fine_tuned_base(name) or name
+        for known in self._providers.values():
+            # After a prefix that we do not know, the rest of the name does not say who served it.
+            if matches(known.model_match, name):
+                return "" if "/" in name and matches(known.model_match, name.rpartition("/")[2]) else known.id
+        return ""
+
+    def _only_seller(self, name: str, names: dict[tuple[str, str], KnownModel]) -> str:
+        spellings = set(self._spellings("", name))
+        spellings |= {DATE_SUFFIX.sub("", spelling) for spelling in spellings}
+        sellers = {provider for provider in self._providers for spelling in spellings if (provider, spelling) in names}
+        if len(sellers) > 1:
+            # Only those who make models have a rule for their names.
+            sellers = {seller for seller in sellers if self._providers[seller].model_match}
+        return sellers.pop() if len(sellers) == 1 else ""
+
+
+def _distinct(models: Iterable[KnownModel | None]) -> list[KnownModel]:
+    return list({model.id: model for model in models if model}.values())
 
 
 def _dashed(name: str) -> str:

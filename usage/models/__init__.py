@@ -9,7 +9,7 @@ from usage.models.jobs import Job
 from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.otlp import RecentSpan
-from usage.models.prices import LLMModel, Price, PriceBookState, Provider, UsedModel
+from usage.models.prices import CatalogueLoad, LLMModel, Price, PriceBookState, Provider, UsedModel
 from usage.models.rollups import (
     Case,
     DailyEstimate,
@@ -32,6 +32,7 @@ __all__ = [
     "Budget",
     "Call",
     "Case",
+    "CatalogueLoad",
     "Channel",
     "Charge",
     "ClosedStatement",

@@ -136,9 +136,13 @@ class Call(models.Model):
     job_id = models.BigIntegerField(null=True, help_text="The import that added the call.")
     estimated_cost_usd = money(null=True, help_text="Its reservation's. Budgets count it while the cost is unknown.")
     estimated_tokens = models.BigIntegerField(null=True, help_text="The same, while the usage is unknown.")
+    region = label(default="", db_default="", help_text="Where the call had to run, if that may cost extra.")
+    requests = models.BigIntegerField(null=True, help_text="How many requests its counts add up, if more than one.")
+    provider_assumed = models.BooleanField(null=True, help_text="The source named none. Null if release 0.1 stored it.")
 
     class Meta:
         indexes = [
+            models.Index(fields=["called_at"], name="call_unread", condition=Q(unread_fields__isnull=False)),
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
             models.Index(fields=["called_at", "id"], name="call_time"),
             models.Index(F("tenant"), CALL_DAY, name="call_tenant_day"),
@@ -196,7 +200,7 @@ class Call(models.Model):
             "impossibleCounts": self.impossible_counts,
             "incompleteStream": self.incomplete,
             "superseded": self.superseded,
-            "unreadUsage": bool(self.unread_fields),
+            "unreadUsage": self.approximate and bool(self.unread_fields),
         }
         return [flag for flag, is_raised in raised.items() if is_raised]
 

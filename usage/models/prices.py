@@ -49,6 +49,22 @@ class PriceBookState(models.Model):
         constraints = [models.CheckConstraint(condition=Q(id=1), name="one_price_book")]
 
 
+class CatalogueLoad(models.Model):
+    """One attempt to load the catalogue. The newest that was not refused is the catalogue in force."""
+
+    at = models.DateTimeField(auto_now_add=True)
+    url = models.TextField(blank=True, help_text="Empty for the catalogue of the installed package.")
+    version = models.TextField(blank=True)
+    refusal = models.TextField(blank=True, help_text="Why it changed nothing, if it failed.")
+    published_at = models.DateTimeField(null=True, help_text="The download's Last-Modified.")
+    newest_price_from = models.DateTimeField(null=True)
+    digest = models.BigIntegerField(null=True, help_text="A hash of its prices.")
+    contents = ArrayField(models.TextField(), default=list, help_text="Its models and their dates, while in force.")
+
+    def __str__(self) -> str:
+        return self.version or self.url
+
+
 class Provider(models.Model):
     """The catalogue's rules for recognising a provider. One that it does not know needs a row only for a default."""
 
@@ -124,7 +140,10 @@ class Price(models.Model):
     web_search = _rate("web search")
     other_rates = models.JSONField(default=dict, blank=True)
     effective_to = models.DateTimeField(null=True, blank=True, help_text="UTC. Empty means that it does not end.")
-    history = HistoricalRecords()
+    caveat = models.TextField(
+        default="", db_default="", editable=False, help_text="What the catalogue charges that this row cannot express."
+    )
+    history = HistoricalRecords(excluded_fields=["caveat"])
 
     class Meta:
         constraints = [

@@ -8,6 +8,7 @@ from django.db.models import F, Max, Min, QuerySet, Sum
 
 from usage.metering.book import PriceBook
 from usage.metering.cost import Rates
+from usage.metering.pricing import rates_for, seller_of
 from usage.models import Call, DailySpend, Tenant
 from usage.prices.descriptions import rate_label
 from usage.prices.store import current_book
@@ -72,7 +73,9 @@ def _gap(row: dict[str, Any], call: Call | None, book: PriceBook) -> Gap:
         last_day=row["last"],
         lacking=_lacking(call, call.rate_card.as_rates() if call.rate_card else rates) if call else "",
         price_for=_price_for(book, call) if call else None,
-        mended=cost is not None and (bool(row["unpriced_reason"]) or not cost.approximate),
+        mended=call is not None
+        and cost is not None
+        and (bool(row["unpriced_reason"]) or not (cost.approximate or call.unread_fields)),
     )
 
 
@@ -93,17 +96,17 @@ def _newest(row: dict[str, Any], tenant: Tenant | None) -> QuerySet[Call, int]:
 
 
 def _rates_now(book: PriceBook, call: Call) -> Rates | None:
-    provider = book.provider(call.provider, call.model)
-    return book.rates(provider, call.model, call.called_at, call.tenant.slug, call.service_tier, call.input_tokens or 0)
+    return rates_for(call, book, seller_of(call, book), call.tenant.slug, call.other_units or ())
 
 
 def _price_for(book: PriceBook, call: Call) -> str | None:
-    found = book.list_in_force(book.provider(call.provider, call.model), call.model, call.called_at, call.tenant.slug)
+    found = book.list_in_force(seller_of(call, book), call.model, call.called_at, call.tenant.slug)
     return found.rows[0].tenant if found else None
 
 
 def _lacking(call: Call, rates: Rates | None) -> str:
+    unread = f"counts that we cannot read: {', '.join(call.unread_fields)}" if call.unread_fields else ""
     if rates is None or call.counts is None:
-        return ""
+        return unread
     units = [rate_label(line.unit).lower() for line in rates.lines(call.counts) if line.rate is None]
-    return "; ".join(filter(None, [f"no rate for {', '.join(units)}" if units else "", rates.caveat]))
+    return "; ".join(filter(None, [f"no rate for {', '.join(units)}" if units else "", rates.caveat, unread]))

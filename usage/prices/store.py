@@ -63,4 +63,5 @@ def price_row(price: Price) -> PriceRow:
         above_input_tokens=price.above_input_tokens,
         window=price.variant.window,
         effective_to=price.effective_to,
+        caveat=price.caveat,
     )

@@ -295,7 +295,7 @@ def _read(said: _Record) -> tuple[Fragment, Reading]:
     if said.response is not None:
         try:
             fragment = fragment_of(said.response)
-            reading = formats.read(fragment)
+            reading = formats.read(fragment, said.fields.get("model", ""))
         except BadInput as error:
             raise error.within("response") from None
     if not said.usage:

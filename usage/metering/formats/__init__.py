@@ -1,44 +1,39 @@
-"""One parser per response format. The format is told by the fragment's shape, never by the vendor's name."""
+"""One module per response format. Each recognises its shape, and has a table of the fields that it knows.
 
-from collections.abc import Callable
+The format is told by the fragment's shape, never by the provider's name. To add one, write its module and list it in
+`providers.py`.
+"""
 
 from usage.metering.counts import Reading
-from usage.metering.formats import anthropic, bedrock, cohere, gemini, langchain, langfuse, ollama, openai
-from usage.metering.formats.fields import part
+from usage.metering.formats import langchain, langfuse, providers, vercel
+from usage.metering.formats.fields import first, label, part
 from usage.metering.fragment import Fragment
-from usage.metering.tiers import service_tier
+from usage.metering.tiers import BATCH, service_tier
 
-_BEDROCK_KEYS = frozenset({"cache_write_input_tokens", "cache_read_input_token_count", "cache_details"})
-_ANTHROPIC_KEYS = frozenset(
-    {"cache_creation_input_tokens", "cache_creation", "iterations", "server_tool_use", "service_tier", "speed"}
-)
+__all__ = ["part", "read"]
 
 
-def read(fragment: Fragment) -> Reading:
-    """What a fragment says. One of an unknown shape has no counts."""
-    parser = _parser(fragment)
-    reading = parser(fragment) if parser else Reading()
-    reading.model = reading.model or fragment.get("model", "")
-    reading.service_tier = service_tier(reading.service_tier or fragment.get("service_tier", ""))
+def read(fragment: Fragment, called_model: str = "") -> Reading:
+    """What a fragment says. `called_model` helps with the formats that name no model."""
+    model = label(fragment, "model")
+    if called_model and not model:
+        fragment = fragment | {"model": called_model}
+    reading = _parsed(fragment)
+    reading.model = model
+    tier = label(fragment, "service_tier")
+    reading.service_tier = BATCH if tier == BATCH else service_tier(reading.service_tier or tier)
     reading.incomplete = "incomplete" in fragment
+    if "request_total" in fragment:
+        reading.requests = first(fragment, "request_total")
     return reading
 
 
-def _parser(fragment: Fragment) -> Callable[[Fragment], Reading] | None:
+def _parsed(fragment: Fragment) -> Reading:
+    """Libraries come first, since their counts may have the provider's own beside them."""
     if "usage_details" in fragment:
-        return langfuse.read
-    if metadata := part(fragment, "usage_metadata"):
-        return langchain.read if "input_tokens" in metadata or "output_tokens" in metadata else gemini.read
-    usage = part(fragment, "usage")
-    if "prompt_tokens" in usage or "completion_tokens" in usage or "input_tokens_details" in usage:
-        return openai.read
-    if "billed_units" in usage or "meta" in fragment:
-        return cohere.read
-    if "input_tokens" in usage or "output_tokens" in usage:
-        if not _ANTHROPIC_KEYS.isdisjoint(usage):
-            return anthropic.read
-        if "cache_read_input_tokens" in usage or not _BEDROCK_KEYS.isdisjoint(usage):
-            return bedrock.read
-    if usage:
-        return openai.read
-    return ollama.read if "prompt_eval_count" in fragment or "eval_count" in fragment else None
+        return langfuse.read(fragment)
+    if langchain.recognises(fragment):
+        return langchain.read(fragment)
+    if vercel.recognises(fragment):
+        return vercel.read(fragment)
+    return providers.read(fragment)

@@ -30,3 +30,16 @@ def first(parent: dict[str, Any], *keys: str) -> int:
             except BadInput as error:
                 raise error.within(key) from None
     return 0
+
+
+def served_by(usage: dict[str, Any]) -> str:
+    """The service tier that a usage object names. Anthropic's fast mode counts as one."""
+    return "fast" if usage.get("speed") == "fast" else label(usage, "service_tier")
+
+
+def region_of(usage: dict[str, Any]) -> str:
+    """Where Anthropic was told to run the call, or "" if anywhere would do."""
+    if "inference_geo" not in usage:
+        return ""
+    region = label(usage, "inference_geo").lower()
+    return "" if region in ("global", "not_available") else region

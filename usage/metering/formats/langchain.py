@@ -1,37 +1,67 @@
 """LangChain's `usage_metadata`. It is already inclusive, whoever the provider was."""
 
-from typing import Any
-
 from usage.metering.counts import Counts, Reading, nonzero
-from usage.metering.formats.anthropic import served_by
-from usage.metering.formats.fields import first, part
-from usage.metering.formats.openai import charge
+from usage.metering.formats import providers
+from usage.metering.formats.accounting import Fields, under
+from usage.metering.formats.fields import label, part
+from usage.metering.formats.totals import with_total
 from usage.metering.fragment import Fragment
 
-_TIER_PREFIXES = ("priority", "flex")
+_TIERS = ("priority", "flex")
+_INPUT, _OUTPUT = "input_token_details", "output_token_details"
+
+
+def _at_any_tier(details: str, key: str) -> list[str]:
+    return under([details], key, *(f"{tier}_{key}" for tier in _TIERS))
+
+
+FIELDS = Fields(
+    "usage_metadata",
+    {
+        "input": ["input_tokens"],
+        "output": ["output_tokens"],
+        "total": ["total_tokens"],
+        "cache_read": _at_any_tier(_INPUT, "cache_read"),
+        "cache_write": _at_any_tier(_INPUT, "cache_creation"),
+        "cache_write_5m": under([_INPUT], "ephemeral_5m_input_tokens"),
+        "cache_write_1h": under([_INPUT], "ephemeral_1h_input_tokens"),
+        "reasoning": _at_any_tier(_OUTPUT, "reasoning"),
+        "input_audio": under([_INPUT], "audio"),
+        "output_audio": under([_OUTPUT], "audio"),
+    },
+    free=[*under([_INPUT, _OUTPUT], *_TIERS, "text"), "total_cost"],
+)
+
+
+def recognises(fragment: Fragment) -> bool:
+    usage = part(fragment, "usage_metadata")
+    return "input_tokens" in usage or "output_tokens" in usage
 
 
 def read(fragment: Fragment) -> Reading:
-    usage, raw = fragment["usage_metadata"], part(fragment, "usage")
-    inputs, outputs = part(usage, "input_token_details"), part(usage, "output_token_details")
-    prompt = first(usage, "input_tokens")
-    write_1h = first(inputs, "ephemeral_1h_input_tokens")
+    found, unread = FIELDS.place({key: value for key, value in fragment.items() if key != "usage"})
     # LangChain sets `cache_creation` to 0 when it has the split, but earlier releases gave both.
-    write = max(_detail(inputs, "cache_creation"), first(inputs, "ephemeral_5m_input_tokens") + write_1h)
+    cache_write = max(found["cache_write"], found["cache_write_5m"] + found["cache_write_1h"])
+    prompt, output = with_total(found["input"], found["output"], found["total"], found["cache_read"], cache_write)
     counts = Counts(
         input=prompt,
-        output=max(first(usage, "output_tokens"), first(usage, "total_tokens") - prompt),
-        cache_read=_detail(inputs, "cache_read"),
-        cache_write=write,
-        cache_write_1h=write_1h,
-        reasoning=_detail(outputs, "reasoning"),
-        web_searches=first(part(raw, "server_tool_use"), "web_search_requests"),
-        other=nonzero(inputAudio=first(inputs, "audio"), outputAudio=first(outputs, "audio")),
+        output=output,
+        cache_read=found["cache_read"],
+        cache_write=cache_write,
+        cache_write_1h=found["cache_write_1h"],
+        reasoning=found["reasoning"],
+        other=nonzero(inputAudio=found["input_audio"], outputAudio=found["output_audio"]),
     )
-    prefixed = next((tier for tier in _TIER_PREFIXES if any(key.startswith(tier) for key in inputs | outputs)), "")
-    tier = served_by(raw) or fragment.get("service_tier") or prefixed
-    return Reading(counts, service_tier=tier, charged_usd=charge(raw))
+    tier = label(fragment, "service_tier") or _tier_in_keys(fragment["usage_metadata"])
+    reading = Reading(counts, service_tier=tier, unread=unread)
+    if original := part(fragment, "usage"):
+        return providers.complete(reading, providers.read_usage_object(original, label(fragment, "model")))
+    return reading
 
 
-def _detail(details: dict[str, Any], key: str) -> int:
-    return first(details, key, *(f"{tier}_{key}" for tier in _TIER_PREFIXES))
+def _tier_in_keys(usage: Fragment) -> str:
+    for key in (*part(usage, _INPUT), *part(usage, _OUTPUT)):
+        for tier in _TIERS:
+            if key.startswith(tier):
+                return tier
+    return ""

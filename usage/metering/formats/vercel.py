@@ -1,0 +1,94 @@
+"""The Vercel AI SDK. From version 6 its counts are inclusive. Version 5 passed on each provider's own meaning."""
+
+from usage.metering.counts import Counts, Reading
+from usage.metering.formats import providers
+from usage.metering.formats.accounting import Fields, Found
+from usage.metering.formats.fields import first, label, part
+from usage.metering.formats.totals import with_total
+from usage.metering.fragment import Fragment
+
+_PLAIN = frozenset({"input_tokens", "output_tokens", "total_tokens", "reasoning_tokens"})
+_DETAILS = frozenset({"no_cache_tokens", "cache_read_tokens", "cache_write_tokens"})
+FIELDS = Fields(
+    "usage",
+    {
+        "input": ["input_tokens", "input_tokens.total", "tokens"],
+        "output": ["output_tokens", "output_tokens.total"],
+        "total": ["total_tokens"],
+        "cache_read": ["input_token_details.cache_read_tokens", "cached_input_tokens", "input_tokens.cache_read"],
+        "cache_write": ["input_token_details.cache_write_tokens", "input_tokens.cache_write"],
+        "reasoning": ["output_token_details.reasoning_tokens", "reasoning_tokens", "output_tokens.reasoning"],
+    },
+    free=[
+        *("input_token_details.no_cache_tokens", "output_token_details.text_tokens"),
+        *("input_tokens.no_cache", "output_tokens.text"),
+    ],
+)
+
+
+def recognises(fragment: Fragment) -> bool:
+    if "total_usage" in fragment:
+        return "input_tokens" in part(fragment, "total_usage")
+    usage = part(fragment, "usage")
+    if "provider_metadata" in fragment and "input_tokens" in usage and _PLAIN.issuperset(usage):
+        return True
+    return _is_sdk_usage(usage)
+
+
+def _is_sdk_usage(usage: Fragment) -> bool:
+    if "input_tokens" not in usage:
+        # An embedding's.
+        return len(usage) == 1 and type(usage.get("tokens")) is int
+    if "cached_input_tokens" in usage or "raw" in usage or type(usage["input_tokens"]) is dict:
+        return True
+    return not _DETAILS.isdisjoint(part(usage, "input_token_details"))
+
+
+def read(fragment: Fragment) -> Reading:
+    model = label(fragment, "model")
+    usage = part(fragment, "total_usage") or fragment["usage"]
+    reading = _read_usage(usage, fragment)
+    if "total_usage" in fragment and (steps := part(fragment, "usage")):
+        # The total has no more than the SDK's own fields. The steps may have the provider's.
+        if _is_sdk_usage(steps) or _PLAIN.issuperset(steps):
+            return providers.complete(reading, _read_usage(steps, fragment))
+        return providers.complete(reading, providers.read_usage_object(steps, model))
+    return reading
+
+
+def _read_usage(usage: Fragment, fragment: Fragment) -> Reading:
+    model = label(fragment, "model")
+    metadata = part(fragment, "provider_metadata")
+    anthropic = part(metadata, "anthropic")
+    own = {key: value for key, value in fragment.items() if key not in ("total_usage", "provider_metadata")}
+    own["usage"] = {key: value for key, value in usage.items() if key != "raw"}
+    found, unread = FIELDS.place(own)
+    original = part(usage, "raw") or part(anthropic, "usage") or part(part(metadata, "bedrock"), "usage")
+    if "input_token_details" not in usage and type(usage.get("input_tokens")) is not dict:
+        _make_inclusive(found, fragment)
+    reading = Reading(_counts(found), unread=unread)
+    if original:
+        return providers.complete(reading, providers.read_usage_object(original, model))
+    return reading
+
+
+def _make_inclusive(found: Found, fragment: Fragment) -> None:
+    """In version 5, Anthropic's and Bedrock's input leaves out the cache, and their writes are in the metadata."""
+    metadata, model = part(fragment, "provider_metadata"), label(fragment, "model")
+    # A gateway's name for Claude, such as anthropic/claude-opus-4, says nothing of the format that it answered in.
+    is_claude = "claude" in model and "/" not in model
+    if not (metadata or is_claude or found["cache_read"] > found["input"]):
+        return
+    anthropic, bedrock = part(metadata, "anthropic"), part(metadata, "bedrock")
+    found["cache_write"] = (
+        first(anthropic, "cache_creation_input_tokens")
+        or first(part(anthropic, "usage"), "cache_creation_input_tokens")
+        or first(part(bedrock, "usage"), "cache_write_input_tokens")
+    )
+    found["input"] += found["cache_read"] + found["cache_write"]
+
+
+def _counts(found: Found) -> Counts:
+    cache_read, cache_write = found["cache_read"], found["cache_write"]
+    prompt, output = with_total(found["input"], found["output"], found["total"], cache_read, cache_write)
+    return Counts(prompt, output, cache_read, cache_write, reasoning=found["reasoning"] or output - found["output"])
