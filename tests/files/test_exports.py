@@ -34,6 +34,12 @@ pytestmark = pytest.mark.django_db
 FORMATS = {
     "claude_code.jsonl": "claude-code",
     "codex.jsonl": "codex",
+    "litellm_payloads.json": "litellm",
+    "litellm_spend_logs.json": "litellm",
+    "litellm_spend_logs.csv": "litellm",
+    "litellm_real_payloads.json": "litellm",
+    "litellm_real_spend_rows.jsonl": "litellm",
+    "otlp_traces.json": "otlp",
     "openrouter_activity.csv": "openrouter",
     "cursor_usage.csv": "cursor",
     "openai_batch.jsonl": "batch",
@@ -190,6 +196,16 @@ def test_two_sessions_with_equal_counts_are_different_calls(tmp_path):
     write(tmp_path / "a.jsonl", text)
     write(tmp_path / "b.jsonl", text.replace("672a3156", "00000000"))
     assert imported(tmp_path)["accepted"] == 8
+
+
+# LiteLLM
+
+
+def test_litellms_payloads_and_spend_rows_of_the_same_calls_count_once(tmp_path):
+    page = {"data": sample_lines("litellm_real_spend_rows.jsonl"), "total_pages": 1}
+    imported(SAMPLES / "litellm_real_payloads.json")
+    assert changes(imported(write(tmp_path / "page.json", [page]))) == (0, 0)
+    assert_totals("litellm_real_payloads.json")
 
 
 # Tables

@@ -27,6 +27,7 @@ _SEARCHED_SHEETS = 50
 _SAMPLED_DOCUMENTS = 200
 _JSON_START = re.compile(rb'(\xef\xbb\xbf)?\s*+(\{|\[\s*+([\[\]{"\d]|null|\Z))')
 _JSON_LINE = re.compile(rb'[\r\n](\[\s*+)?\{\s*+"[^"\n]++"\s*+:')
+_JSON_UNDER_REMARK = re.compile(rb"(\xef\xbb\xbf)?(\s*+(#|//|```).*+\n)++\s*+[\[{]")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file, or a workbook with a password",
     b"%PDF": "a PDF",
@@ -70,6 +71,12 @@ class InputFile:
     @property
     def share_read(self) -> float:
         return min(1, self._cursor.position / max(1, self._content.size))
+
+    @property
+    def is_json(self) -> bool:
+        """Whether it starts as JSON does, or has JSON under a first line such as a comment."""
+        head = b"" if self._is_workbook else self._content.head(_HEAD)
+        return bool(_JSON_START.match(head) or _JSON_UNDER_REMARK.match(head))
 
     def documents(self) -> Iterator[Document]:
         if self._is_workbook:

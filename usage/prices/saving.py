@@ -34,10 +34,10 @@ class PricesReply(Reply):
         return bool(self.rejected) and not (self.accepted or self.updated or self.duplicates)
 
 
-def post_prices(records: Sequence[object], author: str) -> PricesReply:
+def post_prices(records: Sequence[object], author: str, most_rows: int = MAX_ROWS) -> PricesReply:
     """Store the valid rows in one transaction. A record that could not be read stands in the list as its error."""
-    if len(records) > MAX_ROWS:
-        raise TooLarge(f"At most {MAX_ROWS:,} prices can be sent at once.")
+    if len(records) > most_rows:
+        raise TooLarge(f"At most {most_rows:,} prices can be sent at once.")
     with editing(author) as edit:
         prices, rejected = [], []
         for index, record in enumerate(records):

@@ -4,7 +4,19 @@ from typing import Any
 
 from usage.errors import BadInput, shown
 from usage.files import InputFile
-from usage.sources.exports import archive, batch, bedrock, calls, claude_code, codex, cursor, langfuse, openrouter
+from usage.sources.exports import (
+    archive,
+    batch,
+    bedrock,
+    calls,
+    claude_code,
+    codex,
+    cursor,
+    langfuse,
+    litellm,
+    openrouter,
+    otlp,
+)
 from usage.sources.exports.base import Export
 from usage.sources.exports.other_files import refuse_if_no_calls
 
@@ -15,6 +27,8 @@ FORMATS: tuple[Format, ...] = (
     calls.OwnCalls,
     claude_code.ClaudeCodeLog,
     codex.CodexLog,
+    litellm.LiteLLMLog,
+    otlp.OtlpExport,
     openrouter.OpenRouterActivity,
     cursor.CursorUsage,
     langfuse.LangfuseExport,

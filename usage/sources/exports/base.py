@@ -12,7 +12,8 @@ from usage.files.columns import folded, is_heading
 from usage.ledger.entry import Entry
 from usage.ledger.recording import with_advisors
 from usage.models.tenants import DEFAULT_TENANT
-from usage.pipeline import price_and_store
+from usage.pipeline import price_all, store_with_warnings
+from usage.prices.store import current_book
 from usage.sources.ingest import IngestReply
 
 Call = TypeVar("Call")
@@ -60,6 +61,8 @@ class Export(Generic[Call]):
         self.tenant = options.tenant or DEFAULT_TENANT
         self.doubts: Counter[str] = Counter()
         """How many rows each warning is about."""
+        self.skipped: Counter[str] = Counter()
+        """The rows that turn out to be no calls only when they are stored, by the reason."""
 
     @staticmethod
     def recognises(sample: Json) -> bool:
@@ -105,8 +108,10 @@ class EntryExport(Export[Entry]):
 
     def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
         mark_as_imported(calls, job_id)
-        reply = IngestReply()
-        reply.count(price_and_store(calls), calls, indexes)
+        price_all(calls, current_book())
+        outcomes, warnings = store_with_warnings(calls)
+        reply = IngestReply(warnings=list(warnings.values()))
+        reply.count(outcomes, calls, indexes)
         return reply
 
 

@@ -1,5 +1,6 @@
 """Files that people take for usage, but that hold no calls."""
 
+from usage.prices.litellm_list import is_price_list
 from usage.sources.exports.base import Json, NotUnderstood, has_keys, listed
 
 _SUMS = (
@@ -27,5 +28,5 @@ def refuse_if_no_calls(sample: Json) -> None:
     for columns, message in _KINDS:
         if has_keys(sample, *columns):
             raise NotUnderstood(f"{message} Its columns are {listed(sample)}.")
-    if any(isinstance(value, dict) and "litellm_provider" in value for value in sample.values()):
+    if is_price_list(sample):
         raise NotUnderstood("The file is LiteLLM's price list, and holds no calls. Give it to `import_prices`.")

@@ -77,8 +77,10 @@ class Importer:
         self.reply.updated += stored.updated
         self.reply.duplicates += stored.duplicates
         self.reply.rejected_rows += len(stored.rejected)
-        self.reply.skipped += batch.skipped.total()
-        self._skipped += batch.skipped
+        skipped = batch.skipped + batch.export.skipped
+        batch.export.skipped.clear()
+        self.reply.skipped += skipped.total()
+        self._skipped += skipped
         self._warn(stored.warnings)
 
     def finish(self, *warnings: str) -> ImportReply:

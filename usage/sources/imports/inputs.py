@@ -129,21 +129,22 @@ def _check(file: Input, options: ImportOptions) -> None:
         if options.format:
             file.format = format_named(options.format)
             if file.format is not OwnCalls:
-                _check_has_a_call(file.format(content, options))
+                _check_chosen_format(file.format(content, options))
         else:
             recognised = format_of(content)
             file.format = OwnCalls if options.mapped else recognised
         file.format(content, options).check()
 
 
-def _check_has_a_call(export: Export[Any]) -> None:
+def _check_chosen_format(export: Export[Any]) -> None:
     """A format that the user chose must not read a file as nothing, or as calls that say nothing."""
     samples = list(export.file.samples())
     if not samples or any(map(export.recognises, samples)):
         return
-    for row in export.rows():
-        if export.recognises(row.fields):
-            return
+    if export.file.is_json:
+        for document in export.file.documents():
+            if isinstance(document.value, dict) and export.recognises(document.value):
+                return
     keys = max(samples, key=len)
     raise NotUnderstood(f"The file is not {export.title}. It has {listed(keys)}. Leave out --format, or name another.")
 
