@@ -1,5 +1,6 @@
 """One call, from its admission to its record. The SDK wrapper, the callback and `record` all go through here."""
 
+import inspect
 import os
 import random
 import threading
@@ -7,21 +8,27 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any
+from functools import cache
+from typing import Any, Protocol
 
 from costtracker_client.budgets import Budgets
 from costtracker_client.caching import CacheHit
 from costtracker_client.errors import BudgetExceeded
 from costtracker_client.logs import harmless
 from costtracker_client.payload import estimated_tokens, summary_of
-from costtracker_client.responses import body_part, total_tokens
+from costtracker_client.responses import answering_model, body_part, total_tokens
 from costtracker_client.scope import RunCap, Scope, label
 from costtracker_client.sender import Call, Sender
 
 OK, ERROR, ABORTED, CACHE_HIT = "ok", "error", "aborted", "cacheHit"
 
-_PRICED_BY = ("tenant", "provider", "model", "serviceTier")
-_OUTPUT_LIMITS = ("max_completion_tokens", "max_output_tokens", "max_tokens")
+_RESERVED_BY = ("tenant", "workspaceId", "userId", "skillId", "provider", "model", "serviceTier")
+_OUTPUT_LIMITS = (
+    *("max_completion_tokens", "max_output_tokens", "max_tokens", "max_new_tokens", "max_gen_len"),
+    *("maxOutputTokens", "maxTokens", "maxTokenCount"),
+)
+# Where Gemini, Converse and Titan keep such options.
+_OPTION_GROUPS = ("generationConfig", "generation_config", "inferenceConfig", "textGenerationConfig")
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,12 @@ class Meter:
             self.reviewer(hit)
 
 
+class HasMeter(Protocol):
+    """A Tracker, for the modules that it imports itself."""
+
+    _meter: Meter
+
+
 def new_id() -> str:
     return os.urandom(16).hex()
 
@@ -51,9 +64,28 @@ def status_after(error: BaseException) -> str:
 
 
 def output_limit(parameters: dict[str, Any]) -> int | None:
-    limit = next((parameters[key] for key in _OUTPUT_LIMITS if isinstance(parameters.get(key), int)), None)
-    choices = parameters.get("n")
-    return limit * choices if limit and isinstance(choices, int) else limit
+    limit = _whole_option(parameters, _OUTPUT_LIMITS)
+    if limit is None:
+        return None
+    return limit * (_whole_option(parameters, ("n", "candidateCount")) or 1)
+
+
+def answers_wanted(parameters: dict[str, Any]) -> int:
+    choices = _whole_option(parameters, ("n", "candidateCount")) or 1
+    prompts = parameters.get("prompt")
+    # A list of numbers is one prompt, in tokens.
+    if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
+        return choices * len(prompts)
+    return choices
+
+
+def _whole_option(parameters: dict[str, Any], names: tuple[str, ...]) -> int | None:
+    for options in (parameters, *map(parameters.get, _OPTION_GROUPS)):
+        if isinstance(options, dict):
+            for name in names:
+                if isinstance(options.get(name), int):
+                    return options[name]
+    return None
 
 
 class Attempt:
@@ -62,6 +94,11 @@ class Attempt:
     ) -> None:
         """`fields` are those of the call that name something: `provider`, `model`, `requestId` and the like."""
         self.meter, self._scope, self._max_output = meter, scope, max_output
+        self.enforces = meter.enforces
+        self.answers = 1
+        self.endpoint = ""
+        """Where it is sent. One name can mean another model elsewhere."""
+        meter.sender.prepare()
         self.call: Call = {"id": new_id(), **{key: label(value) for key, value in fields.items() if value}}
         self.call |= scope.fields
         summary = _summary(prompt, scope) if prompt is not None else None
@@ -85,6 +122,25 @@ class Attempt:
         self._counted_in, other._counted_in = other._counted_in, []
         self._reservation, other._reservation = other._reservation, []
         self._asked, other._asked = other._asked, False
+
+    def admit(self) -> None:
+        """Raises if a cap or a budget refuses the call."""
+        self.count()
+        if self.enforces:
+            self.reserve()
+
+    async def admit_async(self) -> None:
+        self.count()
+        if not self.enforces:
+            return
+        # Every async SDK requires anyio, which runs on trio as well as asyncio.
+        from anyio import to_thread
+
+        try:
+            await to_thread.run_sync(self.reserve, **_abandon_on_cancel(to_thread.run_sync))
+        except BaseException:
+            self.withdraw()
+            raise
 
     def count(self) -> None:
         """Raises if the run has reached a cap."""
@@ -116,7 +172,9 @@ class Attempt:
             self._release()
 
     def _estimate(self) -> dict[str, Any]:
-        estimate = {key: value for key, value in self.call.items() if key in _PRICED_BY}
+        estimate = {key: value for key, value in self.call.items() if key in _RESERVED_BY}
+        if "model" in estimate:
+            estimate["model"] = self.meter.budgets.model_behind(self.endpoint, estimate["model"])
         estimate["inputTokens"] = estimated_tokens(self.call.get("promptChars", 0))
         if self._max_output is not None:
             estimate["maxOutputTokens"] = self._max_output
@@ -139,6 +197,11 @@ class Attempt:
         except IndexError:
             return None
 
+    def identify(self, response_id: str | None) -> None:
+        """With it the server joins this call to another source's report of it."""
+        if response_id:
+            self.call["responseId"] = label(response_id)
+
     @harmless
     def finish(self, status: str, cause: str | None = None, **fields: object) -> None:
         """Only the first ending counts. `fields` are those of the call, and replace what was measured."""
@@ -153,6 +216,11 @@ class Attempt:
             "metadata": {**self._scope.metadata, "error": cause} if cause else self._scope.metadata or None,
         }
         call = {key: value for key, value in (self.call | measured | fields).items() if value is not None}
+        if status == CACHE_HIT:
+            # It is the id of the call whose answer was kept.
+            call.pop("responseId", None)
+        elif "model" in call and (answered := answering_model(call.get("response"))):
+            self.meter.budgets.remember_model(self.endpoint, call["model"], answered)
         self.meter.sender.put(call)
         for cap in self._scope.caps:
             cap.add(calls=cap not in self._counted_in, tokens=_tokens(call))
@@ -161,8 +229,23 @@ class Attempt:
         # Only its class: a message can quote the prompt.
         self.finish(status_after(error), type(error).__name__, **fields)
 
+    def __enter__(self) -> None:
+        """An exception in the block ends the attempt."""
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            self.fail(error)
+
 
 _summary = harmless(summary_of)
+
+
+@cache
+def _abandon_on_cancel(run_sync: Callable[..., Any]) -> dict[str, Any]:
+    """Before anyio 4.1 the option had another name."""
+    if "abandon_on_cancel" in inspect.signature(run_sync).parameters:
+        return {"abandon_on_cancel": True}
+    return {"cancellable": True}
 
 
 def _tokens(call: Call) -> int:

@@ -10,12 +10,21 @@ import requests
 
 from costtracker_client.errors import BudgetExceeded, BudgetUnavailable, refusal
 from costtracker_client.logs import log, warn_once
+from costtracker_client.scope import label
 from costtracker_client.sender import Sender
 from costtracker_client.server import Server, Unreachable, encoded, problem, reply_of
 
 FIRST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
+MAX_MODEL_NAMES = 1000
 
-_FIGURES = {"used": "used", "held": "held", "hard_limit": "hardLimit", "resets_at": "resetsAt"}
+_FIGURES = {
+    "used": "used",
+    "held": "held",
+    "hard_limit": "hardLimit",
+    "resets_at": "resetsAt",
+    "user_id": "userId",
+    "skill_id": "skillId",
+}
 
 
 class Budgets:
@@ -23,6 +32,20 @@ class Budgets:
         self._server, self._sender, self._timeout, self._fail_closed = server, sender, timeout, fail_closed
         self._pause = self._ask_at = 0.0
         self._failure = ""
+        self._models: dict[tuple[str, str], str] = {}
+
+    def remember_model(self, endpoint: str, name: str, answered: str) -> None:
+        """A name such as an Azure deployment's has no price, but the model that answers to it has."""
+        if len(self._models) >= MAX_MODEL_NAMES:
+            self._models.clear()
+        # A Bedrock profile or a gateway's path says more about the price than the bare model in it does.
+        if answered == name or f".{answered}" in name or f"/{answered}" in name:
+            self._models.pop((endpoint, name), None)
+        else:
+            self._models[endpoint, name] = label(answered)
+
+    def model_behind(self, endpoint: str, name: str) -> str:
+        return self._models.get((endpoint, name), name)
 
     def reserve(self, estimate: dict[str, Any]) -> str | None:
         """The reservation's id, or None if the call goes ahead unchecked."""
@@ -45,7 +68,11 @@ class Budgets:
             with suppress(Unreachable):
                 self._server.request("DELETE", f"reservations/{quote(reservation_id)}", b"", self._timeout)
 
-        threading.Thread(target=delete, name="costtracker-release", daemon=True).start()
+        try:
+            threading.Thread(target=delete, name="costtracker-release", daemon=True).start()
+        except RuntimeError:
+            # The interpreter is exiting, or is out of threads.
+            delete()
 
     def _ask_settled(self, estimate: dict[str, Any]) -> requests.Response:
         """The app's own finished calls hold their estimates until they arrive, which must not refuse its next one."""

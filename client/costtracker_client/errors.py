@@ -20,6 +20,10 @@ class BudgetExceeded(Exception):
     held: Decimal | int | None = None
     hard_limit: Decimal | int | None = None
     resets_at: str | None = None
+    user_id: str | None = None
+    """The user whose budget refused the call, if it was a user's."""
+    skill_id: str | None = None
+    """The skill whose budget refused the call, if it was a skill's."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A class made by `refusal` cannot be imported, and task queues pickle exceptions.

@@ -2,57 +2,74 @@
 
 import json
 import re
-from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from costtracker_client.attempt import ERROR, OK, Attempt, Meter, new_id, output_limit
-from costtracker_client.handover import Handover, take_handover
-from costtracker_client.logs import harmless
+from costtracker_client.attempt import ERROR, OK, Attempt, Meter, answers_wanted, output_limit
+from costtracker_client.blocks import current_scope
+from costtracker_client.bodies import Body, Events, Frames, Stream
+from costtracker_client.logs import harmless, warn_once
 from costtracker_client.providers import provider_at
-from costtracker_client.scope import current_scope
-from costtracker_client.streams import Body, Events, Tap
+from costtracker_client.retries import Request, request_of
+from costtracker_client.routes import Route, route_at, route_name
+from costtracker_client.streams import Tap
 
-_GENERATES = re.compile(
-    r"(/completions|/responses(/compact)?|/v1/messages|:(streamR|r)awPredict|/invoke(-with-response-stream)?)$"
+_MODEL_IN_PATH = re.compile(
+    r"/(?:models|tunedModels|endpoints)/([^/:]+):|/model/(.+)/(?:invoke|converse)|/deployments/([^/]+)/"
 )
-_BILLED_OTHERWISE = re.compile(r"/(embeddings|images/(generations|edits)|audio/(speech|transcriptions|translations))$")
-_MODEL_IN_PATH = re.compile(r"/models/([^/:]+):|/model/(.+)/invoke|/deployments/([^/]+)/")
-
-# The SDKs number a request's attempts but send nothing that names it. They do retry within one thread or task.
-_last_request: ContextVar[tuple[str, Handover | None] | None] = ContextVar("costtracker_request", default=None)
 
 
 @dataclass
 class Wrapping:
-    """What `wrap` was told about a client."""
+    """What `wrap` was told about a client, or `instrument` about all of them."""
 
     meter: Meter
     provider: str | None
     stream_usage: bool
+    without_usage: set[bytes] = field(default_factory=set)
+    """The hosts that have refused to be asked for a stream's usage."""
+
+
+def start_attempt(
+    wrapping: Wrapping, request: Request, host: str, path: str, body: dict[str, Any], usual_provider: str | None = None
+) -> Attempt:
+    """An attempt at a paid route, of any SDK. It is not yet admitted."""
+    route, handover, scope = route_at(path), request.handover, current_scope()
+    if route is Route.UNKNOWN:
+        warn_once(
+            f"costtracker does not know how POST {route_name(path)} is billed. Its calls are recorded and count "
+            "towards caps, but their cost is unknown unless the response has usage."
+        )
+    tier = body.get("service_tier")
+    attempt = Attempt(
+        wrapping.meter,
+        scope.between(handover.defaults, handover.overrides) if handover else scope,
+        body or None,
+        max_output=0 if route is Route.BILLED_OTHERWISE else output_limit(body),
+        provider=wrapping.provider or provider_at(host) or usual_provider,
+        model=body.get("model") or _model_in(path),
+        serviceTier=tier if tier in ("flex", "priority") else None,
+        requestId=request.id,
+    )
+    attempt.answers = answers_wanted(body)
+    attempt.endpoint = f"{host}/{_model_in(path) or ''}"
+    if handover:
+        attempt.enforces |= handover.enforces
+        if handover.attempt:
+            attempt.take_over(handover.attempt)
+    return attempt
 
 
 class Exchange:
+    """An attempt that is sent with httpx."""
+
     def __init__(self, wrapping: Wrapping, request: Any, generates: bool) -> None:
         self._wrapping = wrapping
-        body = _json_body(request)
-        request_id, handover = _request_of(request, generates)
-        scope = current_scope.get()
-        self.attempt = Attempt(
-            wrapping.meter,
-            scope.between(handover.defaults, handover.overrides) if handover else scope,
-            body or None,
-            max_output=output_limit(body) if generates else 0,
-            provider=wrapping.provider or provider_at(request.url.host),
-            model=body.get("model") or _model_in(request.url.path),
-            serviceTier=body.get("service_tier") if body.get("service_tier") in ("flex", "priority") else None,
-            requestId=request_id,
-        )
-        self.enforces = wrapping.meter.enforces or bool(handover and handover.enforces)
-        if handover and handover.attempt:
-            self.attempt.take_over(handover.attempt)
-        self.attempt.count()
-        self._asks_for_usage = wrapping.stream_usage and _lacks_stream_usage(request, body)
+        body = _json_body(request) or _form_fields(request)
+        self.attempt = start_attempt(wrapping, request_of(request, generates), request.url.host, request.url.path, body)
+        self._wants_stream = body.get("stream") is True
+        may_ask = wrapping.stream_usage and request.url.netloc not in wrapping.without_usage
+        self._asks_for_usage = may_ask and _lacks_stream_usage(request, body)
         self.request = _with_stream_usage(request, body) if self._asks_for_usage else request
 
     def may_refuse_usage(self, response: Any) -> bool:
@@ -62,57 +79,68 @@ class Exchange:
         """Some OpenAI-compatible servers reject the option that we added. The request then goes again as it was."""
         if b"stream_options" not in content and b"include_usage" not in content:
             return False
-        self._asks_for_usage = self._wrapping.stream_usage = False
+        self._asks_for_usage = False
+        self._wrapping.without_usage.add(self.request.url.netloc)
         return True
 
     @harmless
     def observe(self, response: Any, streamed: bool) -> None:
         if not response.is_success:
-            return self.attempt.finish(ERROR, f"HTTP {response.status_code}")
-        kind = response.headers.get("content-type", "")
-        if "text/event-stream" in kind:
-            body: Body = Events(self.attempt, hide_usage=self._asks_for_usage)
-        else:
-            body = Body(self.attempt, is_json=not kind.startswith(("audio/", "application/vnd.amazon")))
-        if streamed and (isinstance(body, Events) or not response.is_closed):
+            self.attempt.finish(ERROR, f"HTTP {response.status_code}")
+            return
+        body = self._body_for(response.headers.get("content-type", ""))
+        if streamed and (isinstance(body, Stream) or not response.is_closed):
             Tap(response, body)
-            return None
+            return
         body.feed(response.content)
-        return body.end(OK)
+        body.rest()
+        body.end(OK)
+
+    def _body_for(self, content_type: str) -> Body:
+        if content_type.startswith("application/vnd.amazon"):
+            return Frames(self.attempt)
+        if content_type.startswith(("audio/", "video/", "image/")):
+            return Body(self.attempt, is_json=False)
+        # The SDKs read a stream as events whatever its type, and some servers give it the wrong one.
+        if self._wants_stream or "text/event-stream" in content_type:
+            return Events(self.attempt, self._asks_for_usage, self.attempt.answers)
+        return Body(self.attempt)
 
 
 @harmless
 def exchange_for(wrapping: Wrapping, request: Any) -> Exchange | None:
     """None for a request that costs nothing, such as listing models or counting tokens."""
-    path = request.url.path
-    generates = bool(_GENERATES.search(path))
-    if request.method != "POST" or not (generates or _BILLED_OTHERWISE.search(path)):
+    if request.method != "POST":
         return None
-    return Exchange(wrapping, request, generates)
+    route = route_at(request.url.path)
+    if route is Route.FREE:
+        return None
+    return Exchange(wrapping, request, route is Route.GENERATES)
 
 
 def _json_body(request: Any) -> dict[str, Any]:
-    return json.loads(request.content) if "json" in request.headers.get("content-type", "") else {}
+    headers = request.headers
+    # A body that is compressed, or not in memory, is not ours to read.
+    if "json" not in headers.get("content-type", "") or "content-encoding" in headers:
+        return {}
+    body = json.loads(getattr(request, "_content", b"") or b"{}")
+    return body if isinstance(body, dict) else {}
 
 
-def _request_of(request: Any, generates: bool) -> tuple[str, Handover | None]:
-    last = _last_request.get()
-    if last is None or request.headers.get("x-stainless-retry-count", "0") == "0":
-        # A semantic cache embeds the prompt after its model run has started, and that is not the run's request.
-        handover = take_handover() if generates else None
-        last = (handover.request_id if handover else new_id(), handover)
-        _last_request.set(last)
-    return last
+def _form_fields(request: Any) -> dict[str, Any]:
+    """Of an upload, such as a transcription or an image edit. Its files are not read."""
+    fields = getattr(request.stream, "fields", ())
+    return {one.name: one.value for one in fields if isinstance(getattr(one, "value", None), str)}
 
 
 def _model_in(path: str) -> str | None:
-    """Vertex, Bedrock and Azure name it there."""
+    """Google, Bedrock and Azure name it there."""
     found = _MODEL_IN_PATH.search(path)
     return "".join(found.groups("")) if found else None
 
 
 def _lacks_stream_usage(request: Any, body: dict[str, Any]) -> bool:
-    if not (body.get("stream") and request.url.path.endswith("/completions")):
+    if not (body.get("stream") is True and request.url.path.endswith("/completions")):
         return False
     signed = request.headers.get("authorization", "").startswith("AWS4")
     return not (signed or (body.get("stream_options") or {}).get("include_usage"))

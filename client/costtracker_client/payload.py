@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from costtracker_client.scope import Scope, label
+from costtracker_client.scope import Scope
 
 CHARS_A_TOKEN = 4
 RAW_JSON_BRACES = 50
@@ -17,9 +17,20 @@ _FLAGS = ("hasSourceData", "hasTranscript", "hasRawJson")
 _TEXT_KEYS = frozenset(
     {"text", "content", "parts", "message", "delta", "choices", "candidates", "output", "refusal"}
     | {"tool_calls", "function", "arguments", "partial_json"}
+    # Gemini's and Bedrock's.
+    | {"functionCall", "toolUse", "toolResult", "generation", "outputText", "results", "steps"}
 )
 _TOOL_BLOCKS = ("tool_use", "tool_call", "function_call")
-_ROLES = {"human": "user", "ai": "assistant", "function_call": "assistant", "function_call_output": "tool"}
+# Only these leave the app: where a role belongs, there may be any text.
+_ROLES = {
+    **{role: role for role in ("system", "developer", "user", "assistant", "tool", "function", "reasoning")},
+    **dict.fromkeys(("human", "message", "text", "user_input"), "user"),
+    **dict.fromkeys(("ai", "aimessagechunk", "model", "chatbot", "function_call", "model_output"), "assistant"),
+    **dict.fromkeys(("function_call_output", "function_result"), "tool"),
+}
+_OTHER_ROLE = "other"
+_SYSTEM_KEYS = ("system", "instructions", "systemInstruction", "system_instruction")
+_MESSAGE_KEYS = ("messages", "input", "prompt", "contents", "content", "requests", "instances", "inputText", "texts")
 
 
 def estimated_tokens(chars: int) -> int:
@@ -42,9 +53,11 @@ def text_of(value: object) -> str:
 
 
 def _text_under(key: str, value: object) -> str:
+    if key == "functionResponse" and isinstance(value, dict):
+        return _compact(value.get("response"))
     if key in _TEXT_KEYS:
         return text_of(value)
-    if key in ("input", "args") and isinstance(value, dict):
+    if key in ("input", "args", "json") and isinstance(value, dict):
         return _compact(value)
     if key == "source" and isinstance(value, dict) and value.get("type") == "text":
         return text_of(value.get("data"))
@@ -59,7 +72,7 @@ def summary_of(prompt: object, scope: Scope) -> dict[str, Any]:
     """`prompt` is a text, a list of messages, or a request's body."""
     request = prompt if isinstance(prompt, dict) else {"messages": prompt}
     sections = [section for role, text in _messages(request) for section in _sections(role, text, scope.parts)]
-    if tools := request.get("tools"):
+    if tools := request.get("tools") or request.get("toolConfig"):
         # A schema is JSON by nature, so it raises no flags.
         sections.append(_section("tools", "") | {"chars": len(_compact(tools))})
     total = sum(section["chars"] for section in sections)
@@ -71,10 +84,10 @@ def summary_of(prompt: object, scope: Scope) -> dict[str, Any]:
 
 
 def _messages(request: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    for key in ("system", "instructions"):
+    for key in _SYSTEM_KEYS:
         if request.get(key):
             yield "system", text_of(request[key])
-    for key in ("messages", "input", "prompt"):
+    for key in _MESSAGE_KEYS:
         messages = request.get(key)
         if not messages:
             continue
@@ -87,13 +100,18 @@ def _messages(request: dict[str, Any]) -> Iterator[tuple[str, str]]:
 
 def _role_and_text(message: object) -> tuple[str, str]:
     if isinstance(message, tuple):
+        if len(message) != 2 or _known_role(message[0]) == _OTHER_ROLE:
+            return _OTHER_ROLE, text_of(message)
         role, message = message
     elif isinstance(message, dict):
         role = message.get("role") or message.get("type")
     else:
         role = getattr(message, "role", None) or getattr(message, "type", None)
-    role = label(role or "user")
-    return _ROLES.get(role, role), text_of(message)
+    return _known_role(role or "user"), text_of(message)
+
+
+def _known_role(role: object) -> str:
+    return _ROLES.get(role.lower(), _OTHER_ROLE) if isinstance(role, str) else _OTHER_ROLE
 
 
 def _sections(role: str, text: str, parts: Mapping[str, str]) -> list[Section]:

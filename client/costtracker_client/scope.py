@@ -4,7 +4,6 @@ import hashlib
 import json
 import threading
 from collections.abc import Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -12,6 +11,7 @@ from costtracker_client.errors import RunCapExceeded, refusal
 from costtracker_client.logs import warn_once
 
 MAX_NAME = 200
+MAX_TAGS, MAX_TAG_KEY = 10, 50
 MAX_JSON = 16 * 1024
 LABELS = {
     "tenant": "tenant",
@@ -38,6 +38,8 @@ class Details(TypedDict, total=False):
     user_id: object
     request_id: object
     """For the app's own retry loop: the calls that share it are attempts at one request."""
+    tags: Mapping[str, object] | None
+    """Labels of the app's own, sent as text. They are merged with the outer context's."""
     truncated: bool | None
     """Whether the app cut the prompt short."""
     parts: Mapping[str, str] | None
@@ -90,6 +92,8 @@ class Scope:
         }
         if details.get("truncated") is not None:
             fields["truncated"] = bool(details["truncated"])
+        if tags := _merged_tags(self.fields.get("tags", {}), details.get("tags") or {}):
+            fields["tags"] = tags
         return Scope(
             {**self.fields, **fields},
             {**self.parts, **{label(name): str(text) for name, text in (details.get("parts") or {}).items()}},
@@ -102,16 +106,30 @@ class Scope:
         return replace(self, fields={**defaults, **self.fields, **overrides})
 
 
-_OUTSIDE = Scope()
-current_scope = ContextVar("costtracker_scope", default=_OUTSIDE)
-
-
 def label(value: object) -> str:
     """Text that the server will take. One that is too long ends in a digest, so that two stay distinct."""
     text = str(value).encode(errors="replace").decode().replace("\0", "?")
     if len(text) <= MAX_NAME:
         return text
     return f"{text[: MAX_NAME - 17]}~{hashlib.sha256(text.encode()).hexdigest()[:16]}"
+
+
+def _merged_tags(outer: Mapping[str, str], inner: Mapping[str, object]) -> dict[str, str]:
+    """What the server would reject is left out, so that it does not take the call with it."""
+    tags = dict(outer)
+    for key, value in inner.items():
+        name = label(key).strip()
+        if value is None:
+            continue
+        if not 0 < len(name) <= MAX_TAG_KEY:
+            warn_once(f"costtracker left out the tag {name!r}: a key has 1 to {MAX_TAG_KEY} characters.")
+        elif name not in tags and len(tags) >= MAX_TAGS:
+            warn_once(f"costtracker left out the tag {name!r}: a call has at most {MAX_TAGS} tags.")
+        elif isinstance(value, bool):
+            tags[name] = str(value).lower()
+        else:
+            tags[name] = label(value)
+    return tags
 
 
 def _merged(keyword: str, outer: Mapping[str, Any], inner: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -1,24 +1,27 @@
 """From a bounded queue to the server, in a background thread.
 
 `put` waits for no lock, since the garbage collector calls it for an abandoned stream at any point of any thread.
+`queue.SimpleQueue` is looked up as late as can be: gevent may replace it after this module has been imported.
 """
 
 import atexit
-import multiprocessing.util
 import os
+import queue
 import random
 import threading
 import time
 import weakref
 from contextlib import suppress
-from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, TypeAlias
 
-from costtracker_client.logs import harmless, log
+from costtracker_client.exits import Exits
+from costtracker_client.logs import harmless, log, warn_once
 from costtracker_client.server import Server, Unreachable, encoded, problem, reply_of
 from costtracker_client.spool import Spool
 
 Call = dict[str, Any]
+Wakeups: TypeAlias = "queue.SimpleQueue[queue.SimpleQueue[bool] | None]"
+"""For each flush that waits, a queue for its outcome. None only wakes the sender."""
 
 BATCH = 500
 REQUEST_SECONDS = 10.0
@@ -35,6 +38,7 @@ class Sender:
         self._server, self._spool, self._max_queue, self._interval = server, spool, max_queue, interval
         self._reset()
         _senders.add(self)
+        self.prepare()
         if spool and spool.batches():
             self._start()
 
@@ -42,14 +46,19 @@ class Sender:
         self.dropped = self._dropped_at_close = 0
         self._calls: list[Call] = []
         """A call stays here until the server or the spool has it."""
-        self._wakeups: SimpleQueue[SimpleQueue[bool] | None] = SimpleQueue()
+        self._wakeups: Wakeups = queue.SimpleQueue()
         self._running, self._counting = threading.Lock(), threading.RLock()
-        self._backoff = self._retry_at = 0.0
+        self._backoff = self._retry_at = self._deliver_at = 0.0
+        self._request_seconds = REQUEST_SECONDS
         self._reported_at: dict[str, float] = {}
 
     @property
     def pending(self) -> int:
         return len(self._calls)
+
+    def prepare(self) -> None:
+        """A call is about to be made, which must not be lost however this process ends."""
+        _exits.watch()
 
     def put(self, call: Call) -> None:
         if not self._server.url:
@@ -57,32 +66,53 @@ class Sender:
         if len(self._calls) >= self._max_queue:
             return self.drop(1, "the queue is full", f"max_queue is {self._max_queue:,}")
         self._calls.append(call)
-        self._start()
+        if _closed_at_exit.locked():
+            # From an exit handler of the app's that runs after ours.
+            self.deliver()
+        elif not self._start():
+            self._work_here(EXIT_SECONDS, at_once=False)
         # A reservation holds its estimate against the budget until its call arrives.
-        if "reservationId" in call or len(self._calls) == min(BATCH, self._max_queue // 2):
+        elif "reservationId" in call or len(self._calls) == min(BATCH, self._max_queue // 2):
             self._wakeups.put(None)
         return None
 
     def flush(self, timeout: float) -> bool:
         if not self._calls and not (self._spool and self._spool.batches()):
             return bool(self._server.url)
-        outcome: SimpleQueue[bool] = SimpleQueue()
+        if not self._start():
+            return self._work_here(timeout, at_once=True)
+        outcome: queue.SimpleQueue[bool] = queue.SimpleQueue()
         self._wakeups.put(outcome)
+        # An idle thread may have ended just now.
         self._start()
         try:
             return outcome.get(timeout=timeout)
-        except Empty:
+        except queue.Empty:
             return False
 
+    def deliver(self) -> None:
+        """Send or spool what is waiting, since the process may be killed next. A server that failed is left a while."""
+        if self._calls and time.monotonic() >= self._deliver_at and not self.flush(EXIT_SECONDS):
+            self._deliver_at = time.monotonic() + LONGEST_BACKOFF
+        if self._calls and self._spool:
+            unsent = self._take_unsent()
+            self._calls.extend(unsent)
+        if self._calls:
+            message = f"costtracker has {len(self._calls)} unsent call(s), which are lost if this process ends now."
+            self._report("unsent", message)
+
+    def _take_unsent(self) -> list[Call]:
+        """Empties the queue into the spool, and returns what that did not take."""
+        unsent, self._calls = self._calls, []
+        # The thread may still be working on the list. What both deliver is stored once.
+        calls = unsent.copy()
+        if self._spool:
+            self._spill(self._spool, calls)
+        return calls
+
     def close(self, timeout: float) -> None:
-        if self._calls and not self.flush(timeout):
-            unsent, self._calls = self._calls, []
-            # The thread may still be working on the list. What both deliver is stored once.
-            calls = unsent.copy()
-            if self._spool:
-                self._spill(self._spool, calls)
-            if calls:
-                self.drop(len(calls), "they were unsent at the end", f"{self._server.url} did not take them")
+        if self._calls and not self.flush(timeout) and (calls := self._take_unsent()):
+            self.drop(len(calls), "they were unsent at the end", f"{self._server.url} did not take them")
         if self.dropped > self._dropped_at_close:
             self._dropped_at_close = self.dropped
             log.warning("costtracker dropped %d calls in all.", self.dropped)
@@ -98,39 +128,55 @@ class Sender:
             self._reported_at[cause] = now
             log.warning(message)
 
-    def _start(self) -> None:
+    def _start(self) -> bool:
+        """Whether a thread is sending."""
         if not self._running.acquire(blocking=False):
-            return
+            return True
+        # Under gevent, waiting on the standard queue would stop every request of the process.
+        if type(self._wakeups) is not queue.SimpleQueue:
+            self._wakeups = queue.SimpleQueue()
         try:
-            threading.Thread(target=self._run, name="costtracker-sender", daemon=True).start()
+            threading.Thread(target=self._run, args=[self._wakeups], name="costtracker-sender", daemon=True).start()
         except RuntimeError:
-            # The interpreter is exiting, or is out of threads. The next call tries again.
+            # Python 3.12 starts no thread once the main one has returned. Or there are no more to be had.
             self._running.release()
-        if multiprocessing.parent_process():
-            # Its workers end without running `atexit`.
-            multiprocessing.util.Finalize(None, self.close, (EXIT_SECONDS,), exitpriority=0)
+            return False
+        return True
 
-    def _run(self) -> None:
+    def _work_here(self, timeout: float, at_once: bool) -> bool:
+        """In the caller's thread, when there can be no other."""
+        if not self._running.acquire(blocking=False):
+            return False
+        self._request_seconds = timeout
+        try:
+            return bool(self._work(at_once))
+        finally:
+            self._request_seconds = REQUEST_SECONDS
+            self._running.release()
+
+    def _run(self, wakeups: Wakeups) -> None:
         """Ends when idle, so that a tracker which the app has let go of leaves no thread behind."""
         busy_at = time.monotonic()
         while time.monotonic() - busy_at < IDLE_SECONDS:
-            flushes = self._wait()
+            flushes = self._wait(wakeups)
+            if wakeups is not self._wakeups:
+                return  # Under gevent this survives a fork, but the child has a sender of its own.
             if self._calls or self._backoff:
                 busy_at = time.monotonic()
             delivered = bool(self._work(at_once=bool(flushes)))
             for outcome in flushes:
                 outcome.put(delivered)
         self._running.release()
-        if self._calls or not self._wakeups.empty():
+        if self._calls or not wakeups.empty():
             self._start()
 
-    def _wait(self) -> "list[SimpleQueue[bool]]":
-        wakeups = []
-        with suppress(Empty):
-            wakeups.append(self._wakeups.get(timeout=self._interval))
+    def _wait(self, wakeups: Wakeups) -> "list[queue.SimpleQueue[bool]]":
+        received = []
+        with suppress(queue.Empty):
+            received.append(wakeups.get(timeout=self._interval))
             while True:
-                wakeups.append(self._wakeups.get_nowait())
-        return [outcome for outcome in wakeups if outcome]
+                received.append(wakeups.get_nowait())
+        return [outcome for outcome in received if outcome is not None]
 
     @harmless
     def _work(self, at_once: bool) -> bool:
@@ -179,11 +225,13 @@ class Sender:
     def _post(self, lines: list[bytes]) -> None:
         if not lines:
             return
-        response = self._server.request("POST", "calls", b"[%b]" % b",".join(lines), REQUEST_SECONDS)
+        response = self._server.request("POST", "calls", b"[%b]" % b",".join(lines), self._request_seconds)
         reply = reply_of(response)
         if response.status_code in (200, 400) and "rejected" in reply:
             if rejected := reply["rejected"]:
                 self.drop(len(rejected), "the server rejected them", rejected[0]["error"])
+            for warning in reply.get("warnings", ()):
+                warn_once(f"costtracker warns: {warning}")
         elif response.status_code != 413 and not (response.status_code == 400 and "field" in reply):
             raise Unreachable(problem(response))
         elif len(lines) == 1:
@@ -194,11 +242,26 @@ class Sender:
             self._post(lines[len(lines) // 2 :])
 
 
-@atexit.register
 def _close_all() -> None:
     deadline = time.monotonic() + EXIT_SECONDS
     for sender in list(_senders):
         sender.close(max(deadline - time.monotonic(), 0.1))
+
+
+@harmless
+def _deliver_all() -> None:
+    for sender in list(_senders):
+        sender.deliver()
+
+
+@atexit.register
+def _at_exit() -> None:
+    _close_all()
+    _closed_at_exit.acquire(blocking=False)
+
+
+_exits = Exits(_close_all, _deliver_all)
+_closed_at_exit = threading.Lock()
 
 
 def _after_fork() -> None:

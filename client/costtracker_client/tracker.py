@@ -1,18 +1,19 @@
 import os
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from decimal import Decimal
 from typing import Literal, Self, TypeVar, Unpack
 
-from costtracker_client import sdk
+from costtracker_client import instrumentation, sdk
 from costtracker_client.attempt import CACHE_HIT, Attempt, Meter
+from costtracker_client.blocks import current_scope
 from costtracker_client.budgets import Budgets
 from costtracker_client.caching import CacheHit
+from costtracker_client.context import Context
 from costtracker_client.exchange import Wrapping
 from costtracker_client.payload import text_of
-from costtracker_client.responses import plain, usage_part
-from costtracker_client.scope import Details, RunCap, current_scope
+from costtracker_client.responses import plain, response_id, usage_part
+from costtracker_client.scope import Details
 from costtracker_client.sender import EXIT_SECONDS, Sender
 from costtracker_client.server import Server, encoded
 from costtracker_client.spool import Spool
@@ -47,26 +48,30 @@ class Tracker:
         budgets = Budgets(server, sender, budget_timeout, fail_closed)
         self._meter = Meter(sender, budgets, enforce_budgets, review_cache_hit, review_rate)
 
-    @contextmanager
+    def instrument(self, *, stream_usage: bool = True) -> Self:
+        """Meter every OpenAI, Anthropic, Gemini and Bedrock client in the process, whenever and wherever it is made.
+
+        A client that has been wrapped keeps what `wrap` was told. Of several trackers, the last to call this meters.
+        """
+        instrumentation.instrument(Wrapping(self._meter, None, stream_usage))
+        return self
+
+    def uninstrument(self) -> None:
+        """Undo `instrument`. Wrapped clients are still metered."""
+        instrumentation.uninstrument(self._meter)
+
     def context(
         self, *, max_calls: int | None = None, max_tokens: int | None = None, **details: Unpack[Details]
-    ) -> Iterator[None]:
-        """Attribute the calls made in this block, and in the asyncio tasks that it starts.
+    ) -> Context:
+        """Attribute the calls made in this block or decorated function, and in the asyncio tasks that it starts.
 
         Contexts nest, and an inner one keeps what it does not set. Once the block has made `max_calls` calls or used
         `max_tokens` tokens, its next call raises RunCapExceeded.
         """
-        cap = None if max_calls is None and max_tokens is None else RunCap(max_calls, max_tokens)
-        token = current_scope.set(current_scope.get().within(details, cap))
-        try:
-            yield
-        finally:
-            # A generator that holds the block open may be closed from another context, which has nothing to undo.
-            with suppress(ValueError):
-                current_scope.reset(token)
+        return Context(details, max_calls, max_tokens)
 
     def wrap(self, client: Client, *, provider: str | None = None, stream_usage: bool = True) -> Client:
-        """Meter an OpenAI or Anthropic client, or a LangChain model built on one, and return it.
+        """Meter an OpenAI, Anthropic, Gemini or Bedrock client, or a LangChain model built on one, and return it.
 
         `provider` replaces the one named by the base URL. With `stream_usage=False` requests are never changed.
         """
@@ -95,7 +100,7 @@ class Tracker:
         (inclusive counts, such as `input_tokens`). `prompt` is a text, messages or a request's body; it is measured
         and not sent.
         """
-        scope = current_scope.get().within(details)
+        scope = current_scope().within(details)
         try:
             body = plain(response)
             fields: dict[str, object] = {
@@ -112,6 +117,7 @@ class Tracker:
             attempt = Attempt(
                 self._meter, scope, prompt, id=id, provider=provider, model=model, serviceTier=service_tier
             )
+            attempt.identify(response_id(body))
         except Exception as error:
             return self._meter.sender.drop(1, "record() could not read them", repr(error))
         attempt.finish(status, None, **fields)

@@ -7,12 +7,12 @@ from langchain_core.messages import BaseMessage
 from langchain_core.outputs import LLMResult
 from langchain_core.tracers.context import register_configure_hook
 
+from costtracker_client.attempt import HasMeter
 from costtracker_client.errors import BudgetExceeded
 from costtracker_client.langchain import runs
 from costtracker_client.langchain.model_run import ModelRun
 from costtracker_client.logs import harmless
 from costtracker_client.payload import text_of
-from costtracker_client.tracker import Tracker
 
 
 class _ModelHandler(BaseCallbackHandler):
@@ -92,7 +92,7 @@ class CostCallback(_ModelHandler):
     `enforce_budgets` defaults to the tracker's.
     """
 
-    def __init__(self, tracker: Tracker, *, enforce_budgets: bool | None = None) -> None:
+    def __init__(self, tracker: HasMeter, *, enforce_budgets: bool | None = None) -> None:
         self._meter = tracker._meter
         self._enforces = self._meter.enforces if enforce_budgets is None else enforce_budgets
         # In async code LangChain then calls us in a thread, where we may wait for a reservation.

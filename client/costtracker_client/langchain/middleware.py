@@ -5,8 +5,8 @@ from contextvars import ContextVar
 from langchain.agents.middleware import AgentMiddleware, ModelRequest, ModelResponse
 from langchain_core.tracers.context import register_configure_hook
 
+from costtracker_client.attempt import HasMeter
 from costtracker_client.langchain.callback import CostCallback
-from costtracker_client.tracker import Tracker
 
 _enforcing: ContextVar[CostCallback | None] = ContextVar("costtracker_middleware", default=None)
 register_configure_hook(_enforcing, inheritable=True)
@@ -18,7 +18,7 @@ class BudgetMiddleware(AgentMiddleware):
     It acts through a callback, so it holds for every retry and fallback wherever it stands among the middleware.
     """
 
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: HasMeter) -> None:
         super().__init__()
         self._callback = CostCallback(tracker, enforce_budgets=True)
 

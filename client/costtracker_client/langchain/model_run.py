@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 from langchain_core.outputs import LLMResult
 
 from costtracker_client.attempt import CACHE_HIT, OK, Attempt, Meter, output_limit
+from costtracker_client.blocks import current_scope
 from costtracker_client.caching import CacheHit
 from costtracker_client.errors import BudgetExceeded
 from costtracker_client.handover import Handover, current_batch
@@ -14,8 +15,8 @@ from costtracker_client.langchain.runs import Run
 from costtracker_client.logs import check_retries, warn_once
 from costtracker_client.payload import text_of
 from costtracker_client.providers import provider_at
-from costtracker_client.responses import Part, body_part, plain
-from costtracker_client.scope import LABELS, current_scope, label
+from costtracker_client.responses import Part, body_part, plain, response_id
+from costtracker_client.scope import LABELS, label
 
 # Keys of a run's metadata, and the field that each sets. A later one beats an earlier one.
 _METADATA = {
@@ -23,6 +24,12 @@ _METADATA = {
     "langfuse_user_id": "userId",
     "tenant_id": "tenant",
     **{key: field for keyword, field in LABELS.items() if field != "requestId" for key in (field, keyword)},
+}
+# Other trackers' names, which count only where nothing else gives the value. The server decides that for the tenant,
+# since it knows whether the key is bound to one.
+_OTHER_NAMES = {
+    **dict.fromkeys(("team_id", "teamId", "workspace_id", "workspaceId"), "workspaceId"),
+    **dict.fromkeys(("skill_run_id", "skillRunId"), "runId"),
 }
 _BASE_URLS = ("api_base", "openai_api_base", "anthropic_api_url", "azure_endpoint", "base_url")
 # Any other `ls_provider` may be no more than the name of a class.
@@ -47,10 +54,10 @@ class ModelRun:
         batch = current_batch.get()
         if not (batch and len(batch) < event.get("batch_size", 1) and all(other.waiting for other in batch)):
             current_batch.set(batch := [])
-        labels = {
-            field: label(value) for key, field in _METADATA.items() if (value := self._metadata.get(key)) is not None
-        }
-        self.handover = Handover(run.next_request_id(), _defaults(run, self._metadata), labels, batch)
+        request_id, labels = run.next_request_id(), _labels(self._metadata, _METADATA)
+        if run.named_request:
+            labels["requestId"] = request_id
+        self.handover = Handover(request_id, _defaults(run, self._metadata), labels, batch)
         batch.append(self.handover)
 
     def admit(self, meter: Meter, serialized: dict[str, Any] | None, enforce: bool) -> None:
@@ -66,15 +73,17 @@ class ModelRun:
     def _attempt(self, meter: Meter, settings: dict[str, Any]) -> Attempt:
         model = self._metadata.get("ls_model_name") or self._parameters.get("model")
         check_retries(model or "A LangChain model", settings.get("max_retries"))
-        return Attempt(
+        attempt = Attempt(
             meter,
-            current_scope.get().between(self.handover.defaults, self.handover.overrides),
+            current_scope().between(self.handover.defaults, self.handover.overrides),
             {"messages": self._prompt, "tools": self._parameters.get("tools")},
             max_output=output_limit({"max_tokens": self._metadata.get("ls_max_tokens")} | self._parameters),
             provider=_provider(settings, self._metadata),
             model=model,
             requestId=self.handover.request_id,
         )
+        attempt.endpoint = f"{_base_url(settings)}/{settings.get('deployment_name') or ''}"
+        return attempt
 
     def see_chunk(self, chunk: object) -> None:
         # From here on the app's own code runs between chunks, and its calls are not this run's.
@@ -98,6 +107,7 @@ class ModelRun:
             attempt.withdraw()
         elif error is None:
             outcome = self._outcome(answers, result)
+            attempt.identify(_response_id(answers, result))
             attempt.finish(OK, **outcome)
             _check_usage(attempt, outcome["response"])
         else:
@@ -123,12 +133,26 @@ def _defaults(run: Run, metadata: dict[str, Any]) -> dict[str, str]:
     defaults = {"runId": str(run.lineage()[-1].id)} if run.parent else {}
     if agent := metadata.get("lc_agent_name"):
         defaults["stepName"] = label(agent)
-    return defaults
+    return defaults | _labels(metadata, _OTHER_NAMES)
+
+
+def _labels(metadata: dict[str, Any], fields: dict[str, str]) -> dict[str, str]:
+    return {field: label(metadata[key]) for key, field in fields.items() if metadata.get(key) is not None}
+
+
+def _response_id(answers: list[Any], result: LLMResult | None) -> str | None:
+    first = answers[0] if answers else None
+    message = {"id": getattr(first, "id", None), "response_metadata": getattr(first, "response_metadata", None)}
+    return response_id([message, result and result.llm_output])
+
+
+def _base_url(settings: dict[str, Any]) -> str | None:
+    return next((settings[key] for key in _BASE_URLS if isinstance(settings.get(key), str)), None)
 
 
 def _provider(settings: dict[str, Any], metadata: dict[str, Any]) -> str | None:
     named = _PROVIDERS.get(metadata.get("ls_provider", ""))
-    url = next((settings[key] for key in _BASE_URLS if isinstance(settings.get(key), str)), None)
+    url = _base_url(settings)
     if url is None:
         return named
     # These two classes are also how apps reach the providers that imitate them.

@@ -3,18 +3,17 @@
 LangChain marks neither. Both show as a run that starts beside one that has just failed.
 """
 
+import threading
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from uuid import UUID
 
 from langchain_core.runnables.config import var_child_runnable_config
 
 from costtracker_client.attempt import new_id
 from costtracker_client.errors import BudgetExceeded
-
-if TYPE_CHECKING:
-    from costtracker_client.langchain.model_run import ModelRun
+from costtracker_client.scope import label
 
 # A run that another handler refuses gets no last event, so the oldest are forgotten.
 MAX_OPEN = 50_000
@@ -35,7 +34,12 @@ class Run:
     """Those of the failed run that it replaces, which its own requests take in turn."""
     failure: "Failure | None" = None
     """Of its latest child to fail."""
-    model: "ModelRun | None" = None
+    model: Any = None
+    """What the callbacks keep of a model's run."""
+    named_request: str | None = None
+    """The `request_id` in its metadata, which the runs within it inherit."""
+    steps: int = 0
+    """How many requests have been named after that."""
 
     def lineage(self) -> list["Run"]:
         return [self, *self.parent.lineage()] if self.parent else [self]
@@ -43,10 +47,20 @@ class Run:
     def next_request_id(self) -> str:
         lineage = self.lineage()
         repeating = next((run for run in lineage if run.to_repeat), None)
-        request_id = repeating.to_repeat.pop(0) if repeating else new_id()
+        request_id = repeating.to_repeat.pop(0) if repeating else self._new_request_id(lineage)
         for run in lineage:
             run.requests[request_id] = None
         return request_id
+
+    def _new_request_id(self, lineage: list["Run"]) -> str:
+        """When the app runs a chain or an agent again under one id, each step repeats that step of the first run."""
+        if self.named_request is None:
+            return new_id()
+        named_at = [run for run in lineage if run.named_request == self.named_request][-1]
+        with _counting:
+            named_at.steps += 1
+            step = named_at.steps
+        return self.named_request if step == 1 else label(f"{self.named_request}#{step}")
 
 
 @dataclass(frozen=True)
@@ -58,6 +72,7 @@ class Failure:
 
 
 _open: dict[UUID, Run] = {}
+_counting = threading.Lock()
 
 
 def find(run_id: UUID) -> Run | None:
@@ -67,7 +82,10 @@ def find(run_id: UUID) -> Run | None:
 def start(run_id: UUID, event: dict[str, Any], prompt: int | None = None) -> Run:
     """Raises if the run would retry, or fall back from, one that was refused."""
     parent, name = _parent(event.get("parent_run_id")), event.get("name")
-    run = Run(run_id, parent, _task(name, event.get("metadata") or {}, prompt), prompt, name == "RunnableWithFallbacks")
+    metadata = event.get("metadata") or {}
+    run = Run(run_id, parent, _task(name, metadata, prompt), prompt, name == "RunnableWithFallbacks")
+    if (named := metadata.get("request_id", metadata.get("requestId"))) not in (None, ""):
+        run.named_request = label(named)
     if parent and (failure := parent.failure) and _replaces(run, failure, parent, event.get("tags") or ()):
         if failure.refusal:
             raise failure.refusal

@@ -1,0 +1,190 @@
+"""Which `tracker.context` block the running code is in.
+
+A context variable holds the open blocks, so they follow tasks and copied contexts. But a generator has no context of
+its own: a block that it holds open across a `yield` stays in its caller's. Such a block is tied to the generator's
+frame, and counts only for code that the generator runs.
+"""
+
+import asyncio
+import inspect
+import sys
+import threading
+from contextvars import ContextVar
+from dis import opmap
+from types import FrameType
+
+from costtracker_client.logs import harmless, warn_once
+from costtracker_client.scope import Details, RunCap, Scope
+
+# These run a generator as set-up and tear-down, so its block is meant for the code that runs while it is paused.
+_SET_UP_RUNNERS = frozenset(
+    {"_pytest", "pytest_asyncio", "anyio", "behave", "contextlib2", "decorator"}
+    | {"litestar", "dishka", "dependency_injector", "fast_depends", "taskiq_dependencies"}
+)
+_DECORATORS = "costtracker_client.context"
+_GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
+_RESUMES_AFTER_AWAIT = 3
+_OUTSIDE = Scope()
+
+open_blocks: ContextVar[tuple["Block", ...]] = ContextVar("costtracker_blocks", default=())
+_held_by_generator: dict[FrameType, list["Block"]] = {}
+
+
+class Block:
+    """One `with` block, from its start. `frame` is the one that starts it, or None if no generator can hold it."""
+
+    def __init__(self, details: Details, cap: RunCap | None, frame: FrameType | None) -> None:
+        self.outer = _current_block()
+        self.scope: Scope = (self.outer.scope if self.outer else _OUTSIDE).within(details, cap)
+        self.abandoned = False
+        """It was ended from another context, which cannot take it out of the one where it began."""
+        self.generator: FrameType | None = None
+        self._waiter: tuple[asyncio.AbstractEventLoop, list] | None = None
+        if holder := _holder(frame):
+            self._tie_to(holder)
+        self._token = open_blocks.set((*_still_open(), self))
+
+    def _tie_to(self, holder: FrameType) -> None:
+        if holder.f_code.co_flags & _GENERATOR:
+            self.generator, self.worker = holder, _worker()
+            _held_by_generator.setdefault(holder, []).append(self)
+        elif _module(holder) == "anyio._backends._asyncio":
+            self._lend_to_waiter(holder)
+
+    @harmless
+    def _lend_to_waiter(self, thread: FrameType) -> None:
+        """FastAPI starts a sync dependency in a thread, with a copy of the request's context that it throws away.
+
+        The real one can be reached only through the future on which the request waits.
+        """
+        future = thread.f_locals["future"]
+        contexts: list = []
+
+        def lend() -> None:
+            for _, context in future._callbacks or ():
+                context.run(lambda: open_blocks.set((*_still_open(), self)))
+                contexts.append(context)
+
+        self._waiter = future.get_loop(), contexts
+        future.get_loop().call_soon_threadsafe(lend)
+
+    def end(self) -> None:
+        generator, self.generator = self.generator, None
+        if generator:
+            _held_by_generator[generator].remove(self)
+            if not _held_by_generator[generator]:
+                del _held_by_generator[generator]
+        if self._waiter and not self._waiter[0].is_closed():
+            loop, contexts = self._waiter
+            for context in contexts:
+                loop.call_soon_threadsafe(self._leave, context=context)
+            return
+        blocks = open_blocks.get()
+        try:
+            open_blocks.reset(self._token)
+        except ValueError:
+            self.abandoned = True
+        else:
+            # Generators end their blocks in any order, so the token's earlier value is of no use.
+            open_blocks.set(tuple(block for block in blocks if block is not self))
+
+    def _leave(self) -> None:
+        open_blocks.set(tuple(block for block in open_blocks.get() if block is not self))
+
+    def lies_within(self, other: "Block") -> bool:
+        block: Block | None = self
+        while block and block is not other:
+            block = block.outer
+        return block is other
+
+
+def current_scope() -> Scope:
+    block = _current_block()
+    return block.scope if block else _OUTSIDE
+
+
+def _still_open() -> list[Block]:
+    return [block for block in open_blocks.get() if not block.abandoned]
+
+
+def _current_block() -> Block | None:
+    blocks = _still_open()
+    if not _held_by_generator:
+        return blocks[-1] if blocks else None
+    running = _block_of_running_generator()
+    for block in reversed(blocks):
+        if running and not block.lies_within(running):
+            continue
+        if block is running or block.generator is None or _started_this_task(block, blocks):
+            return block
+    return running
+
+
+def _block_of_running_generator() -> Block | None:
+    frame: FrameType | None = sys._getframe()
+    # What a decorator runs is in the decorator's block, whoever calls it.
+    while frame and frame.f_code.co_name not in ("_resumed", "_aresumed"):
+        if held := _held_by_generator.get(frame):
+            return held[-1]
+        frame = frame.f_back
+    return None
+
+
+def _started_this_task(block: Block, blocks: list[Block]) -> bool:
+    """Whether this is a task or thread that the block's generator has started, as far as that can be told."""
+    if block.worker == _worker():
+        return False
+    if not _is_at_yield(block.generator):
+        return True
+    # It may have left a task running, as LangChain's streams do. A generator that is at work is the likelier one.
+    rivals = [other for other in blocks if other.generator not in (None, block.generator)]
+    if not all(_is_at_yield(other.generator) for other in rivals):
+        return False
+    if any(not (block.lies_within(other) or other.lies_within(block)) for other in rivals):
+        warn_once(
+            "costtracker cannot tell which of several paused generators a call belongs to. "
+            "Put @tracker.context(...) on each generator, in place of the `with` block in it."
+        )
+    return True
+
+
+def _is_at_yield(generator: FrameType | None) -> bool:
+    """A frame does not say so itself. The instruction at which it will go on tells a `yield` from an `await`."""
+    if generator is None:
+        return True
+    code, position = generator.f_code.co_code, generator.f_lasti
+    if code[position] == opmap["YIELD_VALUE"]:
+        position += 2
+    return code[position] == opmap["RESUME"] and code[position + 1] & 3 != _RESUMES_AFTER_AWAIT
+
+
+def _holder(frame: FrameType | None) -> FrameType | None:
+    """The frame that keeps a block open, past any context managers that wrap it. None if it is to be shared."""
+    while frame:
+        if _module(frame) == "contextlib":
+            frame = frame.f_back
+            continue
+        if not frame.f_code.co_flags & _GENERATOR:
+            return frame
+        runner = _module(frame.f_back)
+        if runner == _DECORATORS or _is_set_up_runner(runner):
+            return None
+        if runner != "contextlib":
+            return frame
+        frame = frame.f_back
+    return None
+
+
+def _is_set_up_runner(module: str) -> bool:
+    return module.partition(".")[0] in _SET_UP_RUNNERS and not module.startswith("anyio._backends")
+
+
+def _module(frame: FrameType | None) -> str:
+    return frame.f_globals.get("__name__", "") if frame else ""
+
+
+def _worker() -> int:
+    try:
+        return id(asyncio.current_task())
+    except RuntimeError:
+        return threading.get_ident()

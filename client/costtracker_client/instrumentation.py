@@ -1,0 +1,39 @@
+"""Metering every client in the process, by changing each SDK's classes as soon as the app has imported them."""
+
+from types import ModuleType
+
+from costtracker_client import bedrock, gemini, stainless
+from costtracker_client.attempt import Meter
+from costtracker_client.exchange import Wrapping
+from costtracker_client.imports import ImportWatcher
+from costtracker_client.logs import harmless
+from costtracker_client.patches import patches
+
+
+def _follow_langchain(module: ModuleType) -> None:
+    """That gives a call its run's metadata, and tells retries and fallbacks from new requests."""
+    import costtracker_client.langchain  # noqa: F401
+
+
+_watcher = ImportWatcher(
+    {
+        "openai._base_client": harmless(stainless.instrument),
+        "anthropic._base_client": harmless(stainless.instrument),
+        gemini.API_CLIENT: harmless(gemini.patch_requests),
+        gemini.INTERACTIONS: harmless(gemini.patch_interactions),
+        bedrock.ENDPOINT: harmless(bedrock.patch_requests),
+        "langchain_core.language_models.chat_models": harmless(_follow_langchain),
+    }
+)
+
+
+def instrument(wrapping: Wrapping) -> None:
+    patches.everywhere = wrapping
+    _watcher.start()
+
+
+def uninstrument(meter: Meter) -> None:
+    if patches.everywhere and patches.everywhere.meter is meter:
+        patches.everywhere = None
+        _watcher.stop()
+        patches.undo()

@@ -1,0 +1,68 @@
+"""Which request an attempt belongs to. The SDKs send nothing that names it, but retry within one thread or task."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from costtracker_client.attempt import new_id
+from costtracker_client.errors import BudgetExceeded
+from costtracker_client.handover import Handover, take_handover
+
+Memory = dict[str, Any]
+"""Anything of an SDK's that lasts for one request with its retries."""
+
+_KEY = "_costtracker_request"
+
+
+@dataclass(frozen=True)
+class Request:
+    id: str
+    handover: Handover | None
+
+
+class Escape(BaseException):
+    """Carries a refusal past an old SDK's `except Exception`, to the end of `enclosing_request`."""
+
+
+_enclosing: ContextVar[Memory | None] = ContextVar("costtracker_enclosing", default=None)
+_last: ContextVar[Request | None] = ContextVar("costtracker_request", default=None)
+
+
+def request_in(memory: Memory, generates: bool) -> Request:
+    if _KEY not in memory:
+        # A semantic cache embeds the prompt after its model run has started, and that is not the run's request.
+        handover = take_handover() if generates else None
+        memory[_KEY] = Request(handover.request_id if handover else new_id(), handover)
+    return memory[_KEY]
+
+
+def request_of(http_request: Any, generates: bool) -> Request:
+    """An SDK numbers its attempts, or sends the same object again, or is enclosed."""
+    last = _last.get()
+    if last and http_request.headers.get("x-stainless-retry-count", "0") != "0":
+        return last
+    memory = _enclosing.get()
+    request = request_in(vars(http_request) if memory is None else memory, generates)
+    _last.set(request)
+    return request
+
+
+@contextmanager
+def enclosing_request() -> Iterator[None]:
+    """What is sent in this block is one request, and a refusal comes out of it unchanged."""
+    token = _enclosing.set({})
+    try:
+        yield
+    except Escape as escape:
+        raise escape.args[0] from None
+    finally:
+        # The garbage collector can close a waiting task from another context, which has nothing to undo.
+        with suppress(ValueError):
+            _enclosing.reset(token)
+
+
+def escaping(refusal: BudgetExceeded) -> BaseException:
+    """What to raise from `send`, so that the app gets this refusal."""
+    return refusal if _enclosing.get() is None else Escape(refusal)

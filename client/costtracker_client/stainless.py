@@ -1,0 +1,56 @@
+"""The OpenAI and Anthropic SDKs, which one generator, Stainless, has written alike."""
+
+import inspect
+import sys
+from collections.abc import Callable
+from functools import wraps
+from types import ModuleType
+from typing import Any
+
+from costtracker_client.exchange import Wrapping
+from costtracker_client.patches import patches
+from costtracker_client.retries import enclosing_request
+from costtracker_client.transport import Metered, MeteredAttribute
+
+# Before these major versions an SDK retries whatever `send` raises, and may not number its attempts.
+_LETS_REFUSALS_PASS = {"openai": 3, "anthropic": 2}
+
+
+def is_client(client: object) -> bool:
+    return hasattr(client, "max_retries") and hasattr(getattr(client, "_client", None), "send")
+
+
+def wrap(client: Any, wrapping: Wrapping) -> None:
+    http = client._client
+    client._client = Metered(http.http if type(http) is Metered else http, wrapping)
+    for kind in type(client).__mro__:
+        if kind.__name__ in ("SyncAPIClient", "AsyncAPIClient"):
+            _enclose_requests(kind, lasting=True)
+
+
+def instrument(base_client: ModuleType) -> None:
+    for kind in (base_client.SyncAPIClient, base_client.AsyncAPIClient):
+        patches.apply(kind, "_client", lambda absent: MeteredAttribute("_client"), lasting=False)
+        _enclose_requests(kind, lasting=False)
+
+
+def _enclose_requests(kind: type, lasting: bool) -> None:
+    package = kind.__module__.partition(".")[0]
+    # The package itself may be only half imported, but its base client has imported this by now.
+    version = getattr(sys.modules.get(f"{package}._version"), "__version__", "0")
+    if int(version.partition(".")[0]) < _LETS_REFUSALS_PASS.get(package, 0):
+        patches.apply(kind, "request", _enclosed, lasting)
+
+
+def _enclosed(request: Callable[..., Any]) -> Callable[..., Any]:
+    @wraps(request)
+    def enclosed(*args: Any, **kwargs: Any) -> Any:
+        with enclosing_request():
+            return request(*args, **kwargs)
+
+    @wraps(request)
+    async def aenclosed(*args: Any, **kwargs: Any) -> Any:
+        with enclosing_request():
+            return await request(*args, **kwargs)
+
+    return aenclosed if inspect.iscoroutinefunction(request) else enclosed
