@@ -19,6 +19,7 @@ from django_q.brokers.orm import ORM
 from costtracker.environment import SetupError
 from costtracker.processes import follow_parent
 from costtracker.status.heartbeat import Heartbeat
+from usage.connections import one_line
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ class Broker(ORM):
             return super().dequeue()
         except (Error, SetupError) as error:
             # django-q2 would log a traceback, and try again only after 10 seconds.
-            conf.logger.warning("The database is unavailable: %s", " ".join(str(error).split()))
+            conf.logger.warning("The database is unavailable: %s", one_line(error))
             connections.close_all()
             time.sleep(_RESTART_SECONDS)
             return None

@@ -32,6 +32,7 @@ COMMANDS = {
         "erase_user": "Remove a user's id from every table",
     },
     "Look after it": {
+        "status": "Say whether all is well, and how large the data is",
         "verify_ledger": "Check the totals against the calls",
         "prune": "Remove old calls, and keep their daily totals",
         "backup": "Write the whole database to one file",

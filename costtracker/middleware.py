@@ -8,6 +8,7 @@ from psycopg.errors import ReadOnlySqlTransaction
 
 from costtracker import views
 from costtracker.environment import SetupError
+from usage.connections import one_line
 
 logger = logging.getLogger(__name__)
 
@@ -81,7 +82,7 @@ def is_outage(error: BaseException) -> bool:
 
 
 def unavailable(error: BaseException) -> HttpResponse:
-    logger.warning("The database is unavailable: %s", " ".join(str(error).split()))
+    logger.warning("The database is unavailable: %s", one_line(error))
     connection.close_if_unusable_or_obsolete()
     body = {"detail": "The database is unavailable. Send the request again shortly.", "field": None}
     return JsonResponse(body, status=503, headers={"Retry-After": "2"})

@@ -74,7 +74,8 @@ MENU = {
         Entry("Users", "person", "auth.user"),
         Entry("Groups", "group", "auth.group"),
     ],
-    "Background tasks": [
+    "System": [
+        Entry("Status", "monitor_heart", "status"),
         Entry("Scheduled tasks", "schedule", "django_q.schedule"),
         Entry("Queued tasks", "pending", "django_q.ormq"),
         Entry("Successful tasks", "task_alt", "django_q.success"),

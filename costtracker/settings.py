@@ -4,7 +4,7 @@ import os
 import re
 
 from costtracker import environment
-from costtracker.db.config import database
+from costtracker.db.config import database, standby
 from costtracker.site import UNFOLD as UNFOLD
 
 DATA_DIR = environment.data_dir()
@@ -81,6 +81,11 @@ MIDDLEWARE = [
     "simple_history.middleware.HistoryRequestMiddleware",
     "costtracker.middleware.GuardMiddleware",
 ]
+
+if os.environ.get("DATABASE_REPLICA_URL"):
+    DATABASES["standby"] = standby(DEMO)
+    DATABASE_ROUTERS = ["costtracker.db.standby.Router"]
+    MIDDLEWARE.append("costtracker.standby_middleware.StandbyMiddleware")
 
 TEMPLATES = [
     {

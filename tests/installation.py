@@ -147,8 +147,8 @@ class Installation:
         return self.run("create_api_key", "test", "--scope", scope, *options).stdout.split()[-1]
 
     def connect(self):
-        own = {"host": str(embedded.socket_dir(self.data_dir)), "user": embedded.USER, "dbname": "costtracker"}
-        return psycopg.connect(self.env.get("DATABASE_URL", ""), autocommit=True, **({} if self.database else own))
+        own = f"host={embedded.socket_dir(self.data_dir)} user={embedded.USER} dbname=costtracker"
+        return psycopg.connect(self.env.get("DATABASE_URL", own), autocommit=True)
 
     @contextmanager
     def serve(self, *arguments, port=0, **options):

@@ -1,14 +1,25 @@
-"""What depends on how we are connected: through a pooler, or under a role's time limits."""
+"""What depends on how we are connected: through a pooler, to a standby, or under a role's time limits."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from django.db import Error, connection
+from django.apps import apps
+from django.db import Error, connection, connections, router
 from psycopg.pq import TransactionStatus
 
 _pooled: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+
+
+def reading_connection() -> Any:
+    """For SQL of our own that only reads calls or totals. In a report, it may be the standby's."""
+    return connections[router.db_for_read(apps.get_model("usage", "Call"))]
+
+
+def one_line(error: BaseException) -> str:
+    """PostgreSQL's messages run over several."""
+    return " ".join(str(error).split())
 
 
 def is_pooled(database: Any = connection) -> bool:

@@ -44,3 +44,10 @@ def grouped(number: Decimal | int | float | None) -> str:
 
 def percent(share: Decimal | float | None) -> str:
     return UNKNOWN if share is None else f"{share:,.1%}"
+
+
+def counted(number: int, noun: str) -> str:
+    """For a noun whose plural ends in s: 1 call, 1,200 calls."""
+    if number == 1:
+        return f"1 {noun}"
+    return f"{number:,} {noun}s"

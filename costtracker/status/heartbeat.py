@@ -14,6 +14,7 @@ from django.db.models.functions import Now
 
 from costtracker.environment import SetupError
 from costtracker.models import Worker
+from usage.connections import one_line
 
 logger = logging.getLogger(__name__)
 
@@ -48,5 +49,5 @@ class Heartbeat:
             Worker.objects.filter(seen_at__lt=Now() - GONE_AFTER).delete()
             Worker(name=self._name, seen_at=Now()).save()
         except (Error, SetupError) as error:
-            logger.warning("The database is unavailable: %s", " ".join(str(error).split()))
+            logger.warning("The database is unavailable: %s", one_line(error))
             connection.close()

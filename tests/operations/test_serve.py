@@ -12,6 +12,7 @@ import pytest
 import requests
 
 from tests.installation import Installation, wait_for
+from tests.operations.callers import log_in
 
 as_root = pytest.mark.skipif(os.geteuid() != 0, reason="only root runs PostgreSQL under another account")
 
@@ -28,13 +29,6 @@ def processes_of(installation):
 
 def printed(server, label):
     return re.search(rf"^{label}: +(\S+)", server.output(), re.MULTILINE)[1]
-
-
-def log_in(url, password):
-    browser = requests.Session()
-    browser.get(f"{url}/admin/login/")
-    form = {"username": "admin", "password": password, "csrfmiddlewaretoken": browser.cookies["csrftoken"]}
-    return browser.post(f"{url}/admin/login/?next=/admin/", form)
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from django.contrib.postgres.aggregates import ArrayAgg
-from django.db import connection
 from django.db.models import Min
 
 from usage import exactjson
+from usage.connections import reading_connection
 from usage.diagnostics.payloads import NO_SUMMARY, Advice, Summary, payload_advice, sections_of
 from usage.diagnostics.thresholds import passes_any, thresholds_of
 from usage.formatting import dollars, grouped
@@ -59,7 +59,7 @@ def inspect(runs: Sequence[Run]) -> list[Inspection]:
 def payload_summaries(runs: Sequence[Run], each: int) -> dict[int, list[Any]]:
     """By the id of each run's row: the summaries of its largest calls that have one, largest first."""
     found: dict[int, list[Any]] = {run.id: [] for run in runs}
-    with connection.cursor() as cursor:
+    with reading_connection().cursor() as cursor:
         cursor.execute(
             """
             SELECT run.id, largest.payload_summary::text FROM usage_run run, LATERAL (
