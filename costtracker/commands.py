@@ -15,6 +15,7 @@ COMMANDS = {
         "report": "Print the spend of a period",
     },
     "Close the month": {
+        "sync_bills": "Fetch what OpenAI and Anthropic billed",
         "reconcile": "Compare a provider's bill with the ledger",
         "statement": "Print or close the tenants' statements",
     },

@@ -54,6 +54,8 @@ MENU = {
     "Billing": [
         Entry("Reconcile with bills", "balance", "reconciliation"),
         Entry("Statements", "request_quote", "statements"),
+        Entry("Billing accounts", "account_balance", "usage.billingaccount"),
+        Entry("Invoices", "receipt", "usage.invoice"),
     ],
     "Correct the past": [
         Entry("Reprice", "currency_exchange", "reprice"),

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from usage.billing.gaps import end_gap_alerts
 from usage.budgets.alerting import alert_on_new_spend, end_outdated_alerts
 from usage.budgets.holds import settle
 from usage.budgets.namesakes import warn_of_namesakes
@@ -56,3 +57,4 @@ def review_alerts() -> None:
     """After stored history has changed: end the alerts whose causes went with it, so that they can be raised again."""
     end_outdated_alerts()
     end_alerts_of_priced_models()
+    end_gap_alerts()

@@ -16,7 +16,19 @@ from tests.helpers import add_price, call, store
 from usage.alerts.raising import raise_alert
 from usage.billing.closing import close_month
 from usage.keys import create_api_key
-from usage.models import Bill, BilledItem, Budget, Channel, Discount, Job, LangfuseProject, Provider, Tenant
+from usage.models import (
+    Bill,
+    BilledItem,
+    BillingAccount,
+    Budget,
+    Channel,
+    Discount,
+    Invoice,
+    Job,
+    LangfuseProject,
+    Provider,
+    Tenant,
+)
 from usage.models.alerts import Alert, Delivery
 from usage.models.thresholds import ThresholdSet
 from usage.period import Period
@@ -73,6 +85,9 @@ def _settings(name):
     now = timezone.now()
     bill = Bill.objects.create(provider="openai", account=name, day=now.date(), file_name=name, imported_at=now)
     BilledItem.objects.create(bill=bill, name=name, billed_usd=1, lines=1)
+    account = {"provider": "openai", "base_url": project["host"], "admin_key": "k", "enabled": False}
+    BillingAccount.objects.create(name=name, last_error=name, **account)
+    Invoice.objects.create(provider=name, month=now.date().replace(day=1), total_usd=1)
     User.objects.create(username=name, first_name=name).groups.add(Group.objects.create(name=name))
 
 

@@ -6,7 +6,7 @@ from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import ApiView
+from usage.api.base import ApiView, ReportView
 from usage.api.schema import PERIOD, TENANT, schema_of
 from usage.billing.closing import close_month
 from usage.billing.focus import FOCUS_COLUMNS, focus_rows
@@ -53,7 +53,7 @@ class CloseView(ApiView):
         return Response(merged_statement(tenant, period) or close_month(self.tenant(tenant), period, self.caller))
 
 
-class FocusView(ApiView):
+class FocusView(ReportView):
     @extend_schema(
         summary="The ledger as FOCUS 1.2",
         description="BilledCost is the ledger's cost: after discounts, and before any markup.",

@@ -1,6 +1,7 @@
 from usage.api import (
     alerts,
     analysis,
+    bills,
     budgets,
     calls,
     diagnostics,
@@ -26,6 +27,7 @@ urlpatterns = [
         reports,
         diagnostics,
         analysis,
+        bills,
         reconciliation,
         statements,
         tenants,

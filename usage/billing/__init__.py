@@ -1,1 +1,1 @@
-"""Providers' cost exports, and how they compare with the ledger."""
+"""Providers' bills, how they compare with the ledger, and the statements that charge each tenant its share."""

@@ -51,6 +51,8 @@ class Export:
     accounts: set[str] = field(default_factory=set)
     items: dict[tuple[str, date, str], Sum] = field(default_factory=lambda: defaultdict(Sum))
     """By account, day and name."""
+    named: bool = False
+    """Whether someone chose its account's name."""
 
     @property
     def period(self) -> Period:
@@ -76,14 +78,16 @@ def read_export(file: InputFile, account: str = "") -> Export:
             export.add(line._replace(account=account) if account else line)
         except BadInput as error:
             bad_rows += 1
-            errors += [f"{row.place}: {error}"] * (bad_rows <= _ERRORS_SHOWN)
+            if bad_rows <= _ERRORS_SHOWN:
+                errors.append(f"{row.place}: {error}")
         _check_size(export)
     if errors:
-        more = f"; and {bad_rows - len(errors):,} more" * (bad_rows > len(errors))
-        raise BadInput(f"Nothing was stored, since part of a bill would mislead. Correct {'; '.join(errors)}{more}.")
+        if bad_rows > len(errors):
+            errors.append(f"and {bad_rows - len(errors):,} more")
+        raise BadInput(f"Nothing was stored, since part of a bill would mislead. Correct {'; '.join(errors)}.")
     if export is None:
         raise BadInput("The file has no rows, so it does not show which days it covers.")
-    export.accounts = export.accounts or {""}
+    export.accounts, export.named = export.accounts or {""}, bool(account)
     if export.provider == ANTHROPIC:
         # OpenAI lists its idle days, but Anthropic leaves them out.
         period = export.period
@@ -117,7 +121,7 @@ def _anthropic_line(fields: dict[str, Any]) -> Line:
         day=values.required("usage_date_utc", values.moment, fields.get("usage_date_utc")).date(),
         account=_text(fields, "workspace") or "Default",
         item=_text(fields, "model") or ("" if kind == "token" else kind),
-        amount=values.required("cost_usd", _signed_money, fields.get("cost_usd")),
+        amount=values.required("cost_usd", signed_money, fields.get("cost_usd")),
     )
 
 
@@ -129,7 +133,7 @@ def _openai_line(fields: dict[str, Any]) -> Line:
     if (currency := _text(fields, "amount_currency")).lower() not in ("", "usd"):
         raise BadInput(f"must be usd, not {shown(currency)}", "amount_currency")
     item = _text(fields, "line_item")
-    amount = (values.required if item else values.optional)("amount_value", _signed_money, fields.get("amount_value"))
+    amount = (values.required if item else values.optional)("amount_value", signed_money, fields.get("amount_value"))
     return Line(start.date(), _text(fields, "organization_id"), item, amount)
 
 
@@ -141,7 +145,7 @@ def _text(fields: dict[str, Any], column: str) -> str:
     return "" if text == _DOES_NOT_APPLY else text
 
 
-def _signed_money(value: object) -> Decimal:
+def signed_money(value: object) -> Decimal:
     """A credit is negative."""
     text = str(value) if isinstance(value, str | int | Decimal) else ""
     return -values.money(text[1:]) if text.startswith("-") and text[1:2].isdigit() else values.money(value)

@@ -25,8 +25,12 @@ def tracked_name(book: PriceBook, provider: str, model: str) -> Name:
     return _name(book, provider, [model])
 
 
+def is_web_search(item: str) -> bool:
+    return WEB_SEARCH in item.lower().replace("_", " ")
+
+
 def billed_name(book: PriceBook, provider: str, item: str) -> Name:
-    if WEB_SEARCH in item.lower().replace("_", " "):
+    if is_web_search(item):
         return Name(WEB_SEARCH, WEB_SEARCH, in_book=True)
     if provider == ANTHROPIC:
         # A display name. The ids of older models put the version first: Claude Haiku 3.5 is claude-3-5-haiku.

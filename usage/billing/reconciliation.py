@@ -1,32 +1,22 @@
-"""What the providers billed against what the ledger tracked, on the days that their exports cover."""
+"""What the providers billed against what the ledger tracked, by day or by month."""
 
-from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, field
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import QuerySet, Sum
-from django.db.models.functions import TruncDate
+import msgspec
 
-from usage.billing.exports import ROUNDING
-from usage.billing.names import WEB_SEARCH, Name, billed_name, tracked_name
-from usage.metering.book import PriceBook
-from usage.metering.cost import ZERO
-from usage.metering.units import UNITS
-from usage.models import Bill, BilledItem
-from usage.models.calls import CostBasis
-from usage.period import Period
-from usage.prices.store import current_book
-from usage.replies import NONE_KEY, Reply
-from usage.reports.totals import BILLED, calls_in, daily_spend
+from usage.billing.comparisons import Amounts, Comparison, daily_comparisons, invoice_comparisons, total_of
+from usage.billing.coverage import counted_bills, overlap_warnings
+from usage.billing.explanation import Explanation, explain
+from usage.errors import BadInput, shown
+from usage.formatting import dollars
+from usage.period import Period, today
+from usage.replies import Reply
 
-TOLERANCE = Decimal("0.01")
-
-_WHOLE_DAY = Name("", "", in_book=True)
-_NO_MODEL = Name(NONE_KEY, NONE_KEY, in_book=False)
-
-ProviderDay = tuple[date, str]
+ProviderMonth = tuple[date, str]
 
 
 class Balance(Reply, kw_only=True):
@@ -35,7 +25,7 @@ class Balance(Reply, kw_only=True):
     difference_usd: Decimal
     """Billed less tracked."""
     gap: bool
-    """The difference is above 1% of what was billed, and above the export's rounding."""
+    """The difference is above 1% of what was billed, and above the bill's rounding."""
     unpriced_calls: int
     """Tracked calls whose cost is unknown, and so is not in `trackedUsd`."""
 
@@ -44,134 +34,126 @@ class ModelDay(Balance, kw_only=True):
     day: date
     provider: str
     model: str | None
-    """Null where the export does not break the day down by model."""
+    """Null where the bill does not break the day down by model."""
     matched: bool
     """False for a name that is not in the price book."""
+
+
+class ModelMonth(Balance, kw_only=True):
+    month: str
+    provider: str
+    model: str | None
+    """Null for an invoice, and for days that the bill does not break down by model."""
+    matched: bool
+    invoice: bool
 
 
 class Reconciliation(Reply):
     period: str
     totals: Balance
     rows: list[ModelDay]
+    explanation: Explanation = msgspec.field(default_factory=Explanation)
+    warnings: list[str] = []
 
 
-@dataclass
-class _Tally:
-    billed: Decimal = ZERO
-    tracked: Decimal = ZERO
-    rounding: Decimal = ZERO
-    unpriced: int = 0
-
-    def balance(self) -> dict[str, Any]:
-        difference = self.billed - self.tracked
-        return {
-            "billed_usd": self.billed,
-            "tracked_usd": self.tracked,
-            "difference_usd": difference,
-            "gap": abs(difference) > max(abs(self.billed) * TOLERANCE, self.rounding),
-            "unpriced_calls": self.unpriced,
-        }
+class MonthlyReconciliation(Reply):
+    period: str
+    totals: Balance
+    rows: list[ModelMonth]
+    explanation: Explanation
+    warnings: list[str]
 
 
-@dataclass
-class _Sheet:
-    whole_days: Collection[ProviderDay]
-    """Those on which some account's bill is one sum. They can be compared only as a whole."""
-    rows: dict[tuple[date, str, str], tuple[Name, _Tally]] = field(default_factory=dict)
-
-    def row(self, day: date, provider: str, name: Name) -> _Tally:
-        name = _WHOLE_DAY if (day, provider) in self.whole_days else name if name.key else _NO_MODEL
-        return self.rows.setdefault((day, provider, name.key), (name, _Tally()))[1]
+def reconciliation_by(group_by: str | None, period: Period) -> Reconciliation | MonthlyReconciliation:
+    if group_by == "month":
+        return monthly_reconciliation(period)
+    if group_by in (None, "", "day"):
+        return reconciliation(period)
+    raise BadInput(f"must be day or month, not {shown(group_by)}", "groupBy")
 
 
 def reconciliation(period: Period, provider: str | None = None) -> Reconciliation:
-    bills = Bill.objects.filter(day__range=period.days, **({"provider": provider} if provider else {}))
-    covered = set(bills.values_list("day", "provider"))
-    book = current_book()
-    sheet = _billed(bills, book)
-    _add_tracked(sheet, book, covered)
-    _move_searches(sheet, book)
-    return Reconciliation(str(period), _total(tally for _, tally in sheet.rows.values()), list(_rows(sheet)))
+    days = daily_comparisons(period, provider)
+    rows = [ModelDay(day=row.day, **_names(row), **_balance(row)) for row in days]
+    totals = Balance(**_balance(total_of(days)))
+    return Reconciliation(str(period), totals, rows, explain(days), list(overlap_warnings(period, provider)))
 
 
-def _billed(bills: QuerySet[Bill], book: PriceBook) -> _Sheet:
-    items = (
-        BilledItem.objects.filter(bill__in=bills)
-        .exclude(name="", billed_usd=0)
-        .order_by("name")
-        .values_list("bill_id", "bill__day", "bill__provider", "name", "billed_usd", "lines")
-    )
-    itemised = {bill for bill, _, _, name, *_ in items if name}
-    sheet = _Sheet({(day, provider) for bill, day, provider, *_ in items if bill not in itemised})
-    for _, day, provider, name, amount, lines in items:
-        row = sheet.row(day, provider, billed_name(book, provider, name))
-        row.billed += amount
-        row.rounding += ROUNDING[provider] * lines
-    return sheet
+def monthly_reconciliation(period: Period, provider: str | None = None) -> MonthlyReconciliation:
+    """Of the whole months that the period touches. An invoice takes the place of its month's daily bills."""
+    months = _whole_months(period)
+    invoices = invoice_comparisons(months, provider)
+    invoiced = {_month_of(row) for row in invoices}
+    days = daily_comparisons(months, provider)
+    counted = invoices + [row for row in days if _month_of(row) not in invoiced]
+    warnings = [
+        *overlap_warnings(months, provider),
+        *_replaced_days(invoices, days),
+        *_partly_covered(months, provider, invoiced),
+    ]
+    totals = Balance(**_balance(total_of(counted)))
+    return MonthlyReconciliation(str(months), totals, list(_month_rows(counted)), explain(counted), warnings)
 
 
-def _span(days: Collection[ProviderDay]) -> Period:
-    return Period(min(days)[0], max(days)[0])
-
-
-def _add_tracked(sheet: _Sheet, book: PriceBook, covered: Collection[ProviderDay]) -> None:
-    if not covered:
-        return
-    spend = (
-        daily_spend(_span(covered), None)
-        .filter(provider__in={provider for _, provider in covered})
-        .order_by("model")
-        .values_list("day", "provider", "model")
-        .annotate(cost=Sum("cost_usd"), unpriced=Sum("unpriced_calls"))
-    )
-    for day, provider, model, cost, unpriced in spend:
-        if (day, provider) in covered and (cost or unpriced):
-            row = sheet.row(day, provider, tracked_name(book, provider, model))
-            row.tracked += cost
-            row.unpriced += int(unpriced)
-            # A cost that rounds to nothing may have no line at all.
-            row.rounding = max(row.rounding, ROUNDING[provider])
-
-
-def _move_searches(sheet: _Sheet, book: PriceBook) -> None:
-    """A call's cost holds its searches, but exports bill them apart from any model. Only the calls know how many."""
-    days = {(day, provider) for day, provider, key in sheet.rows if key == WEB_SEARCH}
-    if not days:
-        return
-    searches = (
-        calls_in(_span(days), None)
-        .filter(BILLED, web_searches__gt=0, cost_basis=CostBasis.PRICE_BOOK)
-        .values_list(TruncDate("called_at"), "provider", "model", "rate_card__rates__webSearch")
-        .annotate(Sum("web_searches"))
-    )
-    for day, provider, model, rate, count in searches:
-        if rate and (day, provider) in days:
-            fee = Decimal(str(rate)) * count / UNITS["webSearch"].per
-            sheet.row(day, provider, tracked_name(book, provider, model)).tracked -= fee
-            sheet.rows[day, provider, WEB_SEARCH][1].tracked += fee
-
-
-def _rows(sheet: _Sheet) -> Iterator[ModelDay]:
-    for day, provider, key in sorted(sheet.rows):
-        name, tally = sheet.rows[day, provider, key]
-        yield ModelDay(day=day, provider=provider, model=name.shown or None, matched=name.in_book, **tally.balance())
-
-
-def _total(tallies: Iterable[_Tally]) -> Balance:
-    total = _Tally()
-    for tally in tallies:
-        total.billed += tally.billed
-        total.tracked += tally.tracked
-        total.rounding += tally.rounding
-        total.unpriced += tally.unpriced
-    return Balance(**total.balance())
-
-
-def remarks(row: ModelDay) -> str:
+def remarks(row: ModelDay | ModelMonth) -> str:
     """What a reader should know about the row, in a few words."""
-    found = {
-        "gap": row.gap,
-        "matches no model": not row.matched,
-        f"{row.unpriced_calls:,} unpriced": row.unpriced_calls,
+    found = []
+    if row.gap:
+        found.append("gap")
+    if not row.matched:
+        found.append("matches no model")
+    if row.unpriced_calls:
+        found.append(f"{row.unpriced_calls:,} unpriced")
+    return ", ".join(found)
+
+
+def _whole_months(period: Period) -> Period:
+    first, last = Period.month_of(period.first), Period.month_of(period.last)
+    return first if first == last else Period(first.first, last.last)
+
+
+def _month_of(row: Comparison) -> ProviderMonth:
+    return row.day.replace(day=1), row.provider
+
+
+def _month_rows(rows: Sequence[Comparison]) -> Iterator[ModelMonth]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[_month_of(row), row.name.key].append(row)
+    for key in sorted(groups):
+        first, balance = groups[key][0], _balance(total_of(groups[key]))
+        yield ModelMonth(month=f"{first.day:%Y-%m}", invoice=first.is_invoice, **_names(first), **balance)
+
+
+def _replaced_days(invoices: Sequence[Comparison], days: Sequence[Comparison]) -> Iterator[str]:
+    for invoice in invoices:
+        if replaced := [row for row in days if _month_of(row) == _month_of(invoice)]:
+            yield (
+                f"The invoice of {invoice.provider} for {invoice.day:%Y-%m} is used in place of its daily bills, "
+                f"which add up to {dollars(total_of(replaced).billed)}."
+            )
+
+
+def _partly_covered(months: Period, provider: str | None, invoiced: set[ProviderMonth]) -> Iterator[str]:
+    covered = counted_bills(months, provider).values_list("day", "provider").distinct()
+    counts = Counter((day.replace(day=1), name) for day, name in covered)
+    for (first, name), count in sorted(counts.items()):
+        month = Period.month_of(first)
+        # Today is not over, so no bill need have it yet.
+        days_over = min(month.length, (today() - first).days)
+        if count < days_over and (first, name) not in invoiced:
+            yield f"The bills of {name} cover {count} of the {month.length} days of {month}. Only those are compared."
+
+
+def _names(row: Comparison) -> dict[str, Any]:
+    return {"provider": row.provider, "model": row.name.shown or None, "matched": row.name.in_book}
+
+
+def _balance(amounts: Amounts) -> dict[str, Any]:
+    return {
+        "billed_usd": amounts.billed,
+        "tracked_usd": amounts.tracked,
+        "difference_usd": amounts.difference,
+        "gap": amounts.is_gap,
+        "unpriced_calls": amounts.unpriced,
     }
-    return ", ".join(remark for remark, applies in found.items() if applies)

@@ -1,5 +1,5 @@
 from usage.models.alerts import Alert, Channel, Delivery
-from usage.models.billing import Bill, BilledItem
+from usage.models.billing import Bill, BilledItem, BillingAccount, Invoice, ReportedGap
 from usage.models.budgets import Budget, HeldTotal, Reservation, TopUp
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
@@ -29,6 +29,7 @@ __all__ = [
     "ApiKey",
     "Bill",
     "BilledItem",
+    "BillingAccount",
     "Budget",
     "Call",
     "Case",
@@ -50,6 +51,7 @@ __all__ = [
     "HeldTotal",
     "Horizon",
     "IntakeProblem",
+    "Invoice",
     "Job",
     "LLMModel",
     "LangfuseProject",
@@ -58,6 +60,7 @@ __all__ = [
     "Provider",
     "RateCard",
     "RecentSpan",
+    "ReportedGap",
     "Reservation",
     "Run",
     "Sighting",

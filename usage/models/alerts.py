@@ -19,6 +19,7 @@ class Kind(models.TextChoices):
     CASE_SPIKE = "caseSpike", "Case spike"
     TENANT_SPIKE = "tenantSpike", "Spend spike"
     UNPRICED_MODEL = "unpricedModel", "Unpriced model"
+    BILL_GAP = "billGap", "Gap in a bill"
     SYNC_FAILING = "syncFailing", "Sync failing"
     CACHE_LOSS = "cacheLoss", "Cache loss"
     SIMILAR_TENANT = "similarTenant", "Similar tenant"

@@ -1,21 +1,69 @@
-"""What providers say they billed, from their consoles' cost exports."""
+"""What providers say they billed: from their APIs, their consoles' cost exports, or their invoices."""
 
 from django.db import models
+from simple_history.models import HistoricalRecords
 
-from usage.models.fields import label, money
+from usage.models.fields import SecretField, label, money
+from usage.models.langfuse import validate_host
+from usage.values import MAX_NAME
+
+
+class BillingAccount(models.Model):
+    """An organisation at a provider, whose billed costs are fetched each day."""
+
+    class Provider(models.TextChoices):
+        OPENAI = "openai", "OpenAI"
+        ANTHROPIC = "anthropic", "Anthropic"
+
+    provider = models.CharField(max_length=20, choices=Provider)
+    name = models.CharField(max_length=100)
+    admin_key = SecretField()
+    base_url = models.CharField(
+        "base URL",
+        max_length=500,
+        blank=True,
+        validators=[validate_host],
+        help_text="Only for a proxy. Empty: the provider's own address.",
+    )
+    enabled = models.BooleanField("sync daily", default=True)
+
+    synced_at = models.DateTimeField(null=True, editable=False, help_text="When the last good sync began.")
+    failures = models.IntegerField(default=0, editable=False, help_text="In a row.")
+    failing_since = models.DateTimeField(null=True, editable=False)
+    last_error = models.TextField(blank=True, editable=False)
+    history = HistoricalRecords(excluded_fields=["admin_key", "synced_at", "failures", "failing_since", "last_error"])
+
+    class Meta:
+        ordering = ["name", "provider"]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["provider", "name"],
+                name="billing_account_once",
+                violation_error_message="This provider already has an account of this name.",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.provider})"
 
 
 class Bill(models.Model):
-    """One account's UTC day, as the latest export that covers it has it. An idle day has no items."""
+    """One account's UTC day, as the latest sync or export that covers it has it. An idle day has no items."""
 
     provider = label()
     account = label()
     day = models.DateField()
     file_name = models.TextField(blank=True)
     imported_at = models.DateTimeField()
+    synced_from = models.ForeignKey(BillingAccount, models.CASCADE, null=True, help_text="Null for an upload.")
+    named = models.BooleanField(default=False, db_default=False, help_text="Whoever uploaded it named its account.")
 
     class Meta:
-        constraints = [models.UniqueConstraint(fields=["day", "provider", "account"], name="bill_once")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["day", "provider", "account", "synced_from"], nulls_distinct=False, name="bill_once"
+            )
+        ]
 
     def __str__(self) -> str:
         return f"{self.provider} {self.account} {self.day}"
@@ -35,3 +83,40 @@ class BilledItem(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+
+class Invoice(models.Model):
+    """All that a provider billed for one UTC month, typed in."""
+
+    provider = models.CharField(max_length=MAX_NAME)
+    month = models.DateField(help_text="Its first day.")
+    total_usd = money("total")
+    history = HistoricalRecords()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(
+                fields=["month", "provider"],
+                name="invoice_once",
+                violation_error_message="This provider already has an invoice for this month. Add to its total.",
+            ),
+            models.CheckConstraint(condition=models.Q(month__day=1), name="invoice_is_for_a_month"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.provider} {self.month:%Y-%m}"
+
+
+class ReportedGap(models.Model):
+    """A provider's day whose gap has been in an alert. It outlives the alert, and the bill that a sync replaces."""
+
+    provider = label()
+    day = models.DateField()
+    cause = models.TextField(help_text="That of the alert, which may stand for many days.")
+
+    class Meta:
+        default_permissions = ()
+        constraints = [models.UniqueConstraint(fields=["day", "provider"], name="gap_reported_once")]
+
+    def __str__(self) -> str:
+        return f"{self.provider} {self.day}"

@@ -1,7 +1,5 @@
 """Billed against tracked, and the upload of a provider's cost export."""
 
-from collections.abc import Sequence
-
 from django import forms
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
@@ -9,21 +7,20 @@ from django.shortcuts import redirect
 from django.views.decorators.http import require_POST
 
 from usage import values
-from usage.admin.widgets import tables
+from usage.admin.billing.reconciliation_tables import cause_table, row_table
 from usage.admin.widgets.pages import page
 from usage.admin.widgets.reporting import render_report
-from usage.admin.widgets.tables import Cell, Column, Table
 from usage.billing.exports import read_export
-from usage.billing.reconciliation import ModelDay, Reconciliation, reconciliation, remarks
-from usage.billing.store import Upload, remove_upload, store_export, uploads
+from usage.billing.gaps import alert_on_gaps
+from usage.billing.reconciliation import reconciliation_by
+from usage.billing.store import Upload, readings, remove_upload, store_export
 from usage.errors import BadInput
 from usage.files import ReadOptions, open_file
 from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
-from usage.formatting import signed_dollars
 from usage.links import link
+from usage.models import Invoice
 from usage.period import Period
 
-ROWS_SHOWN = 500
 _FROM_THE_FILE = ("", "As the file shows")
 
 
@@ -40,24 +37,34 @@ class ExportForm(forms.Form):
 
 @page("reconciliation/", name="reconciliation", permission="usage.view_call")
 def reconciliation_page(request: HttpRequest) -> HttpResponse:
-    files = uploads()
+    daily = readings()
+    latest = Period(daily[0].first, daily[0].last) if daily else _latest_invoiced_month()
     chosen = [request.GET.get(name) for name in ("period", "from", "to")]
-    period = Period(files[0].first, files[0].last) if files and not any(chosen) else Period.parse(*chosen)
-    report = reconciliation(period)
+    period = latest if latest and not any(chosen) else Period.parse(*chosen)
+    group_by = request.GET.get("groupBy") or ("day" if daily else "month")
+    report = reconciliation_by(group_by, period)
     gaps = [row for row in report.rows if row.gap]
     only_gaps = bool(request.GET.get("gaps"))
     context = {
+        "has_bills": latest is not None,
         "period": period,
+        "by_month": group_by == "month",
+        "report": report,
         "totals": report.totals,
-        "difference": signed_dollars(report.totals.difference_usd),
         "compared": len(report.rows),
         "gaps": len(gaps),
         "only_gaps": only_gaps,
-        "table": _table(report, gaps if only_gaps else report.rows),
-        "uploads": [(file, _days_link(file)) for file in files],
+        "causes": cause_table(report.explanation, request.user.has_perm),
+        "table": row_table(report, gaps if only_gaps else report.rows),
+        "uploads": [(file, _days_link(file)) for file in daily if not file.synced],
         "form": ExportForm(),
     }
     return render_report(request, "usage/billing/reconciliation.html", "Reconciliation", context)
+
+
+def _latest_invoiced_month() -> Period | None:
+    invoice = Invoice.objects.order_by("month").last()
+    return Period.month_of(invoice.month) if invoice else None
 
 
 @page("reconciliation/upload/", name="reconciliation-upload", permission="usage.add_bill")
@@ -75,6 +82,7 @@ def upload_export(request: HttpRequest) -> HttpResponse:
         messages.error(request, str(error))
         return redirect("reconciliation")
     replaced = store_export(export, given["file"].name)
+    alert_on_gaps(export.period, export.provider)
     first, last = export.period.days
     done = f"Stored the {export.provider} bill for {first} to {last}."
     if replaced:
@@ -93,30 +101,3 @@ def remove_export(request: HttpRequest) -> HttpResponse:
 
 def _days_link(file: Upload) -> str:
     return link("reconciliation", **{"from": file.first, "to": file.last})
-
-
-def _table(report: Reconciliation, rows: Sequence[ModelDay]) -> Table:
-    columns = [
-        Column("Day", style="ct-time"),
-        Column("Provider"),
-        Column("Model"),
-        tables.money("Billed"),
-        tables.money("Tracked"),
-        Column("Difference", signed_dollars, "ct-number"),
-        Column("Remarks", str, "ct-warn"),
-    ]
-    cells = [
-        [
-            *(row.day, row.provider, row.model or "(all models)", row.billed_usd),
-            Cell(row.tracked_usd, _calls_link(row) if row.tracked_usd or row.unpriced_calls else ""),
-            *(row.difference_usd, remarks(row)),
-        ]
-        for row in rows
-    ]
-    empty = "No gaps on these days." if report.rows else "No export has a charge on these days. Choose others."
-    return Table("reconciliation", "By day and model", columns, cells, empty=empty, limit=ROWS_SHOWN)
-
-
-def _calls_link(row: ModelDay) -> str:
-    """Calls spell one model in several ways, so this lists all of the provider's day."""
-    return link("admin:usage_call_changelist", provider=row.provider, **{"from": row.day, "to": row.day})

@@ -23,7 +23,7 @@ _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _SPELLINGS = {"langfuse": "Langfuse", "api": "API", "usd": "(USD)"}
 _TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "ct-bad", Job.Status.SKIPPED: "ct-muted"}
 # What a job keeps for itself, or the page shows as a link.
-_NOT_SHOWN = frozenset({"resume", "rules", "projectId", "partOf", "jobs"})
+_NOT_SHOWN = frozenset({"resume", "rules", "projectId", "accountId", "partOf", "jobs"})
 _FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
 _HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls", "calls")
 
@@ -91,7 +91,8 @@ class JobAdmin(ReadOnlyAdmin):
     def subject(self, job: Job) -> str:
         if hasattr(job, "backfill") and job.backfill.subject:
             return job.backfill.subject
-        names = [job.parameters.get("project"), *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
+        source = job.parameters.get("project") or job.parameters.get("account")
+        names = [source, *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
         return ", ".join(map(str, filter(None, [*names, window_of(job)]))) or "All"
 
     def outcome(self, job: Job) -> str:
@@ -112,6 +113,8 @@ def _job_context(job: Job) -> dict[str, Any]:
     links = [(f"Job {other}", link("admin:usage_job_change", other)) for other in related]
     if project_id := job.parameters.get("projectId"):
         links.append(("The project", link("admin:usage_langfuseproject_change", project_id)))
+    if account_id := job.parameters.get("accountId"):
+        links.append(("The billing account", link("admin:usage_billingaccount_change", account_id)))
     return {
         "job": job,
         "crumbs": [("Jobs", link("admin:usage_job_changelist"))],

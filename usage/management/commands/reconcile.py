@@ -4,6 +4,7 @@ from typing import Any
 
 from usage import values
 from usage.billing.exports import read_export
+from usage.billing.gaps import alert_on_gaps
 from usage.billing.reconciliation import Balance, Reconciliation, reconciliation, remarks
 from usage.billing.store import store_export
 from usage.files import ReadOptions, add_file_arguments, open_file
@@ -27,9 +28,10 @@ class Command(LedgerCommand):
             export = read_export(file, account)
         if replaced := store_export(export, Path(options["file"]).name):
             file.notes.append(f"Days on which it replaced an earlier export: {replaced:,}.")
-        for note in file.notes:
-            self.stderr.write(printable(note), style_func=str)
+        alert_on_gaps(export.period, export.provider)
         report = reconciliation(export.period, export.provider)
+        for note in [*file.notes, *report.warnings]:
+            self.stderr.write(printable(note), style_func=str)
         if options["json"]:
             self.print_json(report)
         else:
@@ -39,9 +41,11 @@ class Command(LedgerCommand):
         rows = [
             [row.day, row.provider, row.model or "(all models)", *_amounts(row), remarks(row)] for row in report.rows
         ]
-        total = ["Total", "", "", *_amounts(report.totals), "gap" * report.totals.gap]
+        total = ["Total", "", "", *_amounts(report.totals), "gap" if report.totals.gap else ""]
         header = ["Day", "Provider", "Model", "Billed", "Tracked", "Difference", "Remarks"]
         self.print_table(header, [*rows, total], numbers_from=3)
+        for cause in report.explanation.causes:
+            self.stdout.write(printable(f"{signed_dollars(cause.amount_usd)}: {cause.finding} {cause.advice}"))
 
 
 def _amounts(balance: Balance) -> list[str]:

@@ -1,0 +1,78 @@
+from typing import Any
+
+from django import forms
+from django.contrib import admin, messages
+from django.http import HttpRequest
+from django.utils.html import format_html
+from unfold.admin import ModelAdmin
+from unfold.widgets import UnfoldAdminTextInputWidget
+
+from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.history import HistoryAdmin
+from usage.admin.widgets.reporting import SPEND_PERMISSION
+from usage.billing.exports import signed_money
+from usage.billing.invoices import invoice_month, invoice_provider, invoice_warnings
+from usage.formatting import exact_dollars
+from usage.links import link
+from usage.models import Invoice
+from usage.period import Period
+from usage.replies import plain
+
+
+class MonthInput(UnfoldAdminTextInputWidget):
+    input_type = "month"
+
+
+class InvoiceForm(forms.ModelForm):
+    provider = CheckedField(
+        invoice_provider,
+        required=True,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="As its calls name it, such as google or mistral.",
+    )
+    month = CheckedField(invoice_month, required=True, widget=MonthInput, help_text="Such as 2026-11.")
+    total_usd = CheckedField(
+        lambda text: signed_money(str(text).removeprefix("$")),
+        required=True,
+        label="Total (USD)",
+        widget=UnfoldAdminTextInputWidget,
+        help_text="For the month's usage on all your accounts there, before tax. Write it as 1234.50.",
+    )
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        if self.instance.month:
+            self.initial |= {"month": f"{self.instance.month:%Y-%m}", "total_usd": plain(self.instance.total_usd)}
+        else:
+            self.initial.setdefault("month", Period.parse_month("lastMonth").name)
+
+
+@admin.register(Invoice)
+class InvoiceAdmin(HistoryAdmin, ModelAdmin):
+    form = InvoiceForm
+    fields = ["provider", "month", "total_usd"]
+    search_fields = ["provider"]
+    ordering = ["-month", "provider"]
+
+    def get_list_display(self, request: HttpRequest) -> list[str]:
+        columns = ["provider", "for_month", "total"]
+        if request.user.has_perm(SPEND_PERMISSION):
+            columns.append("ledger")
+        return columns
+
+    @admin.display(description="month", ordering="month")
+    def for_month(self, invoice: Invoice) -> str:
+        return f"{invoice.month:%Y-%m}"
+
+    @admin.display(ordering="total_usd")
+    def total(self, invoice: Invoice) -> str:
+        return exact_dollars(invoice.total_usd)
+
+    def ledger(self, invoice: Invoice) -> str:
+        page = link("reconciliation", groupBy="month", period=self.for_month(invoice))
+        return format_html('<a class="ct-link" href="{}">Compare with the ledger</a>', page)
+
+    def save_model(self, request: HttpRequest, obj: Invoice, form: Any, change: bool) -> None:
+        super().save_model(request, obj, form, change)
+        for warning in invoice_warnings(obj):
+            messages.warning(request, warning)

@@ -1,0 +1,182 @@
+"""Billing accounts, whose bills are synced, and invoices, which are typed in."""
+
+from datetime import datetime
+from decimal import Decimal
+from typing import Any, Literal
+
+from django.db.models import Model
+from django.urls import path
+from drf_spectacular.utils import OpenApiExample, extend_schema
+from msgspec import UNSET, UnsetType
+from rest_framework.exceptions import NotFound, PermissionDenied
+from rest_framework.request import Request
+from rest_framework.response import Response
+
+from usage.api.base import ApiView
+from usage.api.paging import Page, page_of
+from usage.api.schema import PAGING, schema_of
+from usage.api.sent import sent_object
+from usage.authorship import signed
+from usage.billing import accounts, invoices
+from usage.billing.health import health_of
+from usage.errors import shown
+from usage.models import BillingAccount, Invoice
+from usage.replies import Reply
+
+INVOICE = {"provider": "mistral", "month": "2026-11", "totalUsd": 412.5}
+
+
+class SentAccount(Reply):
+    provider: Literal["openai", "anthropic"]
+    name: str
+    admin_key: str
+    """Never given back."""
+    base_url: str | None = None
+    enabled: bool = True
+
+
+class AccountChange(Reply):
+    name: str | UnsetType = UNSET
+    admin_key: str | UnsetType = UNSET
+    """Needed again if `baseUrl` changes."""
+    base_url: str | UnsetType | None = UNSET
+    enabled: bool | UnsetType = UNSET
+
+
+class StoredAccount(Reply):
+    id: int
+    provider: str
+    name: str
+    base_url: str | None
+    enabled: bool
+    state: str
+    synced_at: datetime | None
+    last_error: str | None
+
+
+class SentInvoice(Reply):
+    provider: str
+    month: str
+    total_usd: Decimal
+
+
+class StoredInvoice(SentInvoice):
+    id: int
+
+
+class SavedInvoice(StoredInvoice):
+    warnings: list[str]
+
+
+class BillView(ApiView):
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        super().initial(request, *args, **kwargs)
+        if self.bound_tenant:
+            raise PermissionDenied(
+                "A provider's bill covers all tenants, so a key that is bound to one cannot read it."
+            )
+
+
+class AccountsView(BillView):
+    read_permission = "usage.view_billingaccount"
+    write_permission = "usage.add_billingaccount"
+
+    @extend_schema(summary="List billing accounts", parameters=PAGING, responses={200: schema_of(Page[StoredAccount])})
+    def get(self, request: Request) -> Response:
+        return Response(page_of(request, BillingAccount.objects.all(), ("id",), lambda page: list(map(_account, page))))
+
+    @extend_schema(
+        summary="Add a billing account",
+        description="Its billed costs are fetched daily, and by `sync_bills`.",
+        request={"application/json": schema_of(SentAccount)},
+        responses={201: schema_of(StoredAccount)},
+    )
+    def post(self, request: Request) -> Response:
+        account = BillingAccount()
+        accounts.save_account(account, sent_object(request, accounts.FIELDS), self.caller)
+        return Response(_account(account), status=201)
+
+
+class AccountView(BillView):
+    @property
+    def write_permission(self) -> str:  # type: ignore[override]
+        return "usage.delete_billingaccount" if self.request.method == "DELETE" else "usage.change_billingaccount"
+
+    @extend_schema(
+        summary="Change a billing account, such as its key",
+        request={"application/json": schema_of(AccountChange)},
+        responses={200: schema_of(StoredAccount)},
+    )
+    def patch(self, request: Request, id: int) -> Response:
+        account = _stored(BillingAccount, id)
+        accounts.save_account(account, sent_object(request, accounts.FIELDS), self.caller)
+        return Response(_account(account))
+
+    @extend_schema(summary="Delete a billing account, and the bills that were synced from it", responses={204: None})
+    def delete(self, request: Request, id: int) -> Response:
+        signed(_stored(BillingAccount, id), self.caller).delete()
+        return Response(status=204)
+
+
+class InvoicesView(BillView):
+    read_permission = "usage.view_invoice"
+    write_permission = "usage.change_invoice"
+
+    @extend_schema(summary="List invoices", parameters=PAGING, responses={200: schema_of(Page[StoredInvoice])})
+    def get(self, request: Request) -> Response:
+        return Response(page_of(request, Invoice.objects.all(), ("-month", "id"), _invoices))
+
+    @extend_schema(
+        summary="Set a provider's invoice total for a month",
+        description="It replaces the provider's earlier total for that month.",
+        request={"application/json": schema_of(SentInvoice)},
+        examples=[OpenApiExample("One month", INVOICE, request_only=True)],
+        responses={201: schema_of(SavedInvoice)},
+    )
+    def post(self, request: Request) -> Response:
+        invoice = invoices.put_invoice(sent_object(request, invoices.FIELDS), self.caller)
+        return Response(SavedInvoice(*_invoice_fields(invoice), invoices.invoice_warnings(invoice)), status=201)
+
+
+class InvoiceView(BillView):
+    write_permission = "usage.delete_invoice"
+
+    @extend_schema(summary="Delete an invoice", responses={204: None})
+    def delete(self, request: Request, id: int) -> Response:
+        signed(_stored(Invoice, id), self.caller).delete()
+        return Response(status=204)
+
+
+def _stored(model: type[Model], id: int) -> Any:
+    if row := model._default_manager.filter(pk=id).first():
+        return row
+    raise NotFound(f"There is no {model._meta.verbose_name} {shown(id)}.")
+
+
+def _account(account: BillingAccount) -> StoredAccount:
+    return StoredAccount(
+        id=account.pk,
+        provider=account.provider,
+        name=account.name,
+        base_url=account.base_url or None,
+        enabled=account.enabled,
+        state=health_of(account).state,
+        synced_at=account.synced_at,
+        last_error=account.last_error or None,
+    )
+
+
+def _invoices(page: list[Invoice]) -> list[StoredInvoice]:
+    return [StoredInvoice(*_invoice_fields(invoice)) for invoice in page]
+
+
+def _invoice_fields(invoice: Invoice) -> tuple[str, str, Decimal, int]:
+    return invoice.provider, f"{invoice.month:%Y-%m}", invoice.total_usd, invoice.pk
+
+
+urlpatterns = [
+    path("billing-accounts", AccountsView.as_view()),
+    path("billing-accounts/<int:id>", AccountView.as_view()),
+    path("invoices", InvoicesView.as_view()),
+    path("invoices/<int:id>", InvoiceView.as_view()),
+]

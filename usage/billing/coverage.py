@@ -1,0 +1,85 @@
+"""Which stored bills count, and which of their days are settled."""
+
+from collections.abc import Iterator
+from datetime import date, timedelta
+
+from django.db.models import Count, Exists, Min, OuterRef, Q, QuerySet, Subquery, Sum
+from django.db.models.functions import Least
+
+from usage.errors import shown
+from usage.models import Bill, BillingAccount
+from usage.period import ONE_DAY, Period, midnight
+
+SETTLES_AFTER = timedelta(hours=24)
+"""From the end of a day. Providers' reports lag by hours."""
+
+ProviderDay = tuple[date, str]
+
+_SYNCED = Bill.objects.filter(day=OuterRef("day"), provider=OuterRef("provider"), synced_from__isnull=False)
+# The APIs and the exports do not name an account alike, so an upload is taken for a synced account unless whoever
+# uploaded it gave it a name that no synced account has.
+_ALSO_SYNCED = Q(synced_from=None) & (
+    Q(Exists(_SYNCED), named=False) | Exists(_SYNCED.filter(synced_from__name__iexact=OuterRef("account")))
+)
+
+
+def counted_bills(period: Period, provider: str | None = None) -> QuerySet[Bill]:
+    return _bills(period, provider).exclude(_ALSO_SYNCED)
+
+
+def covered_days(bills: QuerySet[Bill]) -> dict[ProviderDay, bool]:
+    """Whether each is settled: read long enough after its end, and from every account that is being synced."""
+    accounts = BillingAccount.objects.filter(provider=OuterRef("provider"), enabled=True).order_by("synced_at")
+    # PostgreSQL's LEAST passes over the null of a provider that has never been synced.
+    read_at = Least("imported_at", Subquery(accounts.values("synced_at")[:1]))
+    covered = {}
+    for day, provider, earliest_read in bills.values_list("day", "provider").annotate(earliest=Min(read_at)):
+        covered[day, provider] = earliest_read >= midnight(day + ONE_DAY) + SETTLES_AFTER
+    return covered
+
+
+def overlap_warnings(period: Period, provider: str | None = None) -> Iterator[str]:
+    """Where we had to decide whether two bills are of one account."""
+    if not _bills(period, provider).exclude(synced_from=None).exists():
+        return
+    set_aside = _bills(period, provider).filter(_ALSO_SYNCED).values_list("provider").order_by("provider")
+    for name, days in set_aside.annotate(Count("day", distinct=True)):
+        yield (
+            f"Days on which {name} is synced, so its uploaded export is left out: {days:,}. "
+            "If the export is of another organisation, upload it again under an account name of its own."
+        )
+    counted = counted_bills(period, provider)
+    beside = counted.filter(Exists(_SYNCED), synced_from=None).values_list("provider", "account")
+    for name, account in beside.order_by("provider", "account").distinct():
+        yield (
+            f"The export uploaded as {shown(account)} is added to what is synced from {name}. "
+            "If they are one account, remove the export, or give the billing account that name."
+        )
+    yield from _twin_warnings(counted)
+
+
+def _twin_warnings(bills: QuerySet[Bill]) -> Iterator[str]:
+    """Two keys of one organisation give the same figures."""
+    totals = (
+        bills.exclude(synced_from=None)
+        .values_list("provider", "day", "synced_from__name")
+        .annotate(billed=Sum("items__billed_usd"))
+        .filter(billed__gt=0)
+        .order_by("synced_from__name")
+    )
+    first_with: dict[object, str] = {}
+    twins = set()
+    for provider, day, name, billed in totals:
+        first = first_with.setdefault((provider, day, billed), name)
+        if first != name:
+            twins.add((first, name))
+    for first, second in sorted(twins):
+        yield (
+            f"The billing accounts {shown(first)} and {shown(second)} billed the very same amount on a day. "
+            "If they are one organisation it counts twice, so delete one."
+        )
+
+
+def _bills(period: Period, provider: str | None) -> QuerySet[Bill]:
+    bills = Bill.objects.filter(day__range=period.days)
+    return bills.filter(provider=provider) if provider else bills
