@@ -23,11 +23,13 @@ class Entry(NamedTuple):
 MENU = {
     "Spend": [
         Entry("Dashboard", "dashboard", "dashboard", takes_selection=True),
-        Entry("Tenants", "groups", "usage.tenant"),
+        Entry("Explore", "explore", "explore", takes_selection=True),
+        Entry("Tenants", "groups", "usage.tenant", takes_selection=True),
+        Entry("Users", "person_search", "users", takes_selection=True),
         Entry("Skills", "neurology", "skill", takes_selection=True),
-        Entry("Cases", "forum", "usage.case"),
-        Entry("Runs", "route", "usage.run"),
-        Entry("Calls", "receipt_long", "usage.call"),
+        Entry("Cases", "forum", "usage.case", takes_selection=True),
+        Entry("Runs", "route", "usage.run", takes_selection=True),
+        Entry("Calls", "receipt_long", "usage.call", takes_selection=True),
     ],
     "Investigate": [
         Entry("Why spend changed", "troubleshoot", "explain", takes_selection=True),
@@ -73,7 +75,7 @@ MENU = {
         Entry("Langfuse projects", "sync", "usage.langfuseproject"),
     ],
     "People": [
-        Entry("Users", "person", "auth.user"),
+        Entry("Logins", "person", "auth.user"),
         Entry("Groups", "group", "auth.group"),
     ],
     "System": [
@@ -100,8 +102,8 @@ def menu(request: HttpRequest) -> list[dict[str, Any]]:
 def _item(request: HttpRequest, entry: Entry) -> dict[str, Any]:
     is_model = "." in entry.target
     url = reverse(f"admin:{entry.target.replace('.', '_')}_changelist" if is_model else entry.target)
-    if entry.takes_selection and (selection := getattr(request, "selection", None)):
-        url += f"?{selection.query()}"
+    if entry.takes_selection and (query := getattr(request, "carried_query", "")):
+        url += f"?{query}"
     return {"title": entry.title, "icon": entry.icon, "link": url}
 
 

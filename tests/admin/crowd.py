@@ -59,7 +59,7 @@ def _calls(number, name):
     summary = {"sections": [{"name": name, "chars": 300_000, "hasSourceData": True}]}
     for tenant in {NAMES[0], name}:
         labels = dict.fromkeys(("provider", "model", "skillId", "phase", "stepName", "caseId", "userId"), name)
-        labels |= {"tenant": tenant, "payloadSummary": summary, "metadata": {name: name}}
+        labels |= {"tenant": tenant, "payloadSummary": summary, "metadata": {name: name}, "tags": {name[:45]: name}}
         for age in (0, 1, 40):
             run = {**labels, "runId": f"{name}{age}", "calledAt": timezone.now() - timedelta(days=age, minutes=number)}
             yield call(f"{name}{age}a", 200_000, requestId=run["runId"], status="aborted", **run)

@@ -1,16 +1,21 @@
 import shutil
+from datetime import timedelta
 
 import pytest
 import requests
 from playwright.sync_api import expect, sync_playwright
 
 from tests.installation import PASSWORD
+from usage import exactjson
+from usage.demo.traffic import calls_on
+from usage.period import today
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 PATIENCE_MS = 90_000
 COLOURED_PIXELS = """canvas => {
     const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
-    return pixels.filter((red, at) => at % 4 == 0 && pixels[at + 2] - pixels[at + 1] > 100).length;
+    const spread = (...channels) => Math.max(...channels) - Math.min(...channels);
+    return pixels.filter((red, at) => at % 4 == 0 && spread(red, pixels[at + 1], pixels[at + 2]) > 80).length;
 }"""
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed, so the browser test did not run")
@@ -62,13 +67,36 @@ def assert_charts_are_drawn(page, count):
         page.wait_for_function(f"canvas => ({COLOURED_PIXELS})(canvas) > 5", arg=canvas)
 
 
-def test_an_admin_finds_an_unpriced_call_prices_it_and_sees_the_total_change(live, page):
-    send_calls(live)
+def log_in(page):
     page.goto("/")
     page.get_by_label("Username").fill("admin")
     page.get_by_label("Password").fill(PASSWORD)
     page.get_by_role("button", name="Log in").click()
     page.wait_for_url("/admin/")
+
+
+def test_four_clicks_lead_from_the_dashboard_to_the_user_and_hour_of_the_demos_burst(live, page):
+    days = [calls_on(today() - timedelta(days=age), age) for age in (1, 2, 3)]
+    calls = [{**call, "tenant": "burst"} for day in days for call in day if call["tenant"] == "acme"]
+    headers = {"Authorization": f"Bearer {live.key}"}
+    requests.post(f"{live.url}/api/calls", data=exactjson.encode(calls), headers=headers).raise_for_status()
+    log_in(page)
+    page.goto("/admin/?tenant=burst&period=7d")
+
+    page.locator("#nav-sidebar-apps").get_by_role("link", name="Explore").click()
+    for grouping in ("day", "hour", "user"):
+        expect(page.locator("#explore h2")).to_have_text(f"By {grouping}, most expensive first")
+        assert_charts_are_drawn(page, 1)
+        page.locator("#explore tbody a").first.click()
+
+    hour = f"{today() - timedelta(days=2)} 14:00"
+    expect(page.locator(".ct-chip strong")).to_have_text([hour, "user-42"])
+    expect(page.locator("#explore tbody tr").first.locator("td").nth(1)).to_have_text("100")
+
+
+def test_an_admin_finds_an_unpriced_call_prices_it_and_sees_the_total_change(live, page):
+    send_calls(live)
+    log_in(page)
     page.locator("select[name=tenant]").select_option("browser")
     page.wait_for_url("**tenant=browser*")
     dashboard = page.url

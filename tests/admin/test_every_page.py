@@ -184,3 +184,7 @@ def test_no_route_of_the_admin_escapes_the_walk(walks):
 def test_the_menu_shows_only_what_the_login_may_open(login):
     assert [item["title"] for item in menu_items(login())] == ["Dashboard"]
     assert [item["title"] for item in menu_items(login("view_budget"))] == ["Dashboard", "Budgets"]
+
+
+def test_every_page_has_a_main_landmark(walks):
+    assert [page.url for page in walks.superuser if "<html" in page.text and "<main" not in page.text] == []

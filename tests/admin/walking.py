@@ -86,6 +86,8 @@ def variant_of(url):
     route, query = route_of(url), dict(parse_qsl(urlsplit(url).query))
     if "download" in query:
         return route, query["download"]
+    if route == "explore":
+        return route, query.get("groupBy")
     return route, bool(query) if route.startswith("admin:") else frozenset(query.keys() - SELECTION)
 
 

@@ -18,12 +18,15 @@ from usage.reports.runs import runs_begun
 from usage.reports.totals import calls_in
 
 GROWTH = 10
+MOST_GROWTH = {"cases": 3}
 CALLS, RUNS = "/admin/usage/call/", "/admin/usage/run/"
 WORKSPACE = f"/api/workspaces/{LARGEST_TENANT}/token-usage"
 FLAT = {
     **{name: f"{WORKSPACE}/{name}" for name in ("summary", "explain", "cache?groupBy=day", "runs", "skill/review")},
     "spend": "/api/reports/spend?groupBy=day,model",
     "dashboard": "/admin/",
+    "explore by day and model": "/admin/explore/?groupBy=day,baseModel",
+    "calls of a skill that none has": "/api/calls?skillId=nope",
     "unpriced page": "/admin/unpriced/",
     "dashboard of the largest tenant": f"/admin/?tenant={LARGEST_TENANT}",
 }
@@ -38,10 +41,15 @@ SUMMARY_FROM_CALLS = """
 """
 
 
-def run(scale):
-    few = int(200_000 * scale)
+def logged_in_client():
     client = Client(headers={"Host": "localhost"})
     client.force_login(User.objects.create_superuser("benchmark"))
+    return client
+
+
+def run(scale):
+    few = int(200_000 * scale)
+    client = logged_in_client()
     long_ago = timezone.now() - timedelta(days=80)
     store(call("needle", tenant=LARGEST_TENANT, skillId="rare", model="rare", userId="someone", calledAt=long_ago))
     # So that the skill report has a saving to work out.
@@ -53,12 +61,12 @@ def run(scale):
     after = _times(client, flat | GROWING)
     yield Figure("summary from the calls", _summary_from_calls(), "ms", after["summary"], "the route", at_least=20)
     for name in after:
-        limit = 2 if name in flat else GROWTH
+        limit = 2 if name in flat else MOST_GROWTH.get(name, GROWTH)
         yield Figure(f"{name}, {few * GROWTH:,} calls", after[name], "ms", before[name], f"{few:,}", at_most=limit)
     tenant, period = Tenant.objects.get(slug=LARGEST_TENANT), Period.parse()
     for name, path in GROWING.items():
         own = runs_begun(period, tenant) if name == "anomalies" else calls_in(period, tenant)
-        read = _most_rows_read(client, path)
+        read = most_rows_read(client, path)
         # PostgreSQL rounds the counts of parallel scans.
         yield Figure(f"{name}, largest scan", read, "rows", own.count(), "the tenant's period", at_most=1.001)
 
@@ -107,15 +115,16 @@ def _summary_from_calls():
         return median_ms(lambda: cursor.execute(SUMMARY_FROM_CALLS, bounds), 5)
 
 
-def _most_rows_read(client, path):
+def most_rows_read(client, path):
     """By one scan of the calls or the runs, as PostgreSQL reports it."""
     with CaptureQueriesContext(connection) as captured:
         client.get(path)
     counts = [0]
     with connection.cursor() as cursor:
         for query in captured.captured_queries:
-            cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {query['sql']}")
-            counts += _rows_read(cursor.fetchone()[0][0]["Plan"])
+            if query["sql"].lstrip("( \n").startswith(("SELECT", "WITH")):
+                cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {query['sql']}")
+                counts += _rows_read(cursor.fetchone()[0][0]["Plan"])
     return max(counts)
 
 

@@ -125,5 +125,5 @@ urlpatterns = [
     path(WORKSPACE + "runs/<path:runId>", RunView.as_view()),
     path(WORKSPACE + "cases", CasesView.as_view()),
     path(WORKSPACE + "cases/<path:caseId>", CaseView.as_view()),
-    path("reports/spend", SpendView.as_view()),
+    path("reports/spend", SpendView.as_view(), name="api-spend"),
 ]

@@ -9,9 +9,11 @@ from django.db.models import Max
 from django.utils import timezone
 
 from usage.demo.budgets import add_budgets
-from usage.demo.traffic import TENANTS, calls_on
+from usage.demo.traffic import BURST_AGE, BURST_HOUR, TENANTS, calls_on
 from usage.diagnostics import large_calls
+from usage.diagnostics.spikes import alert_on_spikes
 from usage.models import Call, Tenant
+from usage.period import midnight
 from usage.sources.ingest import ingest
 
 DAYS = 60
@@ -48,3 +50,6 @@ def fill_demo() -> None:
     for slug in TENANTS:
         Tenant.objects.filter(slug=slug, name="").update(name=f"{slug.title()} (generated demo data)")
     add_budgets()
+    if newest is None:
+        # The schedule looks only at the present, and the burst is in the past.
+        alert_on_spikes(midnight(now.date() - timedelta(days=BURST_AGE)) + timedelta(hours=BURST_HOUR + 1))

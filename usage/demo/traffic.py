@@ -13,6 +13,10 @@ Record = dict[str, Any]
 HAIKU, SONNET, OPUS = "claude-haiku-4-5", "claude-sonnet-4-5", "claude-opus-4-5"
 # The story that the dashboards should tell: this many days ago, one skill moved to a dearer model.
 UPGRADE_AGE = 12
+# And this many days ago, one user exported every document within an hour.
+BURST_AGE, BURST_HOUR, BURST_RUNS = 2, 14, 100
+BURST_TENANT, BURST_USER = "acme", 42
+TEAMS = ("sales", "support", "legal", "research")
 
 
 @dataclass
@@ -25,6 +29,8 @@ class DemoRun:
     age: int
     case: int | None = None
     calls: int = 0
+    user: int = 0
+    feature: str = "app"
 
     def call(self, phase: str, step: str, model: str, tokens_in: int, tokens_out: int, **more: Any) -> Record:
         """Token counts vary by a few percent around those given."""
@@ -33,6 +39,7 @@ class DemoRun:
         self.clock += timedelta(milliseconds=latency + 200)
         tokens_in, tokens_out = (int(tokens * self.random.uniform(0.97, 1.03)) for tokens in (tokens_in, tokens_out))
         cache = {name: more.pop(name, 0) for name in ("read", "write")}
+        user = self.case % 97 if self.case else self.user
         return {
             "id": f"{self.id}-{self.calls}",
             "tenant": self.tenant,
@@ -43,7 +50,12 @@ class DemoRun:
             "phase": phase,
             "stepName": step,
             "caseId": self.case and f"case-{self.case}",
-            "userId": self.case and f"user-{self.case % 97}",
+            "userId": f"user-{user}",
+            "tags": {
+                "environment": "staging" if user % 12 == 0 else "prod",
+                "team": TEAMS[user % len(TEAMS)],
+                "feature": self.feature,
+            },
             "latencyMs": latency,
             "promptChars": tokens_in * 4,
             "responseChars": tokens_out * 4,
@@ -90,6 +102,7 @@ def pipeline_hygiene(run: DemoRun) -> Iterator[Record]:
 
 def support_triage(run: DemoRun) -> Iterator[Record]:
     """Cases, prompt caching, the app's own cache, and now and then a retry."""
+    run.feature = "inbox"
     run.case = run.clock.toordinal() % 1000 * 10 + run.random.randrange(25)
     repeated = run.random.random() < 0.1
     yield run.call("classify", "route", "gpt-4o-mini", 1_400, 20, status="cacheHit" if repeated else "ok")
@@ -103,6 +116,7 @@ def support_triage(run: DemoRun) -> Iterator[Record]:
 
 
 def document_search(run: DemoRun) -> Iterator[Record]:
+    run.feature = "search"
     yield run.call("retrieve", "embed-query", "text-embedding-3-small", 60, 0)
     yield run.call("answer", "summarise", "gemini-2.5-flash", run.random.randint(6_000, 16_000), 700)
 
@@ -118,6 +132,15 @@ def research_agent(run: DemoRun) -> Iterator[Record]:
     lost = run.id.endswith("-1") and run.clock.toordinal() % 5 == 0
     for turn in range(run.random.randint(28, 34) if lost else run.random.randint(2, 3)):
         yield run.call("research", "use-tool", "gpt-5-mini", int(2_000 * 1.09**turn), 250)
+
+
+def burst(day: date, age: int) -> Iterator[Record]:
+    for number in range(BURST_RUNS):
+        run_id = f"export-{day:%Y%m%d}-{number + 1}"
+        start = midnight(day) + timedelta(hours=BURST_HOUR, minutes=5, seconds=25 * number)
+        run = DemoRun(Random(run_id), BURST_TENANT, "document-export", run_id, start, age)
+        run.user, run.feature = BURST_USER, "export"
+        yield run.call("export", "summarise", SONNET, 22_000, 900)
 
 
 # Runs on an average working day.
@@ -137,4 +160,7 @@ def calls_on(day: date, age: int) -> Iterator[Record]:
             for number in range(runs):
                 start = midnight(day) + timedelta(hours=23.9 * (number + random.random()) / runs)
                 run_id = f"{name}-{day:%Y%m%d}-{number + 1}"
-                yield from skill(DemoRun(Random(f"{tenant} {run_id}"), tenant, name, run_id, start, age))
+                user = Random(f"user of {tenant} {run_id}").randrange(97)
+                yield from skill(DemoRun(Random(f"{tenant} {run_id}"), tenant, name, run_id, start, age, user=user))
+    if age == BURST_AGE:
+        yield from burst(day, age)

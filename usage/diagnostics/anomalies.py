@@ -28,6 +28,10 @@ REASONS = get_args(Reason)
 NEWEST_FIRST = ("-started_at", "-id")
 DEVIATIONS = 2
 LEAST_OTHER_RUNS = 5
+MOST_LARGE_SKILLS = 20
+
+Skill = tuple[int, str]
+"""A tenant's id, and the skill's."""
 
 
 class Anomaly(Reply):
@@ -52,6 +56,14 @@ class Finding(NamedTuple):
     reason: Reason
     explanation: str
     critical: bool = False
+
+
+class LargeSkill(NamedTuple):
+    tenant_id: int
+    skill_id: str
+    runs_above: int
+    runs: int
+    mean_tokens: Decimal | None
 
 
 class Sample(NamedTuple):
@@ -103,23 +115,42 @@ class AnomalySearch:
         if skill_id is not None:
             runs = runs.filter(skill_id=skill_id)
         self._thresholds = in_force([tenant.id] if tenant else None)
-        self._samples = _samples(runs)
-        conditions = self._conditions()
+        conditions = self._threshold_conditions()
+        self._samples, self._above = _samples(runs, reduce(or_, conditions.values()))
+        conditions["aboveSkillAverage"] = self._far_above_average = self._average_condition()
         self.runs = runs.filter(conditions[reason] if reason else reduce(or_, conditions.values()))
+
+    def large_skills(self) -> list[LargeSkill]:
+        """Those in which passing a threshold is the rule. The ones with most such runs come first."""
+        found = []
+        for (tenant_id, skill_id), sample in self._samples.items():
+            above = self._above[tenant_id, skill_id]
+            if sample.runs > LEAST_OTHER_RUNS and above * 2 > sample.runs:
+                found.append(LargeSkill(tenant_id, skill_id, above, sample.runs, sample.mean))
+        return sorted(found, key=lambda skill: (-skill.runs_above, skill.skill_id))[:MOST_LARGE_SKILLS]
+
+    def unusual_runs(self) -> QuerySet[Run]:
+        """`runs`, without those that are ordinary for one of the `large_skills`."""
+        large = [Q(tenant_id=skill.tenant_id, skill_id=skill.skill_id) for skill in self.large_skills()]
+        if not large:
+            return self.runs
+        return self.runs.filter(~reduce(or_, large) | self._far_above_average)
 
     def describe(self, runs: Sequence[Run]) -> list[Anomaly]:
         summaries = payload_summaries(runs, 1)
         return [self._anomaly(run, next(iter(summaries[run.id]), None)) for run in runs]
 
-    def _conditions(self) -> dict[str, Q]:
+    def _average_condition(self) -> Q:
         cutoffs = {f"{tenant} {skill}": sample.cutoff for (tenant, skill), sample in self._samples.items()}
         cutoff = RawSQL(
             "(%s::jsonb ->> (usage_run.tenant_id || ' ' || usage_run.skill_id))::bigint",
             [exactjson.dumps(cutoffs)],
             BigIntegerField(),
         )
+        return Q(tokens__gt=cutoff)
+
+    def _threshold_conditions(self) -> dict[str, Q]:
         return {
-            "aboveSkillAverage": Q(tokens__gt=cutoff),
             "callTokens": Q(max_call_tokens__gt=self._threshold("call_tokens_warning")),
             "runTokens": Q(tokens__gt=self._threshold("run_tokens_warning")),
             "runCost": Q(cost_usd__gt=self._threshold("run_cost_warning")),
@@ -161,12 +192,15 @@ class AnomalySearch:
             yield Finding("runCost", f"The run cost {cost}, above the warning threshold of {limit}.")
 
 
-def _samples(runs: QuerySet[Run]) -> dict[tuple[int, str], Sample]:
-    """By tenant and skill. A run whose usage is unknown did not use 0 tokens, so it is left out."""
+def _samples(runs: QuerySet[Run], is_above: Q) -> tuple[dict[Skill, Sample], dict[Skill, int]]:
+    """And how many of each pass a threshold. A run whose usage is unknown did not use 0 tokens, so it is left out."""
     known = runs.filter(Q(tokens__gt=0) | Q(unpriced_calls=0)).values_list("tenant_id", "skill_id")
     square = Cast("tokens", DecimalField(max_digits=40, decimal_places=0)) * F("tokens")
     rows = known.annotate(count=Count("*"), total=Sum("tokens"), squares=Sum(square))
-    return {(tenant, skill): Sample(*map(int, sums)) for tenant, skill, *sums in rows}
+    samples, counts = {}, {}
+    for tenant, skill, *sums, above in rows.annotate(above=Count("id", filter=is_above)):
+        samples[tenant, skill], counts[tenant, skill] = Sample(*map(int, sums)), above
+    return samples, counts
 
 
 def _above_average(run: Run, sample: Sample, others: Sample) -> Iterator[Finding]:

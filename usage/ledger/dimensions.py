@@ -52,7 +52,7 @@ class Dimension:
 
     def text(self, value: Any) -> str:
         """A row's value as a filter takes it."""
-        return value or ""
+        return str(value or "")
 
 
 class ProviderDimension(Dimension):
@@ -116,7 +116,7 @@ class TimeDimension(Dimension):
 
     def condition(self, table: Table, chosen: Collection[str]) -> Q:
         condition = Q(pk__in=[])
-        for start, end in map(self.span, chosen):
+        for start, end in (self.span(self.text(value)) for value in chosen):
             if table is Call:
                 condition |= Q(called_at__gte=start, called_at__lt=end)
             else:
@@ -127,6 +127,14 @@ class TimeDimension(Dimension):
         if isinstance(value, datetime):
             return f"{value:%Y-%m-%dT%H}:00:00Z"
         return str(value)
+
+    def containing(self, moment: datetime) -> str:
+        """The one that a moment lies in, as a filter takes it."""
+        if self.name == "hour":
+            return self.text(moment)
+        if self.name == "month":
+            return f"{moment:%Y-%m}"
+        return str(self.span(str(moment.date()))[0].date())
 
     def span(self, text: str) -> tuple[datetime, datetime]:
         """The first moment of the one that a filter names, and the first after it."""

@@ -1,6 +1,7 @@
 """Calls and runs, a page at a time, in a time that does not grow with the ledger."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import date
 from decimal import Decimal
 from typing import Any
@@ -31,7 +32,8 @@ UNKNOWN_COST = Decimal(-1)
 
 
 def find_calls(search: Search, limit: int) -> list[Call]:
-    return listed_calls(newest_calls(search, limit).ids)
+    """However far back they are."""
+    return listed_calls(newest_calls(replace(search, first=search.first or date.min), limit).ids)
 
 
 def listed_calls(ids: list[int]) -> list[Call]:

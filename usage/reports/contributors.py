@@ -64,14 +64,14 @@ def telling(found: Sequence[Contributor], previous: Decimal, current: Decimal) -
 
 
 def leading(found: Sequence[Contributor], most: int) -> list[Contributor]:
-    """The largest of each dimension."""
+    """The largest of each dimension. A user and a case come first, since they say most."""
     firsts: dict[str, Contributor] = {}
     for contributor in found:
         firsts.setdefault(contributor.dimension, contributor)
     tags = [name for name in firsts if name.startswith(TAG_PREFIX)]
     while len(firsts) > most and tags:
         del firsts[tags.pop()]
-    return list(firsts.values())[:most]
+    return sorted(firsts.values(), key=lambda each: (each.dimension != USER.name, each.dimension != CASE.name))[:most]
 
 
 @dataclass(frozen=True)

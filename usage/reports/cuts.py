@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from django.db import connections, router, transaction
 from django.db.models import F, QuerySet, Value
 
 from usage.ledger.dimensions import Dimension, Table, TagDimension, dimension_named
-from usage.ledger.horizon import missing_calls_warning
+from usage.ledger.horizon import first_kept_day, missing_calls_warning
 from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
 from usage.period import Period
 from usage.reports.filters import Filters
@@ -39,11 +39,16 @@ class Cut:
         """The smallest table that has every dimension in the filters and the grouping."""
         return smallest_table([*by, *(dimension for dimension, _ in self._conditions())])
 
+    def readable(self, by: Sequence[Dimension]) -> "Cut":
+        """Without the days whose calls have been pruned, if this grouping needs the calls."""
+        first = first_kept_day() if self.table_for(by) is Call else None
+        if first is None or first <= self.period.first:
+            return self
+        return replace(self, period=Period(first, self.period.last))
+
     def total(self, by: Sequence[Dimension] = ()) -> Figures:
         """What all the groups by these dimensions add up to."""
-        if self.table_for(by) is Call and self.warnings(by):
-            return total_of([self._rows(Call).aggregate(**CALL_SUMS)])
-        groups = self.groups((), 1)
+        groups = self.readable(by).groups((), 1)
         return groups[0].figures if groups else Figures()
 
     def groups(self, by: Sequence[Dimension], limit: int) -> list[Group]:

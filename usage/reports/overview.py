@@ -59,6 +59,16 @@ class Overview:
             parts[row[column]].add(row)
         return dict(sorted(parts.items(), key=lambda part: (-part[1].now.cost_usd, -part[1].now.calls, part[0])))
 
+    @property
+    def days_before(self) -> str:
+        """What the period is compared with, as it ends a sentence."""
+        before = self.period.previous
+        if before.days == Period.month_of(before.first).days:
+            return f"{before.first:%B}"
+        if self.period.name == "thisMonth":
+            return f"the same days of {before.first:%B}"
+        return "the day before" if before.length == 1 else f"the {before.length:,} days before"
+
     def daily_by_model(self) -> list[Row]:
         rows = self._by_base_model(grouped_rows(self._rollups(self.period), ("day", "provider", "model"), ROLLUP_SUMS))
         merged: dict[tuple[date, str], dict[str, Any]] = {}

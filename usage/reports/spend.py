@@ -106,7 +106,7 @@ def spend(
 def top_groups(cut: Cut, by: Sequence[Dimension], limit: int) -> tuple[list[Group], Figures]:
     """The most expensive groups, with each tenant as its slug, and the total of all groups."""
     with one_snapshot():
-        groups = cut.groups(by, limit)
+        groups = cut.readable(by).groups(by, limit)
         total = sum_of(group.figures for group in groups) if len(groups) < limit else cut.total(by)
         if TENANT not in by:
             return groups, total

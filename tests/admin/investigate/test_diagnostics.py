@@ -10,7 +10,7 @@ from django.contrib.auth.models import Permission
 from tests.helpers import add_price, call, store
 from usage.demo import fill_demo
 from usage.diagnostics.thresholds import thresholds_of
-from usage.models import Tenant
+from usage.models import Alert, Tenant
 from usage.models.thresholds import Thresholds, ThresholdSet
 
 pytestmark = pytest.mark.django_db
@@ -118,3 +118,15 @@ def test_the_demo_shows_why_one_skill_needs_83k_tokens_and_another_passes_no_thr
     assert {reason for row in hygiene for reason in row["reasons"]} <= {"aboveSkillAverage"}
     assert report("skill/pipeline-hygiene")["recommendations"] == []
     assert report("anomalies", "initech", skillId="research-agent")["anomalies"][0]["severity"] == "critical"
+    assert "came from user user-42" in Alert.objects.get(kind="tenantSpike").message
+
+
+def test_a_skills_ordinary_large_runs_are_one_row_and_its_unusual_run_is_listed(admin_client):
+    store(*(call(f"c{n}", 60_000 + n, runId=f"usual-{n}", skillId="review") for n in range(8)))
+    store(call("far", 75_000, runId="far above", skillId="review"), call("rare", 60_000, runId="rare", skillId="chat"))
+
+    response = admin_client.get(ANOMALIES, NOVEMBER)
+    assert listed(response) == ["rare", "far above"]
+    [(skill, _, above, runs, _)] = response.context["large_skills"].rows
+    assert (skill.value, above.value, runs) == ("review", 9, 9)
+    assert len(listed(admin_client.get(above.url))) == 9

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
+from django.utils.html import strip_tags
 
 from tests.helpers import add_price, call, store
 from usage.models import Call, Run
@@ -161,3 +162,65 @@ def test_the_download_has_exact_money_and_no_formula(admin_client):
 
 def test_an_empty_installation_shows_how_to_send_a_call(admin_client):
     assert "curl http://testserver/api/calls" in admin_client.get(CALLS).text
+
+
+def downloaded(client, path, name, **query):
+    response = client.get(path, {"download": name, **query})
+    return list(csv.DictReader(io.StringIO(response.getvalue().decode())))
+
+
+@pytest.mark.parametrize("path", [CALLS, RUNS])
+def test_a_list_sorts_by_cost_page_by_page_with_unknown_costs_last(admin_client, monkeypatch, path):
+    monkeypatch.setattr("usage.admin.spend.ledger_lists.PAGE_SIZE", 2)
+    add_price(input="1")
+    store(*(call(name, tokens, 0, runId=name) for name, tokens in {"a": 5, "b": 9, "c": 5, "d": 7}.items()))
+    store(*(call(name, runId=name, model="unknown") for name in "xyz"))
+    assert every_page(admin_client, path, sort="cost", period="2026-11") == list("bdcazyx")
+
+
+@pytest.mark.parametrize(
+    ("query", "total"),
+    [
+        ("", "$0.009 for 4 calls and 3,311 tokens. The cost leaves out 1 unpriced call."),
+        ("user=u1", "$0.0045 for 1 call"),
+        ("q=r1", "$0.009 for 2 calls"),
+        ("unpriced=1&period=2026-11", "an unknown cost for 1 call"),
+    ],
+)
+def test_the_list_has_the_total_of_all_that_match(admin_client, few, monkeypatch, query, total):
+    monkeypatch.setattr("usage.admin.spend.ledger_lists.PAGE_SIZE", 1)
+    assert f"Total: {total}" in " ".join(strip_tags(admin_client.get(f"{CALLS}?{query}").text).split())
+
+
+@pytest.mark.parametrize(("path", "name"), [(CALLS, "calls"), (RUNS, "runs"), ("/admin/usage/case/", "cases")])
+def test_a_download_has_every_row_however_long_the_list(admin_client, monkeypatch, path, name):
+    for module in ("ledger_lists", "cases"):
+        monkeypatch.setattr(f"usage.admin.spend.{module}.DOWNLOAD_SIZE", 2)
+    store(*(call(f"n{n}", runId=f"n{n}", caseId=f"n{n}") for n in range(6)))
+    rows = downloaded(admin_client, path, name)
+    assert sorted(row[name[:-1].title()] for row in rows) == [f"n{n}" for n in range(6)]
+
+
+def test_the_download_has_whom_a_call_was_for_and_its_cached_tokens(admin_client):
+    usage = {"inputTokens": 900, "outputTokens": 1, "cacheReadTokens": 500, "cacheWriteTokens": 300}
+    store(call("a", usage=usage, userId="u", caseId="c", runId="r", tags={"env": "prod"}))
+    [row] = downloaded(admin_client, CALLS, "calls", **{"tag:env": "prod"})
+    titles = ("User", "Case", "Run", "Provider", "Cache read tokens", "Cache write tokens", "Tags")
+    assert [row[title] for title in titles] == ["u", "c", "r", "acme-ai", "500", "300", '{"env":"prod"}']
+
+
+def test_a_model_has_one_name_and_one_colour_whatever_its_calls_named_it(admin_client):
+    model = add_price("haiku", input="1").model
+    model.aliases = ["haiku-0501", "haiku-eu"]
+    model.save()
+    add_price(input="50")
+    store(call("a", model="haiku-0501"), call("b", model="haiku-eu", tenant="globex"), call("c"))
+
+    def colours(**query):
+        drawing = admin_client.get("/admin/", {"period": "2026-11", **query}).context["chart"].drawing
+        return {series["label"]: series["colour"] for series in drawing["series"]}
+
+    assert listed(admin_client.get(CALLS, {"model": "haiku"})) == ["b", "a"]
+    assert listed(admin_client.get(CALLS, {"model": "haiku-eu"})) == ["b"]
+    assert colours(tenant="globex") == {"haiku": colours()["haiku"]}
+    assert colours()["haiku"] != colours()["m"]

@@ -231,3 +231,44 @@ def test_an_empty_list_says_what_to_do(admin_client):
 def test_a_period_with_no_calls_leads_to_the_days_that_have_some(admin_client, two_weeks):
     text = admin_client.get("/admin/", {"tenant": "globex", "to": "2020-01-01"}).text
     assert 'href="?tenant=globex&amp;from=2026-11-07&amp;to=2026-11-14"' in text
+
+
+def test_the_menu_and_see_all_keep_the_tenant_and_period_in_every_list(admin_client, two_weeks):
+    def links(response):
+        return {
+            item["title"]: item["link"] for group in response.context["sidebar_navigation"] for item in group["items"]
+        }
+
+    page, query = (
+        admin_client.get("/admin/", {"tenant": "globex", **WEEK}),
+        "?tenant=globex&from=2026-11-08&to=2026-11-14",
+    )
+    cases = admin_client.get(page.context["cases"].more)
+    assert [row[0] for row in values(cases.context["table"])] == ["cheap"]
+    for title in ("Tenants", "Users", "Cases", "Runs", "Calls", "Explore", "Dashboard"):
+        assert links(page)[title].endswith(query)
+        page = admin_client.get(links(page)[title])
+
+
+def test_the_list_of_tenants_is_for_the_chosen_period(admin_client, two_weeks):
+    page = admin_client.get(admin_client.get("/admin/", WEEK).context["tenants"].more)
+    assert [(tenant.slug, tenant.recent_cost) for tenant in page.context["cl"].result_list] == [
+        ("acme", 10),
+        ("globex", 1),
+    ]
+    assert f"{tenant_page('acme')}?" in page.text
+    assert admin_client.get("/admin/usage/tenant/?period=soon").status_code == 400
+
+
+def test_a_download_says_its_period_and_the_calls_that_it_leaves_out(admin_client, two_weeks):
+    response = admin_client.get("/admin/", {**WEEK, "download": "tenants"})
+    assert "tenants_2026-11-08_2026-11-14.csv" in response["Content-Disposition"]
+    row = list(csv.DictReader(io.StringIO(response.text)))[1]
+    assert [row[title] for title in ("Tenant", "Unpriced calls", "From", "To")] == ["globex", "1", *WEEK.values()]
+
+
+def test_a_month_is_compared_with_the_month_before_which_may_be_incomplete(admin_client, two_weeks):
+    store(spend("first", 4, "10-20"))
+    text = admin_client.get("/admin/", {"period": "2026-11"}).text
+    assert "against $4.00 in October" in text
+    assert "is incomplete: the first call is from 2026-10-20" in text

@@ -17,6 +17,9 @@ class TenantForm(forms.ModelForm):
         help_text="20 adds 20% to the cost on every open statement. A closed statement keeps its own markup.",
     )
 
+    class Meta:
+        labels = {"slug": "Id"}
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.initial["markup_percent"] = plain(Decimal(self.instance.markup_percent))

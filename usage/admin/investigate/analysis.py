@@ -10,8 +10,10 @@ from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.selection import Selection
 from usage.errors import BadInput
 from usage.reports.cache import GROUPINGS, cache_report
+from usage.reports.cuts import pruning_warnings
 from usage.reports.explain import explain
 from usage.reports.retries import retries
+from usage.reports.spend import MOST_ROWS
 from usage.reports.what_if import choices, what_if
 
 PERMISSION = "usage.view_call"
@@ -23,17 +25,24 @@ def explain_page(request: HttpRequest) -> HttpResponse:
     report = explain(selection.tenant, selection.period)
     largest = abs(report.drivers[0].change_usd)
     bars = [(driver, round(abs(driver.change_usd) * 100 / largest) if largest else 0) for driver in report.drivers]
-    table = analysis_tables.changes(report, selection)
-    return _page(request, "explain", "Why spend changed", selection, report=report, bars=bars, table=table)
+    context = {
+        "report": report,
+        "bars": bars,
+        "contributors": analysis_tables.contributors(report, selection),
+        "table": analysis_tables.changes(report, selection),
+        "warnings": report.warnings,
+    }
+    return _page(request, "explain", "Why spend changed", selection, **context)
 
 
 @page("cache/", name="cache", permission=PERMISSION)
 def cache_page(request: HttpRequest) -> HttpResponse:
     selection = Selection.of(request)
-    report = cache_report(selection.tenant, selection.period, request.GET.get("groupBy") or "day")
+    limit = MOST_ROWS if request.GET.get("download") else analysis_tables.ROWS_SHOWN
+    report = cache_report(selection.tenant, selection.period, request.GET.get("groupBy") or "day", limit)
     context = {"report": report, "groupings": GROUPINGS, "keep": {"groupBy": report.group_by}}
     table = analysis_tables.cache_savings(report, selection)
-    return _page(request, "cache", "What caching saved", selection, table=table, **context)
+    return _page(request, "cache", "What caching saved", selection, table=table, warnings=report.warnings, **context)
 
 
 @page("retries/", name="retries", permission=PERMISSION)
@@ -51,6 +60,7 @@ def what_if_page(request: HttpRequest) -> HttpResponse:
     context: dict[str, Any] = {"asked": asked, "keep": {name: value for name, value in asked.items() if value}}
     context["choices"] = choices(selection.tenant, selection.period)
     if asked["model"]:
+        context["warnings"] = pruning_warnings(selection.period)
         work = asked["skill"] or None, asked["phase"] or None
         try:
             context["report"] = what_if(selection.tenant, selection.period, asked["model"], *work, asked["provider"])

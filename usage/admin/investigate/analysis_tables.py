@@ -3,12 +3,16 @@
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.tables import Cell, Column, Table, count, money, share
 from usage.formatting import UNKNOWN, signed_dollars
+from usage.ledger.dimensions import DAY, HOUR, USER, dimension_named
 from usage.replies import NONE_KEY
 from usage.reports.cache import CacheFigures, CacheReport
+from usage.reports.contributors import Contributor, telling
 from usage.reports.explain import Explanation
 from usage.reports.retries import Retries
+from usage.reports.totals import OTHER
 
 ROWS_SHOWN = 200
+MOST_DAYS_BY_HOUR = 2
 
 
 def changes(report: Explanation, selection: Selection) -> Table:
@@ -28,6 +32,34 @@ def changes(report: Explanation, selection: Selection) -> Table:
     return Table("explain", "By skill", columns, rows, empty, ROWS_SHOWN)
 
 
+def contributors(report: Explanation, selection: Selection) -> Table:
+    columns = [Column("Kind"), Column("Name", style="ct-name"), money("Before"), money("Now")]
+    rows = [
+        [
+            *(dimension_named(each.dimension).title, _contributor(each, selection)),
+            *(each.previous_cost_usd, each.current_cost_usd, each.change_usd),
+        ]
+        for each in telling(report.contributors, report.previous_cost_usd, report.current_cost_usd)
+    ]
+    columns.append(Column("Change", signed_dollars, "ct-number"))
+    empty = "No user, case, tag, skill or model stands out."
+    return Table("contributors", "Where most of the change came from", columns, rows, empty, stacks=True)
+
+
+def _contributor(contributor: Contributor, selection: Selection) -> Cell:
+    """It leads to the period in which it spent more."""
+    if contributor.change_usd < 0:
+        selection = Selection(selection.tenant, selection.period.previous)
+    tenant = contributor.tenant or selection.tenant
+    text = contributor.value if selection.tenant or not tenant else f"{contributor.value} ({tenant})"
+    if contributor.dimension == USER.name:
+        return Cell(text, selection.link("users", tenant=tenant, user=contributor.value))
+    by = HOUR if selection.period.length <= MOST_DAYS_BY_HOUR else DAY
+    return Cell(
+        text, selection.link("explore", tenant=tenant, groupBy=by.name, **{contributor.dimension: contributor.value})
+    )
+
+
 def cache_savings(report: CacheReport, selection: Selection) -> Table:
     columns = [
         Column(report.group_by.capitalize()),
@@ -37,16 +69,19 @@ def cache_savings(report: CacheReport, selection: Selection) -> Table:
         count("App cache hits"),
         money("Saved by them"),
     ]
+    groups = report.rows[::-1] if report.group_by == "day" else [*report.rows]
+    if report.rest:
+        groups.append(report.rest)
     rows = [
         [
-            _cache_group(row, selection),
+            OTHER if row is report.rest else _cache_group(row, selection),
             *(row.cache_read_tokens, row.cache_write_tokens, row.uncached_input_tokens, row.hit_rate),
             Cell(row.savings_usd, remark="a loss" if row.savings_usd < 0 else ""),
             *(row.app_cache_hits, row.app_cache_savings_usd),
         ]
-        for row in (report.rows[::-1] if report.group_by == "day" else report.rows)
+        for row in groups
     ]
-    return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN)
+    return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN + 1)
 
 
 def attempts(report: Retries, selection: Selection) -> Table:
@@ -63,7 +98,9 @@ def attempts(report: Retries, selection: Selection) -> Table:
 
 
 def _skill(skill_id: str | None, selection: Selection) -> Cell:
-    return Cell(skill_id, selection.link("skill", skill=skill_id)) if skill_id else Cell(NONE_KEY)
+    if skill_id and skill_id != OTHER:
+        return Cell(skill_id, selection.link("skill", skill=skill_id))
+    return Cell(skill_id or NONE_KEY)
 
 
 def _cache_group(row: CacheFigures, selection: Selection) -> Cell:

@@ -72,13 +72,18 @@ def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
 
 
 class AliasForm(forms.Form):
-    target = forms.TypedChoiceField(label="Is another name for", coerce=int)
+    target = forms.TypedChoiceField(
+        label="Is another name for",
+        help_text="The most alike come first.",
+        coerce=int,
+        widget=forms.Select({"size": 8}),
+    )
 
     def __init__(self, data: Any, provider: str, name: str) -> None:
         super().__init__(data)
         self.name, self.models = name, {model.pk: model for model in alias_candidates(provider, name)}
         choices = [(model.pk, str(model)) for model in self.models.values()]
-        self.fields["target"].choices = [("", "Choose a model; the most alike come first"), *choices]  # type: ignore[attr-defined]
+        self.fields["target"].choices = choices  # type: ignore[attr-defined]
 
     def clean_target(self) -> LLMModel:
         model = self.models[self.cleaned_data["target"]]

@@ -8,6 +8,7 @@ from typing import Any
 from usage.admin.widgets import tables
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.formatting import exact_dollars
+from usage.ledger.dimensions import TAG_PREFIX
 from usage.links import link
 from usage.metering.units import UNITS
 from usage.models import Call, Run, UsedModel
@@ -60,8 +61,11 @@ def _facts(call: Call, run: Run | None) -> Iterator[tuple[str, Cell]]:
     yield "Phase", Cell(call.phase)
     yield "Step", Cell(call.step_name)
     yield "Case", with_its_calls("case", call.case_id)
-    yield "User", with_its_calls("user", call.user_id)
+    yield "User", Cell(call.user_id, link("users", tenant=slug, user=call.user_id, to=call.called_at.date()))
     yield "Request", with_its_calls("request", call.request_id)
+    for key, value in (call.tags or {}).items():
+        yield f"Tag {key}", with_its_calls(f"{TAG_PREFIX}{key}", value)
+    yield "Response", Cell(call.response_id)
     yield "Provider", with_its_calls("provider", call.provider)
     yield "Model", with_its_calls("model", call.model)
     yield "Requested model", Cell(call.requested_model)

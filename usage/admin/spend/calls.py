@@ -1,51 +1,110 @@
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 
 from usage import values
+from usage.admin.spend.call_export import exported_calls
 from usage.admin.spend.call_page import call_context
-from usage.admin.spend.ledger_lists import LedgerAdmin, choice, given, render_list, search_of, tenant_and_skill_choices
+from usage.admin.spend.ledger_lists import (
+    MOST_CHOICES,
+    LedgerAdmin,
+    choice,
+    render_list,
+    search_of,
+    tenant_and_skill_choices,
+)
 from usage.admin.widgets import tables
 from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.tables import Cell, Column, Table
+from usage.ledger.dimensions import BASE_MODEL, MODEL, SKILL
 from usage.links import link
 from usage.models import Call, UsedModel
 from usage.models.calls import Status
-from usage.reports.browsing import MARKS, find_calls
+from usage.prices.base_models import base_models
+from usage.replies import NONE_KEY
+from usage.reports.browsing import find_calls, most_expensive_calls, total_of_calls
+from usage.reports.cuts import pruning_warnings
+from usage.reports.filters import parse_filters
+from usage.reports.searches import MARKS, Search
 
-LABELS = {"skill": "skill_id", "provider": "provider", "model": "model", "phase": "phase"}
-IDS = {"run": "run_id", "case": "case_id", "user": "user_id", "request": "request_id"}
 MOST_IN_ORDER = 200
-_TITLES = {"tenant": "Tenant", "skill_id": "Skill", "phase": "Phase", "step_name": "Step"}
+_TITLES = {"tenant": "Tenant", "skill_id": "Skill", "user_id": "User", "phase": "Phase", "step_name": "Step"}
+# Each drop-down's parameter, by the dimension that it filters.
+_DROP_DOWNS = {SKILL.name: "skill", "provider": "provider", BASE_MODEL.name: "model"}
 
 
 @admin.register(Call)
 class CallAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
-        search = replace(search_of(request, LABELS), ids=given(request, IDS), mark=_mark(request))
-        used = list(UsedModel.objects.values_list("provider", "name"))
-        choices = [
-            *tenant_and_skill_choices(request, search.tenant),
-            choice(request, "provider", (provider for provider, _ in used)),
-            choice(request, "model", (name for _, name in used)),
-            {"name": "cost", "value": search.mark, "options": MARKS},
-        ]
-        # People type the name of a skill or a model into any search box.
-        for named in choices:
-            if named["name"] in LABELS and not named["value"] and search.any_id in named["options"]:
-                search = replace(search, labels=search.labels | {LABELS[named["name"]]: search.any_id}, any_id="")
-        context = {
+        search = replace(search_of(request, {}), labels=_filters(request), mark=_mark(request))
+        choices = _choices(request, search)
+        search = _with_typed_name(search, choices)
+        context: dict[str, Any] = {
             "choices": choices,
             "hint": "Whole id of a call, run, case or user",
-            "pinned": {name: request.GET[name] for name in (*IDS, "phase") if request.GET.get(name)},
+            "pinned": _pinned(search),
         }
-        return render_list(request, search, find_calls, call_table, "called_at", context)
+        if not request.GET.get("download"):
+            total = total_of_calls(search)
+            context |= {"total": total, "total_needs_dates": total is None, "warnings": pruning_warnings(search.period)}
+        options: dict[str, Any] = {"most_expensive": most_expensive_calls, "export": exported_calls}
+        return render_list(request, search, find_calls, call_table, "called_at", context, **options)
 
     def row_page(self, request: HttpRequest, row: Call) -> HttpResponse:
         return render_report(request, "usage/spend/call.html", row.external_id, call_context(row))
+
+
+def _filters(request: HttpRequest) -> dict[str, str]:
+    """As the API's, except that a model's usual name finds its calls under all its names."""
+    query = request.GET.dict()
+    if model := query.get(MODEL.name):
+        bases = base_models()
+        if model in bases.values() or all(name != model for _, name in bases):
+            query[BASE_MODEL.name] = query.pop(MODEL.name)
+    return parse_filters(query)
+
+
+def _choices(request: HttpRequest, search: Search) -> list[dict[str, Any]]:
+    bases = base_models()
+    used = [*bases, *UsedModel.objects.filter(model=None).values_list("provider", "name")[:MOST_CHOICES]]
+    choices = {
+        each["name"]: each
+        for each in (
+            *tenant_and_skill_choices(request, search.tenant),
+            choice(request, "provider", (provider for provider, _ in used)),
+            choice(request, "model", (bases.get(model, model[1]) for model in used)),
+        )
+    }
+    for dimension, parameter in _DROP_DOWNS.items():
+        value = (search.labels[dimension] or NONE_KEY) if dimension in search.labels else ""
+        options = sorted({*choices[parameter]["options"], value} - {""}, key=str.casefold)
+        choices[parameter] |= {"value": value, "options": options}
+    return [*choices.values(), {"name": "cost", "value": search.mark, "options": MARKS}]
+
+
+def _with_typed_name(search: Search, choices: Sequence[dict[str, Any]]) -> Search:
+    """People type the name of a skill or a model into any search box."""
+    options = {each["name"]: each["options"] for each in choices}
+    for dimension, parameter in _DROP_DOWNS.items():
+        if dimension not in search.labels and search.any_id in options[parameter]:
+            return replace(search, labels=search.labels | {dimension: search.any_id}, any_id="")
+    if search.any_id and MODEL.name not in search.labels and any(name == search.any_id for _, name in base_models()):
+        return replace(search, labels=search.labels | {MODEL.name: search.any_id}, any_id="")
+    return search
+
+
+def _pinned(search: Search) -> list[dict[str, str]]:
+    """The filters that came by a link, and have no drop-down."""
+    pinned = []
+    for dimension, value in search.chosen.items():
+        if dimension.name not in _DROP_DOWNS:
+            name = "reportedModel" if dimension is MODEL else dimension.name
+            pinned.append({"name": name, "title": dimension.title, "value": value or NONE_KEY})
+    return pinned
 
 
 def _mark(request: HttpRequest) -> str:
@@ -57,7 +116,7 @@ def _mark(request: HttpRequest) -> str:
 
 
 def call_table(calls: Sequence[Call]) -> Table:
-    table = _table(calls, "Calls", ("tenant", "skill_id", "phase"))
+    table = _table(calls, "Calls", ("tenant", "user_id", "skill_id", "phase"))
     return replace(table, empty="No call matches. Clear a filter, or widen the dates.")
 
 
@@ -77,12 +136,14 @@ def _table(calls: Sequence[Call], title: str, labels: Sequence[str]) -> Table:
         *map(tables.count, ("Input", "Output")),
         tables.money("Cost"),
     ]
+    bases = base_models() if calls else {}
     rows = [
         [
             call.called_at,
             Cell(call.external_id, link("admin:usage_call_change", call.id)),
             *(call.tenant.slug if label == "tenant" else getattr(call, label) for label in labels),
-            *(call.model, call.input_tokens, call.output_tokens, cost_cell(call)),
+            bases.get((call.provider, call.model), call.model),
+            *(call.input_tokens, call.output_tokens, cost_cell(call)),
         ]
         for call in calls
     ]

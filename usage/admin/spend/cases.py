@@ -1,24 +1,32 @@
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from django.contrib import admin
-from django.db.models import Q, QuerySet
+from django.db.models import Q
 from django.db.models.functions import Collate
 from django.http import HttpRequest, HttpResponse
 
-from usage import values
 from usage.admin.spend.calls import calls_in_order
-from usage.admin.spend.ledger_lists import DOWNLOAD_SIZE, PAGE_SIZE, LedgerAdmin, choice
+from usage.admin.spend.ledger_lists import (
+    DOWNLOAD_SIZE,
+    PAGE_SIZE,
+    LedgerAdmin,
+    choice,
+    cost_place,
+    cost_position,
+    search_of,
+)
 from usage.admin.widgets import tables
 from usage.admin.widgets.reporting import render_report
-from usage.admin.widgets.selection import chosen_tenant
 from usage.admin.widgets.spend_tables import FIGURE_COLUMNS, figure_cells, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
-from usage.errors import BadInput
 from usage.links import link
 from usage.models import Call, Case, Tenant
-from usage.period import ONE_DAY, midnight, parse_day
+from usage.period import ONE_DAY, midnight
+from usage.prices.base_models import base_models
 from usage.replies import NONE_KEY
+from usage.reports.cuts import pruning_warnings
+from usage.reports.searches import CostPosition, Search
 from usage.reports.totals import CALL_SUMS, Row, totals_by
 
 BREAKDOWNS = {"skill_id": "Skill", "step_name": "Step", "model": "Model"}
@@ -27,55 +35,60 @@ BREAKDOWNS = {"skill_id": "Skill", "step_name": "Step", "model": "Model"}
 @admin.register(Case)
 class CaseAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
-        size = DOWNLOAD_SIZE if request.GET.get("download") else PAGE_SIZE
-        cases = list(_matching(request).prefetch_related("tenant").order_by("-cost_usd", "-id")[: size + 1])
+        search, after = search_of(request, {}, in_order_of_time=False), request.GET.get("after")
+        if request.GET.get("download"):
+            return tables.download_pages(map(_case_table, _every_page(search)), search.first, search.last)
+        cases = _page(search, cost_position(after) if after else None, PAGE_SIZE + 1)
         context = {
-            "table": _case_table(cases[:size]),
+            "table": _case_table(cases[:PAGE_SIZE]),
+            "search": search,
+            "warnings": pruning_warnings(search.period),
             "tenants": choice(request, "tenant", Tenant.objects.values_list("slug", flat=True)),
-            "cheaper": f"{cases[size - 1].cost_usd:f}_{cases[size - 1].id}" if len(cases) > size else "",
-            "download_title": f"Up to {DOWNLOAD_SIZE:,} rows, from this page on",
+            "cheaper": cost_place(cases[PAGE_SIZE - 1]) if len(cases) > PAGE_SIZE else "",
+            "download_title": "Every row that matches",
         }
         return render_report(request, "usage/spend/cases.html", "Cases", context)
 
     def row_page(self, request: HttpRequest, row: Case) -> HttpResponse:
         calls = Call.objects.filter(tenant=row.tenant, case_id=row.case_id)
-        sums = list(calls.values(*BREAKDOWNS).annotate(**CALL_SUMS))
+        sums, bases = list(calls.values(*BREAKDOWNS, "provider").annotate(**CALL_SUMS)), base_models()
+        for part in sums:
+            part["model"] = bases.get((part["provider"], part["model"]), part["model"])
         breakdowns = {column: _breakdown(sums, column, row.cost_usd) for column in BREAKDOWNS}
         every_call = link("admin:usage_call_changelist", tenant=row.tenant.slug, case=row.case_id)
         context = {
             "case": row,
             "crumbs": [("Cases", link("admin:usage_case_changelist"))],
-            "users_cases": link("admin:usage_case_changelist", tenant=row.tenant.slug, q=row.user_id),
+            "user_url": link("users", tenant=row.tenant.slug, user=row.user_id, to=row.ended_at.date()),
             "calls": calls_in_order(calls, ("skill_id", "step_name"), every_call),
             **breakdowns,
         }
         return render_report(request, "usage/spend/case.html", row.case_id, context)
 
 
-def _matching(request: HttpRequest) -> QuerySet[Case]:
+def _page(search: Search, after: CostPosition | None, limit: int) -> list[Case]:
     cases = Case.objects.all()
-    if tenant := chosen_tenant(request):
-        cases = cases.filter(tenant=tenant)
-    if text := request.GET.get("q", "").strip():
+    if search.tenant:
+        cases = cases.filter(tenant=search.tenant)
+    if text := search.any_id:
         # The columns' own collation knows the case of ASCII letters only.
         cases = cases.alias(case=Collate("case_id", "default"), user=Collate("user_id", "default"))
         cases = cases.filter(Q(case__icontains=text) | Q(user__icontains=text))
-    if first := request.GET.get("from"):
-        cases = cases.filter(ended_at__gte=midnight(parse_day(first, "from")))
-    if last := request.GET.get("to"):
-        cases = cases.filter(started_at__lt=midnight(parse_day(last, "to") + ONE_DAY))
-    if after := request.GET.get("after"):
-        cost, row_id = _position(after)
-        cases = cases.filter(Q(cost_usd__lt=cost) | Q(id__lt=row_id), cost_usd__lte=cost)
-    return cases
+    if search.first:
+        cases = cases.filter(ended_at__gte=midnight(search.first))
+    if search.last:
+        cases = cases.filter(started_at__lt=midnight(search.last + ONE_DAY))
+    if after:
+        cases = cases.filter(Q(cost_usd__lt=after.cost) | Q(id__lt=after.id), cost_usd__lte=after.cost)
+    return list(cases.prefetch_related("tenant").order_by("-cost_usd", "-id")[:limit])
 
 
-def _position(text: str) -> tuple[Decimal, int]:
-    cost, _, row_id = text.partition("_")
-    try:
-        return values.money(cost), values.count(row_id)
-    except BadInput:
-        raise BadInput("is not a place in this list", "after") from None
+def _every_page(search: Search) -> Iterator[list[Case]]:
+    after = None
+    while len(cases := _page(search, after, DOWNLOAD_SIZE)) == DOWNLOAD_SIZE:
+        yield cases
+        after = CostPosition(cases[-1].cost_usd, cases[-1].id)
+    yield cases
 
 
 def _case_table(cases: Sequence[Case]) -> Table:
@@ -95,7 +108,7 @@ def _case_table(cases: Sequence[Case]) -> Table:
         for case in cases
     ]
     empty = "No case matches. A call belongs to a case when it has a caseId, or a session in Langfuse."
-    return Table("cases", "Dearest first, each over its whole life", columns, rows, empty=empty)
+    return Table("cases", "Most expensive first, each over its whole life", columns, rows, empty=empty)
 
 
 def _breakdown(sums: Sequence[Row], column: str, whole: Decimal) -> Table:

@@ -24,7 +24,7 @@ def last_runs_context(tenant: Tenant, selection: Selection, skill_ids: Sequence[
     runs = _listed(tenant, reports, each)
     only_skill = (skill_ids[0] or NONE_KEY) if len(skill_ids) == 1 else None
     more = selection.link("admin:usage_run_changelist", tenant=tenant, skill=only_skill)
-    title = f"Last runs in {tenant}, by phase" if only_skill else "Last runs of the dearest skills, by phase"
+    title = f"Last runs in {tenant}, by phase" if only_skill else "Last runs of the most expensive skills, by phase"
     return {
         "last_runs": _phase_table(title, runs, more),
         "payloads": _payload_table(runs) if runs else None,

@@ -14,12 +14,14 @@ from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import share_of, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.formatting import signed_dollars
+from usage.ledger.dimensions import BASE_MODEL, SKILL
 from usage.links import link
 from usage.models import Tenant
 from usage.replies import NONE_KEY
 from usage.reports.explain import Explanation, explain_drivers
 from usage.reports.overview import Compared, Overview, days_in_use, dearest_cases, forecast
-from usage.reports.summary import SkillSummary, summary
+from usage.reports.summary import SkillSummary, skill_summaries
+from usage.reports.totals import OTHER
 
 TOP = 8
 MOST_CAUSES = 3
@@ -39,6 +41,7 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
         "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
         "overview": overview,
         "explanation": explanation,
+        "comparison_warnings": explanation.warnings,
         "causes": _causes(explanation, selection),
         "forecast": forecast(selection.tenant, timezone.now()),
         "chart": spend_chart(overview.daily_by_model(), selection),
@@ -63,6 +66,8 @@ def _causes(explanation: Explanation, selection: Selection) -> list[dict[str, An
 
 
 def _skill_cell(skill: str | None, selection: Selection) -> Cell:
+    if skill == OTHER:
+        return Cell(skill, selection.link("explore", groupBy=SKILL.name))
     return Cell(skill or NONE_KEY, selection.link("skill", skill=skill or NONE_KEY))
 
 
@@ -88,7 +93,7 @@ def tenant_table(overview: Overview, selection: Selection, skill: str | None = N
             return Cell(slug, selection.link("skill", tenant=slug, skill=skill))
         return Cell(slug, selection.link("admin:usage_tenant_change", tenant_id))
 
-    more = "" if skill else link("admin:usage_tenant_changelist")
+    more = "" if skill else selection.link("admin:usage_tenant_changelist")
     return _breakdown("tenant", "tenant_id", overview, tenant_cell, more)
 
 
@@ -98,12 +103,15 @@ def top_skills(overview: Overview, selection: Selection) -> Table:
 
 def label_table(label: str, overview: Overview, selection: Selection, skill: str | None = None) -> Table:
     """By model or by phase. Each row leads to its calls."""
+    more = selection.link("explore", groupBy=BASE_MODEL.name if label == "model" else label, skillId=skill)
 
     def label_cell(key: str) -> Cell:
+        if key == OTHER:
+            return Cell(key, more)
         name = key or NONE_KEY
         return Cell(name, selection.link("admin:usage_call_changelist", skill=skill, **{label: name}))
 
-    return _breakdown(label, label, overview, label_cell)
+    return _breakdown(label, label, overview, label_cell, more)
 
 
 def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
@@ -122,9 +130,9 @@ def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
             *(skill.runs, skill.calls, tokens_per_run(skill), cost_per_run(skill), skill.trend),
             *_spend_cells(parts.get(skill.skill_id or "", Compared()), overview),
         ]
-        for skill in summary(selection.tenant, selection.period).by_skill
+        for skill in skill_summaries(selection.tenant, selection.period)
     ]
-    return Table("skills", "Skills, dearest first", columns, rows, limit=limit)
+    return Table("skills", "Skills, most expensive first", columns, rows, limit=limit)
 
 
 def tokens_per_run(skill: SkillSummary) -> int | None:
@@ -144,4 +152,6 @@ def _case_table(selection: Selection) -> Table:
         ]
         for case in dearest_cases(selection.tenant, selection.period, TOP)
     ]
-    return Table("cases", "Dearest cases", columns, rows, _NO_CASES, more=link("admin:usage_case_changelist"))
+    return Table(
+        "cases", "Most expensive cases", columns, rows, _NO_CASES, more=selection.link("admin:usage_case_changelist")
+    )

@@ -13,7 +13,8 @@ from usage.diagnostics.runs import run_recommendations
 from usage.links import link
 from usage.models import Call, Run
 from usage.replies import NONE_KEY
-from usage.reports.browsing import find_runs
+from usage.reports.browsing import find_runs, most_expensive_runs
+from usage.reports.cuts import pruning_warnings
 from usage.reports.totals import CALL_SUMS, totals_by
 
 
@@ -21,8 +22,14 @@ from usage.reports.totals import CALL_SUMS, totals_by
 class RunAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
         search = search_of(request, {"skill": "skill_id"})
-        context = {"choices": tenant_and_skill_choices(request, search.tenant), "hint": "Whole id of a run"}
-        return render_list(request, search, find_runs, _run_table, "started_at", context)
+        context = {
+            "choices": tenant_and_skill_choices(request, search.tenant),
+            "hint": "Whole id of a run",
+            "warnings": pruning_warnings(search.period),
+        }
+        return render_list(
+            request, search, find_runs, _run_table, "started_at", context, most_expensive=most_expensive_runs
+        )
 
     def row_page(self, request: HttpRequest, row: Run) -> HttpResponse:
         slug, skill = row.tenant.slug, row.skill_id or NONE_KEY

@@ -13,8 +13,8 @@ from usage.admin.widgets.selection import Selection
 from usage.diagnostics.skill import LAST_RUNS
 from usage.models import Tenant
 from usage.replies import NONE_KEY
-from usage.reports.overview import Overview
-from usage.reports.summary import summary
+from usage.reports.overview import Overview, comparison_warnings
+from usage.reports.summary import skill_summaries
 
 MOST_SKILLS = 200
 
@@ -40,6 +40,7 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
         "selection": selection,
         "keep": {"skill": skill},
         "overview": overview,
+        "comparison_warnings": comparison_warnings(tenant, period),
         "calls_url": selection.link("admin:usage_call_changelist", skill=skill),
         "runs_url": selection.link("admin:usage_run_changelist", skill=skill),
         "chart": spend_chart(days, selection, skill),
@@ -48,10 +49,10 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
         "phases": label_table("phase", overview, selection, skill),
         "models": label_table("model", overview, selection, skill),
     }
-    for usual in summary(tenant, period).by_skill:
-        if usual.skill_id == (skill_id or None):
-            context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": cost_per_run(usual)}
-            # Thresholds and prices are a tenant's own, so advice is for the one that spends most on the skill.
-            advised = tenant or Tenant.objects.get(id=next(iter(overview.by("tenant_id"))))
-            context |= last_runs_context(advised, selection, [skill_id], LAST_RUNS)
+    if summaries := skill_summaries(tenant, period, skill_id):
+        usual = summaries[0]
+        context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": cost_per_run(usual)}
+        # Thresholds and prices are a tenant's own, so advice is for the one that spends most on the skill.
+        advised = tenant or Tenant.objects.get(id=next(iter(overview.by("tenant_id"))))
+        context |= last_runs_context(advised, selection, [skill_id], LAST_RUNS)
     return context

@@ -7,6 +7,7 @@ from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from unfold.admin import ModelAdmin
+from unfold.views import ChangeList
 
 from usage.admin.billing.markups import TenantForm
 from usage.admin.budgets.budgets import BudgetInline
@@ -15,14 +16,26 @@ from usage.admin.spend.overview import skill_table, spend_context
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import showing_bad_input
 from usage.admin.widgets.reporting import SPEND_PERMISSION
-from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.selection import PARAMETERS, Selection
 from usage.admin.widgets.tables import download
 from usage.formatting import dollars, grouped
-from usage.models import DailySpend, Tenant
+from usage.links import link
+from usage.models import DailySpend, DailyTotal, Tenant
 from usage.period import Period
-from usage.reports.totals import daily_spend
+from usage.reports.totals import OTHER
 
 SHOWN_SKILLS, ADVISED_SKILLS, RUNS_OF_EACH = 20, 3, 2
+
+
+class TenantList(ChangeList):
+    """The chosen tenant and period are in its address, but are not filters of the rows."""
+
+    def get_filters_params(self, params: Any = None) -> dict[str, Any]:
+        return {name: value for name, value in super().get_filters_params(params).items() if name not in PARAMETERS}
+
+    def url_for_result(self, result: Any) -> str:
+        days = {name: self.params[name] for name in PARAMETERS if name != "tenant" and self.params.get(name)}
+        return link("admin:usage_tenant_change", result.pk, **days)
 
 
 @admin.register(Tenant)
@@ -32,16 +45,31 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
     fields = ["slug", "name", "markup_percent"]
     inlines = [BudgetInline]
     actions = None
+    list_before_template = "usage/spend/tenants.html"
     change_form_outer_before_template = "usage/spend/tenant.html"
 
     def get_list_display(self, request: HttpRequest) -> list[str]:
-        return ["slug", "name", *(["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else [])]
+        return ["tenant", "name", *(["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else [])]
 
     def get_ordering(self, request: HttpRequest) -> list[str]:
         return ["-recent_cost", "slug"] if _lists_spend(request) else ["slug"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Tenant]:
-        return _with_recent_spend(Tenant.objects.all()) if _lists_spend(request) else Tenant.objects.all()
+        if _lists_spend(request):
+            return _with_recent_spend(Tenant.objects.all(), Period.parse(*map(request.GET.get, PARAMETERS[1:])))
+        return Tenant.objects.all()
+
+    def get_changelist(self, request: HttpRequest, **options: Any) -> type[ChangeList]:
+        return TenantList
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        return showing_bad_input(self._list_page)(request, context=extra_context or {})
+
+    def _list_page(self, request: HttpRequest, context: dict[str, Any]) -> HttpResponse:
+        if _lists_spend(request):
+            keep = {name: request.GET[name] for name in ("tenant", "q", "o") if request.GET.get(name)}
+            context = {**context, "selection": Selection.of(request), "keep": keep}
+        return super().changelist_view(request, context)
 
     def get_readonly_fields(self, request: HttpRequest, obj: Tenant | None = None) -> list[str]:
         # Calls name a tenant by its slug, so the next one would bring the old name back as a second tenant.
@@ -64,11 +92,15 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
             return showing_bad_input(_with_overview)(request, form_page=response)
         return response
 
-    @admin.display(description="Spend, 30 days", ordering="recent_cost")
+    @admin.display(description="Tenant", ordering="slug")
+    def tenant(self, tenant: Tenant) -> str:
+        return tenant.slug
+
+    @admin.display(description="Spend", ordering="recent_cost")
     def cost(self, tenant: Any) -> str:
         return dollars(tenant.recent_cost)
 
-    @admin.display(description="Calls, 30 days", ordering="recent_calls")
+    @admin.display(description="Calls", ordering="recent_calls")
     def calls(self, tenant: Any) -> str:
         return grouped(tenant.recent_calls)
 
@@ -87,8 +119,8 @@ def _lists_spend(request: HttpRequest) -> bool:
     return is_list and request.user.has_perm(SPEND_PERMISSION)
 
 
-def _with_recent_spend(tenants: QuerySet[Tenant]) -> QuerySet[Tenant]:
-    recent = daily_spend(Period.parse(), None).filter(tenant=OuterRef("pk")).values("tenant")
+def _with_recent_spend(tenants: QuerySet[Tenant], period: Period) -> QuerySet[Tenant]:
+    recent = DailyTotal.objects.filter(tenant=OuterRef("pk"), day__range=period.days).values("tenant")
 
     def total(column: str, nothing: Decimal | int) -> Expression:
         return Coalesce(Subquery(recent.annotate(total=Sum(column)).values("total")), nothing)
@@ -106,8 +138,8 @@ def _with_overview(request: HttpRequest, form_page: Any) -> HttpResponse:
     tenant = form_page.context_data["original"]
     selection = Selection.of(request, tenant)
     context = spend_context(request, selection)
-    dearest = [skill for skill, part in context["overview"].by("skill_id").items() if part.now.calls][:ADVISED_SKILLS]
+    used = [skill for skill, part in context["overview"].by("skill_id").items() if part.now.calls and skill != OTHER]
     context["skills"] = skill_table(context["overview"], selection, SHOWN_SKILLS)
-    context |= last_runs_context(tenant, selection, dearest, RUNS_OF_EACH)
+    context |= last_runs_context(tenant, selection, used[:ADVISED_SKILLS], RUNS_OF_EACH)
     form_page.context_data.update(context)
     return download(request, context.values()) or form_page

@@ -5,7 +5,7 @@ from typing import Any
 from django.http import HttpRequest
 
 from usage.budgets.standings import standings
-from usage.models import Alert, Tenant
+from usage.models import Alert, Budget, Tenant
 from usage.sources.langfuse.health import sync_health
 
 MOST_SHOWN = 4
@@ -21,6 +21,7 @@ def watch_context(request: HttpRequest, tenant: Tenant | None) -> dict[str, Any]
         context |= {"alerts": list(alerts.order_by("severity", "-id")[:MOST_SHOWN]), "open_alerts": alerts.count()}
     if request.user.has_perm("usage.view_budget"):
         context["standings"] = standings(tenant)[:MOST_SHOWN]
+        context["has_own_budgets"] = tenant and Budget.objects.filter(tenant=tenant).exists()
     return context
 
 

@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import Any
 
 from usage.admin.widgets import tables
+from usage.admin.widgets.colours import GREY, colour, model_colours
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import total_cost_cell
 from usage.admin.widgets.tables import Column, Table
@@ -27,6 +28,7 @@ class Chart(Table):
     """Include usage/widgets/chart.html with one as `chart`. Its rows are what downloads."""
 
     drawing: Mapping[str, Any] | None = None
+    """A click opens the `url` of its series, with the parameters in its bar's place in `narrowings`."""
 
 
 def spend_chart(rows: Sequence[Row], selection: Selection, skill: str | None = None) -> Chart:
@@ -39,15 +41,13 @@ def spend_chart(rows: Sequence[Row], selection: Selection, skill: str | None = N
         if row["cost"]:
             costs[row["model"] if row["model"] in named else None][row["day"]] += row["cost"]
     calls = {"tenant": selection.tenant, "skill": skill}
-    series = [
-        _series(
-            f"{len(models) - len(named)} other models" if model is None else model or NONE_KEY,
-            [_sum_within(costs[model], span) for span in spans],
-            link("admin:usage_call_changelist", **calls, model=None if model is None else model or NONE_KEY),
-        )
-        for model in [*named, None]
-        if model in costs
-    ]
+    series = []
+    for model, own_colour in model_colours(named).items():
+        url = link("admin:usage_call_changelist", **calls, model=model or NONE_KEY)
+        series.append(series_of(model or NONE_KEY, _by_span(costs[model], spans), url, own_colour))
+    if None in costs:
+        label, url = f"{len(models) - len(named)} other models", link("admin:usage_call_changelist", **calls)
+        series.append(series_of(label, _by_span(costs[None], spans), url, GREY))
     columns = [Column("Day"), Column("Model"), *map(tables.count, ("Calls", "Unpriced calls")), tables.money("Cost")]
     cells = [
         [row["day"], row["model"], row["count"], row["unpriced"], total_cost_cell(total_of([row]))] for row in rows
@@ -65,7 +65,9 @@ def cost_per_run_chart(rows: Sequence[Row], runs: Mapping[date, int], selection:
         cost, begun = _sum_within(costs, span), int(_sum_within(runs, span))
         cells.append([span.first, begun, cost, per(cost, begun)])
     url = link("admin:usage_run_changelist", tenant=selection.tenant, skill=skill)
-    series = [_series("Cost per run", [row[-1] for row in cells], url)] if any(row[-1] for row in cells) else []
+    series = (
+        [series_of("Cost per run", [row[-1] for row in cells], url, colour(0))] if any(row[-1] for row in cells) else []
+    )
     columns = [Column("From"), tables.count("Runs"), tables.money("Cost"), tables.money("Cost per run")]
     empty = "No priced runs in this period. Choose a longer one."
     return Chart("cost-per-run", "Cost per run", columns, cells, empty, drawing=_drawing("line", spans, series))
@@ -84,15 +86,21 @@ def _sum_within(amounts: Mapping[date, Decimal] | Mapping[date, int], span: Peri
     return Decimal(sum(amounts.get(span.first + ONE_DAY * number, 0) for number in range(span.length)))
 
 
-def _series(label: str, amounts: Sequence[Decimal | None], url: str) -> dict[str, Any]:
+def _by_span(costs: Mapping[date, Decimal], spans: Sequence[Period]) -> list[Decimal]:
+    return [_sum_within(costs, span) for span in spans]
+
+
+def series_of(label: str, amounts: Sequence[Decimal | None], url: str, colour: str) -> dict[str, Any]:
     """Floats only set the heights. What people read is formatted here, from the exact amounts."""
     heights = [None if amount is None else float(amount) for amount in amounts]
-    return {"label": label, "heights": heights, "texts": [dollars(amount) for amount in amounts], "url": url}
+    texts = [dollars(amount) for amount in amounts]
+    return {"label": label, "heights": heights, "texts": texts, "url": url, "colour": colour}
 
 
 def _drawing(kind: str, spans: Sequence[Period], series: list[dict[str, Any]]) -> dict[str, Any] | None:
     monthly = any(span.length > 1 for span in spans)
     labels = [f"{span.first:%b %Y}" if monthly else f"{span.first:%b} {span.first.day}" for span in spans]
-    return (
-        {"type": kind, "labels": labels, "spans": [span.days for span in spans], "series": series} if series else None
-    )
+    if not series:
+        return None
+    narrowings = [{"from": span.first, "to": span.last} for span in spans]
+    return {"type": kind, "legend": kind == "bar", "labels": labels, "narrowings": narrowings, "series": series}

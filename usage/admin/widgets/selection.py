@@ -8,7 +8,9 @@ from django.urls import reverse
 
 from usage.errors import BadInput, shown
 from usage.models import Tenant
-from usage.period import LENGTHS, Period
+from usage.period import LENGTHS, NAMES, Period
+
+PARAMETERS = ("tenant", "period", "from", "to")
 
 
 def chosen_tenant(request: HttpRequest) -> Tenant | None:
@@ -17,6 +19,12 @@ def chosen_tenant(request: HttpRequest) -> Tenant | None:
     if slug and tenant is None:
         raise BadInput(f"There is no tenant {shown(slug)}.")
     return tenant
+
+
+def carry_in_menu(request: HttpRequest, tenant: Tenant | None) -> None:
+    """The menu's links will open other reports on the tenant and the days that were chosen here."""
+    chosen = {name: request.GET.get(name) for name in PARAMETERS} | {"tenant": tenant and tenant.slug}
+    vars(request)["carried_query"] = urlencode({name: value for name, value in chosen.items() if value})
 
 
 @dataclass(frozen=True)
@@ -30,13 +38,21 @@ class Selection:
     @classmethod
     def of(cls, request: HttpRequest, tenant: Tenant | None = None) -> "Selection":
         selection = cls(tenant or chosen_tenant(request), Period.parse(*map(request.GET.get, ("period", "from", "to"))))
-        # The menu carries it to the other reports.
         vars(request)["selection"] = selection
+        carry_in_menu(request, selection.tenant)
         return selection
 
     @property
     def slugs(self) -> list[str]:
         return list(Tenant.objects.values_list("slug", flat=True))
+
+    @property
+    def periods(self) -> dict[str, str]:
+        """The titles of those on offer, by name. A month that came in the address is among them."""
+        titles = NAMES | {name: f"Last {days} days" for name, days in LENGTHS.items()}
+        if self.period.name and self.period.name not in titles:
+            titles[self.period.name] = f"{self.period.first:%B %Y}"
+        return titles
 
     def query(self, **changes: object) -> str:
         """A query string that carries the selection to another page."""

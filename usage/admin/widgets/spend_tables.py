@@ -22,11 +22,12 @@ def figure_cells(figures: Figures, whole: Decimal) -> list[Any]:
 
 def total_cost_cell(figures: Costed) -> Cell:
     """A total says how many calls it leaves out. One that leaves out all is unknown, not zero."""
-    if not figures.unpriced_calls:
-        return Cell(figures.cost_usd)
-    if figures.unpriced_calls == figures.calls:
-        return Cell(None, remark="Unpriced")
-    return Cell(figures.cost_usd, remark=f"+ {figures.unpriced_calls:,} unpriced")
+    unpriced = figures.unpriced_calls
+    if not unpriced:
+        return Cell(figures.cost_usd, unpriced_calls=0)
+    if unpriced == figures.calls:
+        return Cell(None, remark="Unpriced", unpriced_calls=unpriced)
+    return Cell(figures.cost_usd, remark=f"+ {unpriced:,} unpriced", unpriced_calls=unpriced)
 
 
 def share_of(figures: Figures, whole: Decimal) -> Decimal | None:

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 from django.http import HttpRequest, HttpResponse
 
 from usage.errors import BadInput, shown
 from usage.formatting import UNKNOWN, dollars, grouped, percent
-from usage.spreadsheet import csv_response
+from usage.period import Period, today
+from usage.spreadsheet import csv_response, csv_stream
+
+UNPRICED_CALLS = "Unpriced calls"
 
 
 def _text(value: object) -> str:
@@ -46,6 +50,8 @@ class Cell(NamedTuple):
     value: Any
     url: str = ""
     remark: str = ""
+    unpriced_calls: int | None = None
+    """For a total of costs, the calls that it leaves out."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,8 @@ class Table:
     footer: Sequence[Any] = ()
     grouped_by: int = 0
     """So many leading cells are left empty where they repeat the row above. The download has them all."""
+    stacks: bool = False
+    """Whether a narrow window shows each row as a block, so that no column is out of sight."""
 
     @property
     def shown_rows(self) -> list[list[dict[str, str]]]:
@@ -82,18 +90,50 @@ class Table:
     def hidden_rows(self) -> int:
         return len(self.rows) - len(self.rows[: self.limit])
 
-    def as_csv(self) -> HttpResponse:
-        rows = ([cell.value for cell in _cells(row)] for row in self.rows)
-        return csv_response(f"{self.name}.csv", [column.title for column in self.columns], rows)
+    def as_csv(self, period: Period | None = None) -> HttpResponse:
+        """The period is in the file's name, and in each row that has no date of its own."""
+        if period is None:
+            header, *rows = self.csv_lines(with_unpriced=any(map(_unpriced_calls, self.rows)))
+            return csv_response(f"{self.name}.csv", header, rows)
+        header, *rows = self.csv_lines()
+        if not any(isinstance(value, date) for row in rows[:1] for value in row):
+            header, rows = [*header, "From", "To"], [[*row, *period.days] for row in rows]
+        return csv_response(f"{self.name}_{period.first}_{period.last}.csv", header, rows)
+
+    def csv_lines(self, with_unpriced: bool = True) -> list[list[Any]]:
+        """The header, then the rows."""
+        lines = [
+            [column.title for column in self.columns],
+            *([cell.value for cell in _cells(row)] for row in self.rows),
+        ]
+        counts = [_unpriced_calls(row) for row in self.rows]
+        if with_unpriced and counts and None not in counts and UNPRICED_CALLS not in lines[0]:
+            for line, value in zip(lines, [UNPRICED_CALLS, *counts], strict=True):
+                line.append(value)
+        return lines
 
     def _shown(self, row: Sequence[Any], blanks: bool = False) -> Iterator[dict[str, str]]:
         for column, cell in zip(self.columns, _cells(row), strict=False):
             text = "" if cell.value is None and (blanks or cell.remark) else column.format(cell.value)
-            yield {"text": text, "url": cell.url, "remark": cell.remark, "style": column.style}
+            yield {"text": text, "url": cell.url, "remark": cell.remark, "style": column.style, "title": column.title}
 
 
 def _cells(row: Sequence[Any]) -> Iterator[Cell]:
     return (value if isinstance(value, Cell) else Cell(value) for value in row)
+
+
+def _unpriced_calls(row: Sequence[Any]) -> int | None:
+    return next((cell.unpriced_calls for cell in _cells(row) if cell.unpriced_calls is not None), None)
+
+
+def download_pages(pages: Iterator[Table], first: date | None, last: date | None) -> Any:
+    """One CSV of a list that may be longer than memory. There is one page at least, and the name has the days."""
+    head = list(islice(pages, 2))
+    name = f"{head[0].name}_{first or 'start'}_{last or today()}.csv"
+    header, *rows = head[0].csv_lines()
+    if len(head) == 1:
+        return csv_response(name, header, rows)
+    return csv_stream(name, header, chain.from_iterable(page.csv_lines()[1:] for page in chain(head, pages)))
 
 
 def download(request: HttpRequest, context: Iterable[object]) -> HttpResponse | None:
@@ -102,5 +142,6 @@ def download(request: HttpRequest, context: Iterable[object]) -> HttpResponse | 
         return None
     for table in context:
         if isinstance(table, Table) and table.name == name:
-            return table.as_csv()
+            selection = getattr(request, "selection", None)
+            return table.as_csv(selection and selection.period)
     raise BadInput(f"This page has no table {shown(name)}.")

@@ -1,6 +1,6 @@
-// Draws each .ct-chart from the JSON beside its canvas (usage/admin/charts.py), with the Chart.js that Unfold bundles.
+// Draws each .ct-chart from the JSON beside its canvas (usage/admin/widgets/charts.py), with the Chart.js that Unfold bundles.
 (() => {
-  const COLOURS = ["#8b5cf6", "#0ea5e9", "#f59e0b", "#10b981", "#ec4899", "#64748b", "#84cc16", "#b45309"];
+  const LONGEST_LABEL = 24;
 
   const themeColour = (name) => getComputedStyle(document.body).getPropertyValue(name).trim();
   const text = () => themeColour("--ct-muted");
@@ -19,23 +19,32 @@
 
     function openRows(event, _, chart) {
       const point = pointed(chart, event);
-      if (!point) return;
+      const narrowing = point && drawing.narrowings[point.index];
+      if (!narrowing) return;
       const url = new URL(drawing.series[point.datasetIndex].url, location.href);
-      const [from, to] = drawing.spans[point.index];
-      url.searchParams.set("from", from);
-      url.searchParams.set("to", to);
+      for (const [name, value] of Object.entries(narrowing)) {
+        if (value === null) url.searchParams.delete(name);
+        else url.searchParams.set(name, value);
+      }
       location.assign(url);
     }
+
+    const [labelAxis, costAxis] = drawing.horizontal ? ["y", "x"] : ["x", "y"];
+    if (drawing.horizontal) box.style.height = `${5 + 1.3 * drawing.labels.length}rem`;
+    const shortLabel = (_, index) => {
+      const label = drawing.labels[index];
+      return label.length > LONGEST_LABEL ? `${label.slice(0, LONGEST_LABEL - 1)}…` : label;
+    };
 
     return new Chart(box.querySelector("canvas"), {
       type: drawing.type,
       data: {
         labels: drawing.labels,
-        datasets: drawing.series.map((series, number) => ({
+        datasets: drawing.series.map((series) => ({
           label: series.label,
           data: series.heights,
-          backgroundColor: COLOURS[number],
-          borderColor: COLOURS[number],
+          backgroundColor: series.colour,
+          borderColor: series.colour,
           maxBarThickness: 48,
           pointRadius: 2,
           spanGaps: true,
@@ -44,12 +53,17 @@
       options: {
         animation: false,
         maintainAspectRatio: false,
-        interaction: { mode: "index", intersect: false },
+        indexAxis: labelAxis,
+        interaction: { mode: "index", axis: labelAxis, intersect: false },
         onClick: openRows,
         onHover: (event, _, chart) => (chart.canvas.style.cursor = pointed(chart, event) ? "pointer" : ""),
         scales: {
-          x: { stacked: true, grid: { display: false }, ticks: { color: text, maxRotation: 0, autoSkipPadding: 24 } },
-          y: {
+          [labelAxis]: {
+            stacked: true,
+            grid: { display: false },
+            ticks: { color: text, callback: shortLabel, maxRotation: 0, autoSkip: !drawing.horizontal, autoSkipPadding: 24 },
+          },
+          [costAxis]: {
             stacked: true,
             beginAtZero: true,
             border: { display: false },
@@ -59,7 +73,7 @@
         },
         plugins: {
           legend: {
-            display: drawing.type === "bar",
+            display: drawing.legend,
             position: "bottom",
             labels: { boxWidth: 10, boxHeight: 10, color: text },
           },
