@@ -3,7 +3,6 @@
 from datetime import timedelta
 from typing import Any
 
-from django.contrib.admin.models import LogEntry
 from django.contrib.sessions.models import Session
 from django.db.models import QuerySet
 from django.utils import timezone
@@ -11,8 +10,7 @@ from django_q.models import Task
 
 from backfill.models import Backfill, Batch, Change
 from usage.ledger.horizon import kept_from
-from usage.models import Alert, Generation, Job
-from usage.models.history import FormerCallId
+from usage.models import Alert, FormerCallId, Generation, Job
 from usage.sources.langfuse import jobs as syncs
 
 KEEP_JOBS = timedelta(days=180)
@@ -20,7 +18,6 @@ KEEP_JOBS = timedelta(days=180)
 KEEP_SYNCS = timedelta(days=30)
 KEEP_ALERTS = timedelta(days=180)
 KEEP_TASKS = timedelta(days=30)
-KEEP_ADMIN_LOG = timedelta(days=365)
 _CHUNK = 2000
 
 
@@ -29,7 +26,6 @@ def remove_old_records() -> None:
     now = timezone.now()
     _delete(Session.objects.filter(expire_date__lt=now))
     _delete(Task.objects.filter(stopped__lt=now - KEEP_TASKS))
-    _delete(LogEntry.objects.filter(action_time__lt=now - KEEP_ADMIN_LOG))
     # An alert's deliveries go with it.
     _delete(Alert.objects.filter(created_at__lt=now - KEEP_ALERTS))
     _remove_old_jobs()

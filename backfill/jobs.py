@@ -127,7 +127,8 @@ def _end_rewrite(backfill: Backfill, *, complete: bool) -> Summary:
     if complete:
         effect = added_up([effect, rewrite.conclude(backfill.pk)])
     Backfill.objects.filter(pk=backfill.pk).update(secrets=None)
-    return rewrite.summary(effect, backfill.warnings or [], backfill.pk)
+    # The warnings name keys and channels, which not everyone who may read a job may see.
+    return rewrite.summary(effect, [], backfill.pk)
 
 
 @transaction.atomic

@@ -37,7 +37,9 @@ class Backfill(models.Model):
     @property
     def summary(self) -> Summary | None:
         """A rewrite's result, as `outcome` is an operation's."""
-        return msgspec.convert(self.job.counts, Summary) if self.job.counts else None
+        if not self.job.counts:
+            return None
+        return msgspec.convert(self.job.counts | {"warnings": self.warnings}, Summary)
 
     @property
     def scope(self) -> Scope:

@@ -23,7 +23,7 @@ _RECENT_JOBS = 10
 
 def rewrite_page(request: HttpRequest, form_class: type[RewriteForm]) -> HttpResponse:
     form = form_class(request.POST or request.GET or None)
-    context = {"form": form, "description": form.kind.description}
+    context = {"form": form, "description": form.kind.description, "may_change": True}
     try:
         if form.is_valid():
             rewrite = form.rewrite()

@@ -1,9 +1,7 @@
 """What the commands that remove, move or relabel calls share."""
 
 from argparse import ArgumentParser
-from typing import Any
-
-import msgspec
+from typing import Any, cast
 
 from backfill import jobs
 from backfill.management.base import operator
@@ -44,7 +42,7 @@ class RewriteCommand(LedgerCommand):
         with self.progress() as progress:
             bar = progress.add_task(rewrite.title, total=None)
             work_to_end(backfill, lambda job: progress.update(bar, completed=job.done, total=job.total))
-        return msgspec.convert(backfill.job.counts, Summary)
+        return cast(Summary, backfill.summary)
 
     def _print_summary(self, summary: Summary) -> None:
         if summary.dry_run:

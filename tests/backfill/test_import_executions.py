@@ -213,3 +213,29 @@ def test_an_output_that_cannot_be_written_stops_the_import_before_it_begins(load
     with pytest.raises(CommandError, match=message):
         load([MIXED], "--write", tmp_path / out)
     assert not Call.objects.exists()
+
+
+def undated(object_id):
+    document = execution(step("openai", OPENAI_CACHED, executedAt=None)) | {"_id": {"$oid": object_id}}
+    del document["executedAt"]
+    return document
+
+
+def test_an_execution_with_no_time_is_dated_by_its_object_id(load):
+    # 0x68b56400 is 1,756,718,080 seconds after 1970.
+    load([undated("68b564000123456789abcdef")])
+    assert Call.objects.get().called_at.isoformat() == "2025-09-01T09:14:40+00:00"
+
+
+@pytest.mark.parametrize("object_id", ["run-17", "000000010123456789abcdef", "f8b564000123456789abcdef"])
+def test_an_id_with_no_likely_time_dates_nothing(load, object_id):
+    with pytest.raises(CommandError, match="could not be read"):
+        load([undated(object_id)])
+    assert not Call.objects.exists()
+
+
+def test_an_execution_on_a_pruned_day_is_rejected_and_the_rest_are_stored(load):
+    command("prune", "--before", "2025-09-02", "--apply")
+    with pytest.raises(CommandError, match="1 document"):
+        load([execution(step("openai", OPENAI_CACHED)), undated("68c000000123456789abcdef")])
+    assert Call.objects.get().run_id == "68c000000123456789abcdef"
