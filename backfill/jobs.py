@@ -48,8 +48,9 @@ def start_rewrite(rewrite: Rewrite, requested_by: str) -> Backfill:
     if other := _in_the_way(rewrite):
         raise BadInput(f"Job {other.pk} has not finished ({other}). Let it finish, or stop it on its page.")
     fields = {"subject": str(rewrite), "warnings": rewrite.warnings(), "secrets": secrets}
-    rewrite.begin()
-    return _create(rewrite.kind, parameters, requested_by, dry_run=False, **fields)
+    backfill = _create(rewrite.kind, parameters, requested_by, dry_run=False, **fields)
+    rewrite.begin(backfill.pk)
+    return backfill
 
 
 def unfinished_rewrites() -> QuerySet[Backfill]:

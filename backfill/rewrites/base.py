@@ -55,7 +55,7 @@ class Rewrite(msgspec.Struct, frozen=True, omit_defaults=True, rename="camel"):
         """The tenants that a batch writes to besides its own."""
         return []
 
-    def begin(self) -> None:
+    def begin(self, job_id: int) -> None:
         """This runs in the transaction that creates the job."""
 
     def conclude(self, job_id: int) -> Effect:

@@ -14,6 +14,7 @@ from usage.ledger.mentions import Mentions, is_ambiguous
 from usage.ledger.table import Table
 from usage.models import Call, DailyUserSpend, Tenant
 from usage.models.budgets import EACH
+from usage.sources.otlp import recent
 
 
 class Erasure(Rewrite, frozen=True):
@@ -79,6 +80,9 @@ class Erasure(Rewrite, frozen=True):
         if self.tenant:
             warnings.append("Other tenants, and budgets that apply to every tenant, keep the id.")
         return warnings
+
+    def begin(self, job_id: int) -> None:
+        recent.erase_user(self.mentions(job_id), self.tenant or None)
 
     def apply(self, table: Table, call_ids: list[int], job_id: int) -> Effect:
         effect = self._effect_on(Call.objects.filter(id__in=call_ids))

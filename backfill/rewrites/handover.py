@@ -131,7 +131,6 @@ def hand_over_settings(old: Tenant, new: Tenant) -> None:
         model.objects.filter(tenant=old).update(tenant=new)
     move_holds(old.pk, new.pk)
     _move_unless_held(FormerCallId, ["digest"], old, new)
-    follow_slug(old.slug, new.slug)
 
 
 def hand_over_the_rest(old: Tenant, new: Tenant) -> None:
@@ -143,10 +142,6 @@ def hand_over_the_rest(old: Tenant, new: Tenant) -> None:
     hand_over_statements(old, new)
     for model in records():
         model._default_manager.filter(tenant_id=old.pk).update(tenant_id=new.pk)
-
-
-def follow_slug(old: str, new: str) -> None:
-    """For the tables that name a tenant by its slug."""
 
 
 def _move_unless_held(model: Any, key: list[str], old: Tenant, new: Tenant) -> None:

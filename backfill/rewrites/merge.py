@@ -14,6 +14,7 @@ from usage.ledger.horizon import first_kept_day
 from usage.ledger.table import Table, locked
 from usage.models import Call, FormerSlug, Tenant
 from usage.prices.store import renew_book
+from usage.sources.otlp import recent
 
 _COMPARED_AT_ONCE = 2000
 
@@ -77,8 +78,10 @@ class Merge(Rewrite, frozen=True, rename={"old": "from", "new": "into"}):
             warnings.append(f"The days before {day} have been pruned, so their totals are added up as they are.")
         return warnings
 
-    def begin(self) -> None:
+    def begin(self, job_id: int) -> None:
         old, new = self.tenants()
+        # Whoever stores spans locks their sender before any tenant, so this does too.
+        recent.rename_sender(self.old, self.new)
         with locked([old.pk, new.pk]):
             FormerSlug.objects.filter(tenant=old).update(tenant=new, merging=old)
             FormerSlug.objects.update_or_create(slug=old.slug, defaults={"tenant": new, "merging": old})
@@ -127,7 +130,7 @@ class Rename(Merge, frozen=True):
             f"Calls and reservations that name {self.old} will go to {self.new}.",
         ]
 
-    def begin(self) -> None:
+    def begin(self, job_id: int) -> None:
         pass
 
     def conclude(self, job_id: int) -> Effect:
@@ -135,11 +138,11 @@ class Rename(Merge, frozen=True):
         tenant = tenant_named(self.old)
         if _tenant(self.new):
             raise BadInput(f"A tenant {self.new} has been created meanwhile. Ask again, to merge the two.")
+        recent.rename_sender(self.old, self.new)
         tenant.slug = self.new
         signed(tenant, f"Job {job_id}").save(update_fields=["slug"])
         FormerSlug.objects.filter(slug=self.new).delete()
         FormerSlug.objects.create(slug=self.old, tenant=tenant)
-        handover.follow_slug(self.old, self.new)
         return effect
 
     def message(self, effect: Effect, *, dry_run: bool) -> str:

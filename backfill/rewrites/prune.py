@@ -44,7 +44,7 @@ class Prune(Rewrite, frozen=True):
             return [closed, f"The calls are first written to {self.archive}."]
         return [closed, "There is no archive folder, so only backups will have these calls."]
 
-    def begin(self) -> None:
+    def begin(self, job_id: int) -> None:
         if self.archive:
             archive_folder.prepare(Path(self.archive))
         pruning.close_days_before(self.before)

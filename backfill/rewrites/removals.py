@@ -15,8 +15,8 @@ from usage.ledger.table import Table
 from usage.models import Call, Job, Sighting
 from usage.models.calls import Source
 from usage.period import parse_bound
+from usage.sources.imports import jobs as import_jobs
 
-IMPORT = "import"
 _STATEMENTS = "A closed statement does not change: the next one shows the difference as an adjustment."
 
 
@@ -86,8 +86,11 @@ class UndoImport(Removal, frozen=True):
         job = Job.objects.filter(pk=job_id).first()
         if job is None:
             raise BadInput(f"There is no job {job_id}. An old job is removed, and can then no longer be undone.")
-        if job.kind != IMPORT:
+        if job.kind != import_jobs.KIND:
             raise BadInput(f"Job {job_id} is not an import.")
+        # A command that was killed still says that it is running, whereas an upload is taken up again.
+        if job.status in Job.UNFINISHED and ("upload" in job.parameters or import_jobs.is_running(job)):
+            raise BadInput(f"Import {job_id} has not finished. Undo it once it has.")
         return cls(job_id)
 
     def __str__(self) -> str:
@@ -97,14 +100,12 @@ class UndoImport(Removal, frozen=True):
         return {"job_id": self.import_job}
 
     def warnings(self) -> list[str]:
-        warnings = ["A call that was there before stays, with any change that the import made to it.", _STATEMENTS]
-        if Job.objects.filter(pk=self.import_job, status__in=Job.UNFINISHED).exists():
-            warnings.append("The import has not finished. If it is still running, what it adds from now on will stay.")
-        return warnings + _pruned_days()
+        earlier = "A call that was there before stays, with any change that the import made to it."
+        return [earlier, _STATEMENTS, *_pruned_days()]
 
 
 def imports() -> QuerySet[Job]:
-    return Job.objects.filter(kind=IMPORT).order_by("-id")
+    return Job.objects.filter(kind=import_jobs.KIND).order_by("-id")
 
 
 class DeleteCalls(Removal, frozen=True, rename={"first": "from", "last": "to"}):

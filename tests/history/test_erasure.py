@@ -1,6 +1,7 @@
 from datetime import timedelta
 
 import pytest
+from django.apps import apps
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
 from django.utils import timezone
@@ -13,7 +14,7 @@ from tests.helpers import assert_ledger_agrees, call, store
 from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, daily_totals, report, spend, tables_holding
 from usage.alerts.raising import raise_alert
 from usage.ledger.recording import Outcome
-from usage.models import Alert, Call, Case, DailyUserSpend, Delivery, Generation, Job, Tenant
+from usage.models import Alert, Budget, Call, Case, DailyEstimate, DailyUserSpend, Delivery, Generation, Job, Tenant
 
 pytestmark = pytest.mark.usefixtures("priced")
 
@@ -41,7 +42,7 @@ def user_spend():
     return totals
 
 
-def test_no_table_holds_the_id_afterwards_and_the_spend_stays():
+def test_no_table_holds_the_id_afterwards_and_the_spend_stays(api):
     now = timezone.now()
     records = calls_of(USER, "new", calledAt=now - timedelta(minutes=1))
     store(*calls_of(USER, "old", calledAt=OLD), *records, call("joined", userId="other", responseId=RESPONSE))
@@ -64,8 +65,15 @@ def test_no_table_holds_the_id_afterwards_and_the_spend_stays():
     Generation.objects.create(external_id=f"p:{USER}:g", usage_hash=1)
     LogEntry.objects.create(user=User.objects.create(), action_flag=1, object_repr=f"Budget of {USER}")
     Task.objects.create(id="t", success=False, result=f"KeyError: {USER}", started=now, stopped=now)
+    for tenant in (None, Tenant.objects.get()):
+        Budget.objects.create(tenant=tenant, user_id=USER, soft_limit=0, hard_limit=9)
+    for_each = Budget.objects.create(tenant=Tenant.objects.get(), user_id="*", hard_limit=9)
+    Budget.objects.create(skill_id=f"{USER}:skillId", hard_limit=9)
+    assert api.post(f"/api/budgets/{for_each.pk}/top-ups", {"amount": 1, "userId": USER}).status_code == 201
+    reservation = {"tenant": "acme", "userId": USER, "skillId": f"{USER}:skillId", "estimatedCostUsd": 1}
+    assert api.post("/api/reservations", reservation).status_code == 201
     before = spend()
-    assert len(tables_holding(TRACE)) >= 14
+    assert len(tables_holding(TRACE)) >= 19
 
     preview = command("erase_user", USER)
     done = command("erase_user", USER, "--apply")
@@ -76,6 +84,7 @@ def test_no_table_holds_the_id_afterwards_and_the_spend_stays():
     assert (spend(), user_spend()) == (before, {"": 8, "other": 3})
     assert {row[2:4] for row in daily_totals()["dailyTags"]} == {("team", "a")}
     assert sum(row[-1] for row in daily_totals()["dailyRuns"]) == 10
+    assert sorted(Budget.objects.values_list("user_id", flat=True)) == ["", "*"]
     assert Case.objects.get(case_id="spanning").calls == 2
     assert_ledger_agrees()
     assert store(*records, call(f"new/{USER}", 9, tenant="merged")).duplicates == 5
@@ -119,3 +128,45 @@ def test_an_erasure_that_was_cut_off_is_resumed_and_one_that_was_stopped_forgets
 def test_the_preview_points_out_a_name_that_an_admin_chose():
     store(call("a", tenant="alice", userId="alice"))
     assert "among the tenants. That name stays." in " ".join(command("erase_user", "alice")["warnings"])
+
+
+def spans(*each):
+    return {"resourceSpans": [{"scopeSpans": [{"spans": list(each)}]}]}
+
+
+def span(id, parent="", **attributes):
+    listed = []
+    for key, value in attributes.items():
+        listed.append({"key": key, "value": {"intValue" if isinstance(value, int) else "stringValue": value}})
+    times = {"startTimeUnixNano": "1793613600000000000", "endTimeUnixNano": "1793613601000000000"}
+    return {"traceId": "a" * 32, "spanId": id * 16, "parentSpanId": parent * 16, "attributes": listed, **times}
+
+
+def test_a_late_span_does_not_bring_the_user_back(api):
+    labels = {"costtracker.user": USER, "costtracker.case": f"{USER}/chat", "costtracker.tags.owner": USER}
+    usage = {"gen_ai.operation.name": "chat", "gen_ai.request.model": "m", "gen_ai.usage.input_tokens": 9}
+    api.post("/v1/traces", spans(span("1", "2", **labels, **usage)))
+    assert Call.objects.get().user_id == USER
+    job = command("erase_user", USER, "--apply")["jobId"]
+    assert tables_holding(TRACE) == []
+    api.post("/v1/traces", spans(span("2", **{"costtracker.skill": "late"})))
+    assert list(Call.objects.values_list("skill_id", "user_id", "case_id")) == [("late", "", f"erased-{job}/chat")]
+
+
+def test_a_pruned_calls_kept_estimate_loses_its_user_too(api):
+    held = api.post("/api/reservations", {"tenant": "acme", "estimatedCostUsd": 1}).body["id"]
+    store(call("a", calledAt=OLD, userId=USER, reservationId=held, status="aborted") | {"usage": None})
+    command("prune", "--before", CUT, "--apply")
+    assert "usage_dailyestimate" in tables_holding(TRACE)
+    command("erase_user", USER, "--apply")
+    assert (tables_holding(TRACE), DailyEstimate.objects.get().estimated_cost_usd) == ([], 1)
+
+
+def test_the_erasure_knows_every_table_with_a_user():
+    """A new one needs a rule in `usage.ledger.erasing` or `backfill.rewrites.erased_records`."""
+    with_users = set()
+    for model in apps.get_models():
+        if any(field.name == "user_id" for field in model._meta.fields):
+            with_users.add(model.__name__)
+    in_ledger = {"Call", "Case", "DailyUserSpend", "DailyEstimate"}
+    assert with_users == in_ledger | {"Budget", "HistoricalBudget", "TopUp", "Reservation"}

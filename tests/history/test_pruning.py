@@ -4,6 +4,7 @@ from decimal import Decimal
 
 import pytest
 from django.core.management import CommandError
+from django.db import connection
 from django.utils import timezone
 
 from backfill import tasks
@@ -17,6 +18,7 @@ from usage.ledger import pruning
 from usage.ledger.archive import entry_from_archive
 from usage.ledger.horizon import first_kept_day
 from usage.ledger.recording import Outcome
+from usage.ledger.rollups import DAILY_RUNS, ROLLUPS
 from usage.models import Call, Case, DailySpend, Job, Run, Sighting
 
 
@@ -125,6 +127,27 @@ def test_the_archive_has_each_call_once_though_a_batch_was_cut_off_after_writing
     assert records["reported"]["costUsd"] == Decimal("1.000000000001")
     assert records["first-try"]["metadata"] == {"rate": Decimal("0.1")}
     assert entry_from_archive(records["retry"]).rate_card_id == Call.objects.get(external_id="new").rate_card_id
+
+
+def test_an_archive_gives_the_same_totals_elsewhere_and_nothing_here(history, tmp_path):
+    before = daily_totals()
+    command("prune", "--before", "2026-11-03", "--archive", tmp_path, "--apply")
+    (tmp_path / ".calls-2026-10-05-0.jsonl.gz.partial").write_bytes(gzip.compress(b"{")[:12])
+    with pytest.raises(CommandError):
+        command("import_usage", tmp_path)
+    assert (Call.objects.count(), daily_totals()) == (0, before)
+    with connection.cursor() as cursor:
+        for table in (
+            "usage_horizon",
+            "usage_price",
+            "usage_ratecard",
+            *(each.table for each in (*ROLLUPS, DAILY_RUNS)),
+        ):
+            cursor.execute(f"DELETE FROM {table}")
+    assert command("import_usage", tmp_path)["accepted"] == 8
+    assert daily_totals() == before
+    assert Call.objects.get(external_id="new").rate_card.rates["input"] == "3"
+    assert command("import_usage", tmp_path)["duplicates"] == 8
 
 
 def test_nothing_is_pruned_unless_it_can_be_archived(history, tmp_path):

@@ -32,6 +32,26 @@ def test_undo_removes_only_what_the_import_added():
     assert_ledger_agrees()
 
 
+def test_a_file_that_was_imported_and_undone_can_be_imported_again(tmp_path):
+    (tmp_path / "calls.csv").write_text(
+        "calledAt,model,provider,inputTokens,outputTokens\n" + f"{OLD},m,acme-ai,1000,100\n" * 3
+    )
+    for _ in range(2):
+        job_id = command("import_usage", tmp_path)["jobId"]
+        assert spend() == {"default": (3, 3 * EACH)}
+        assert command("undo_import", job_id, "--apply")["calls"] == 3
+        assert spend() == {}
+
+
+def test_an_import_that_was_killed_can_be_undone_but_an_upload_that_will_go_on_cannot():
+    job = Job.objects.create(kind="import", status="running")
+    report("api", "a", job=job)
+    assert command("undo_import", job.pk)["calls"] == 1
+    Job.objects.update(parameters={"upload": 1})
+    with pytest.raises(CommandError, match="has not finished"):
+        command("undo_import", job.pk)
+
+
 def test_undo_leaves_a_call_that_another_source_reported_as_that_source_gave_it():
     job = an_import()
     report("claude-code", "logged", 2000, job=job, responseId=RESPONSE, userId="u")

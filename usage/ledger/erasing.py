@@ -83,16 +83,12 @@ def _erase(entry: Entry, mentions: Mentions) -> None:
         setattr(entry, column, mentions.without(getattr(entry, column), own=own and column in _GROUPS))
     # A stand-in would keep the user's spend together under a tag, so the tag goes.
     tags = decoded_tags(entry.tags)
-    entry.tags = usable_tags({key: tags[key] for key in tags if not _in_tag(mentions, key, tags[key], own=own)})
+    entry.tags = usable_tags({key: tags[key] for key in tags if not mentions.is_in_tag(key, tags[key], own=own)})
     if entry.metadata:
         entry.metadata = exactjson.dumps(mentions.json_without(exactjson.loads(entry.metadata), own=own))
     for column in _OUR_JSON:
         if text := getattr(entry, column):
             setattr(entry, column, exactjson.dumps(mentions.texts_without(exactjson.loads(text))))
-
-
-def _in_tag(mentions: Mentions, key: str, value: str, *, own: bool = False) -> bool:
-    return mentions.json_without({key: value}, own=own) != {key: value}
 
 
 def erase_from_leftovers(mentions: Mentions, tenant_ids: list[int]) -> None:
@@ -109,7 +105,7 @@ def erase_from_leftovers(mentions: Mentions, tenant_ids: list[int]) -> None:
         for row_id, key, value in _mentioning(
             DAILY_TAGS, "id, key, value", "key || ' ' || value", mentions, tenant_ids
         ):
-            if _in_tag(mentions, key, value):
+            if mentions.is_in_tag(key, value):
                 cursor.execute("DELETE FROM usage_dailytagspend WHERE id = %s", [row_id])
         for rollup, column in _NAMES_IN_TOTALS:
             for tenant_id, name in _mentioning(rollup, f"tenant_id, {column}", column, mentions, tenant_ids):

@@ -35,15 +35,19 @@ class Mentions:
         lead = _AFTER_USER if self.ambiguous else _WORD_START
         return f"({lead}){_any_of([self.user])}{_WORD_END}"
 
-    def found_in(self, text: str) -> tuple[str, list[str]]:
-        """An SQL condition on an SQL expression, and its parameters."""
-        # Looking for plain text first is many times faster than the pattern, and rules out nearly every row.
+    def spelled_in(self, text: str) -> tuple[str, list[str]]:
+        """An SQL condition for whether an SQL expression holds the id's characters at all, and its parameters."""
         spellings = _spellings(self.user)
-        plainly = " OR ".join([f"strpos({text}, %s) > 0"] * len(spellings))
+        return f"({' OR '.join([f'strpos({text}, %s) > 0'] * len(spellings))})", spellings
+
+    def found_in(self, text: str) -> tuple[str, list[str]]:
+        """Likewise, for whether it mentions the user."""
+        # Looking for plain text first is many times faster than the pattern, and rules out nearly every row.
+        plainly, spellings = self.spelled_in(text)
         if not self.longer_ids:
-            return f"(({plainly}) AND {text} ~ %s)", [*spellings, self.pattern]
+            return f"({plainly} AND {text} ~ %s)", [*spellings, self.pattern]
         remainder = f"regexp_replace({text}, %s, ' ', 'g')"
-        return f"(({plainly}) AND {remainder} ~ %s)", [*spellings, self._longer, self.pattern]
+        return f"({plainly} AND {remainder} ~ %s)", [*spellings, self._longer, self.pattern]
 
     def without(self, text: str, *, own: bool = False) -> str:
         """`own` says that the text belongs to one of the user's own calls."""
@@ -59,6 +63,9 @@ class Mentions:
         if type(value) not in (str, int) or str(value) != self.user:
             return False
         return not self.ambiguous or "user" in key.lower() or (own and isinstance(value, str))
+
+    def is_in_tag(self, key: str, value: str, *, own: bool = False) -> bool:
+        return self.json_without({key: value}, own=own) != {key: value}
 
     def texts_without(self, value: Any) -> Any:
         """For JSON of our own, whose keys and numbers mean something to the code that reads it."""
