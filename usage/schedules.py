@@ -12,7 +12,7 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),
     "Forget old spans": ("usage.sources.otlp.recent.forget_old_spans", 24 * 60),
     "Forget old intake problems": ("usage.sources.problems.forget_old_problems", 24 * 60),
-    "Look after imports": ("usage.sources.imports.jobs.fail_killed_jobs", 1),
+    "Look after imports": ("usage.sources.imports.uploads.look_after_imports", 1),
     "Resume backfills": ("backfill.tasks.resume_jobs", 1),
     "Prune old calls": ("backfill.tasks.prune_old_calls", 60),
     "Remove old records": ("backfill.housekeeping.remove_old_records", 60),

@@ -12,7 +12,10 @@ MANIFEST = "manifest.json"
 FORMAT = 1
 # Logins and queued tasks are signed with the secret key, which a backup leaves out. Task results are pickles.
 # The workers that were running say nothing of those that will be.
-PASSING_TABLES = frozenset({"django_session", "django_q_ormq", "django_q_task", "costtracker_worker"})
+# An upload may hold prompts.
+PASSING_TABLES = frozenset(
+    {"usage_upload", "usage_uploadpart", "django_session", "django_q_ormq", "django_q_task", "costtracker_worker"}
+)
 
 Migration = tuple[str, str]
 

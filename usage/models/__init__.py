@@ -23,6 +23,7 @@ from usage.models.rollups import (
 from usage.models.statements import Charge, ClosedStatement
 from usage.models.tenants import FormerSlug, Tenant
 from usage.models.thresholds import ThresholdSet
+from usage.models.uploads import Upload, UploadPart
 
 __all__ = [
     "Alert",
@@ -67,5 +68,7 @@ __all__ = [
     "Tenant",
     "ThresholdSet",
     "TopUp",
+    "Upload",
+    "UploadPart",
     "UsedModel",
 ]

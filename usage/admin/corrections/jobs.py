@@ -25,7 +25,7 @@ _TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "c
 # What a job keeps for itself, or the page shows as a link.
 _NOT_SHOWN = frozenset({"resume", "rules", "projectId", "accountId", "partOf", "jobs"})
 _FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
-_HEADLINE_COUNTS = ("pages", "new", "updated", "rejected", "updatedCalls", "calls")
+_HEADLINE_COUNTS = ("pages", "new", "accepted", "updated", "rejected", "updatedCalls", "calls")
 
 
 def _words(name: str) -> str:
@@ -91,6 +91,8 @@ class JobAdmin(ReadOnlyAdmin):
     def subject(self, job: Job) -> str:
         if hasattr(job, "backfill") and job.backfill.subject:
             return job.backfill.subject
+        if files := job.parameters.get("files"):
+            return Truncator(", ".join(files)).chars(80)
         source = job.parameters.get("project") or job.parameters.get("account")
         names = [source, *job.parameters.get("tenants", ())[:3], job.parameters.get("model")]
         return ", ".join(map(str, filter(None, [*names, window_of(job)]))) or "All"
@@ -120,11 +122,17 @@ def _job_context(job: Job) -> dict[str, Any]:
         "crumbs": [("Jobs", link("admin:usage_job_changelist"))],
         "tone": _TONES.get(job.status, ""),
         "duration": duration_of(job),
-        "parameters": _facts(job.parameters),
+        "parameters": _facts(job.parameters | _file_names(job)),
         "counts": _facts(job.counts),
         "links": links,
         "unfinished": job.status in Job.UNFINISHED,
     }
+
+
+def _file_names(job: Job) -> dict[str, str]:
+    if "files" not in job.parameters:
+        return {}
+    return {"files": ", ".join(job.parameters["files"])}
 
 
 def _facts(values: dict[str, Any]) -> list[tuple[str, str]]:

@@ -124,5 +124,4 @@ def _import_options(options: dict[str, Any]) -> ImportOptions:
 
 def _figures(share: Share) -> list[str]:
     counts = [f"{count:,}" for count in (share.calls, share.input_tokens, share.output_tokens)]
-    cost = None if share.unpriced_calls == share.calls else share.cost_usd
-    return [*counts, dollars(cost), f"{share.unpriced_calls:,}"]
+    return [*counts, dollars(share.known_cost), f"{share.unpriced_calls:,}"]

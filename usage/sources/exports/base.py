@@ -43,6 +43,11 @@ class Skipped(NamedTuple):
 class NotUnderstood(BadInput):
     """The file as a whole would be read wrongly, so none of it is stored."""
 
+    def __init__(self, reason: str, field: str = "", *, flags: str = "") -> None:
+        """`flags` says what to pass to the command, which a page leaves out."""
+        super().__init__(f"{reason} {flags}".strip(), field)
+        self.finding = reason
+
 
 class Export(Generic[Call]):
     """One file in one format. `rows` and `read` run in a thread of their own, and must not use the database."""

@@ -38,7 +38,8 @@ class BatchResults(EntryExport):
             if (body := _body(row.fields)) and not _stated_time(body):
                 raise NotUnderstood(
                     "These batch results do not say when they were made, which decides their price and their day. "
-                    "Give the batch's time, such as --called-at 2026-12-01T09:30:00Z."
+                    "Give the batch's time.",
+                    flags="For example: --called-at 2026-12-01T09:30:00Z",
                 )
 
     def read(self, row: Row) -> Entry | Skipped:

@@ -57,7 +57,7 @@ def checked_map(pairs: Sequence[str]) -> dict[str, str]:
 
 class OwnCalls(EntryExport):
     name = "costtracker"
-    title = "costtracker's own fields"
+    title = "Calls in costtracker's own fields"
     # Rows with no id are numbered within their file.
     shares_batches = False
 

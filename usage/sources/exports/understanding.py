@@ -65,21 +65,21 @@ class Survey:
             raise NotUnderstood(f"--map names {listed(absent)}, which the file does not have. {found}")
         if self.ignored_counts:
             first = self.ignored_counts[0]
-            example = f"{first}={likely_field(first) or 'totalTokens'}"
             raise NotUnderstood(
                 f"The file has what look like token counts under {listed(self.ignored_counts)}, which would be "
-                f"ignored. {found} Say what each holds, such as --map '{example}', "
-                f"or leave it out with --map '{first}='. inputTokens must include the cache's reads and writes."
+                f"ignored. {found}",
+                flags=f"Say what each holds, such as --map '{first}={_likely_field(first)}', or leave it out with "
+                f"--map '{first}='. inputTokens must include the cache's reads and writes.",
             )
         if self.no_header or (self.rows and not (self.has_model or self.has_usage)):
             raise NotUnderstood(
-                f"{self.no_header or 'No row names a model or any usage.'} {found} If it holds calls, say what its "
-                "columns are, such as --map 'LLM=model' --map 'Sent=inputTokens' --map 'When=calledAt'."
+                f"{self.no_header or 'No row names a model or any usage.'} {found}",
+                flags="If it holds calls, say what each column is, such as --map 'LLM=model' --map 'Sent=inputTokens'.",
             )
         if self.rows and self.is_table and not (self.has_time or options.called_at):
             raise NotUnderstood(
-                f"No row has a time. {found} Name its column, such as --map 'When=calledAt', or date every row with "
-                "--called-at."
+                f"No row has a time. {found}",
+                flags="Name its column, such as --map 'When=calledAt', or date every row with --called-at.",
             )
 
 
@@ -172,10 +172,9 @@ def _leaves(path: str, value: object, depth: int) -> Iterator[tuple[str, object]
         yield path, value
 
 
-def likely_field(heading: str) -> str:
-    """The count that a heading seems to name, or ""."""
+def _likely_field(heading: str) -> str:
     kind = _count_named_by(heading)
-    return "" if kind == _ANY else kind
+    return "totalTokens" if kind == _ANY else kind
 
 
 @lru_cache(maxsize=1024)

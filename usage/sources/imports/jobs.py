@@ -1,5 +1,7 @@
 """An import as a job. Each call that it adds has the job's id, by which it can be taken back."""
 
+import math
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from itertools import islice
@@ -9,7 +11,7 @@ from django.db import Error
 
 from usage.errors import BadInput
 from usage.locks import advisory_lock
-from usage.models import Job
+from usage.models import Job, Upload
 from usage.sources.exports.base import ImportOptions
 from usage.sources.imports import unended_rows
 from usage.sources.imports.importer import Importer, ImportReply, OnBatch
@@ -39,33 +41,34 @@ def new_job(paths: Sequence[str], options: ImportOptions, requested_by: str) -> 
     return Job.objects.create(kind=KIND, parameters=parameters, requested_by=requested_by, total=_STEPS)
 
 
-def is_running(job: Job) -> bool:
+def is_running(job_id: int) -> bool:
     """Whether some process is working on it. A job that was killed still says that it is running."""
-    with job_lock(job) as free:
+    with job_lock(job_id) as free:
         return not free
 
 
 @contextmanager
-def job_lock(job: Job) -> Iterator[bool]:
-    with advisory_lock(f"import-{job.pk}", wait=False) as held:
+def job_lock(job_id: int) -> Iterator[bool]:
+    with advisory_lock(f"import-{job_id}", wait=False) as held:
         yield held
 
 
 def import_files(paths: Sequence[str], inputs: Inputs, requested_by: str, on_batch: OnBatch) -> ImportReply:
     job = new_job(paths, inputs.options, requested_by)
-    with job_lock(job):
+    with job_lock(job.pk):
         return run(job, inputs, on_batch)
 
 
-def run(job: Job, inputs: Inputs, on_batch: OnBatch) -> ImportReply:
-    """Hold the job's lock. A job that was stopped goes on after the batches that it has stored."""
+def run(job: Job, inputs: Inputs, on_batch: OnBatch, deadline: float = math.inf) -> ImportReply:
+    """Hold the job's lock. Past the deadline the job is left unfinished, and goes on from there the next time."""
     importer = Importer(inputs)
     importer.reply.job_id = job.pk
     job.parameters["format"] = importer.reply.format
     job.save(update_fields=["parameters"])
     job.start()
     try:
-        _store_batches(job, importer, on_batch)
+        if not _store_batches(job, importer, on_batch, deadline):
+            return importer.reply
     except BaseException as error:
         with suppress(Error):
             job.finish(Job.Status.FAILED, f"{error} {STOPPED}" if isinstance(error, BadInput) else STOPPED)
@@ -77,7 +80,8 @@ def run(job: Job, inputs: Inputs, on_batch: OnBatch) -> ImportReply:
     return reply
 
 
-def _store_batches(job: Job, importer: Importer, on_batch: OnBatch) -> None:
+def _store_batches(job: Job, importer: Importer, on_batch: OnBatch, deadline: float) -> bool:
+    """Returns whether it has stored them all."""
     stored_before = job.counts.get("resume", 0)
     for name, attribute in _COUNTS.items():
         setattr(importer.reply, attribute, job.counts.get(name, 0))
@@ -93,6 +97,9 @@ def _store_batches(job: Job, importer: Importer, on_batch: OnBatch) -> None:
                 job.counts[name] = getattr(importer.reply, attribute)
             job.counts["resume"], job.done = number, round(importer.share_done * _STEPS)
             job.save(update_fields=["counts", "done"])
+            if time.monotonic() > deadline:
+                return False
+    return True
 
 
 def _doubts_about(job: Job) -> list[str]:
@@ -103,7 +110,8 @@ def _doubts_about(job: Job) -> list[str]:
 
 def fail_killed_jobs() -> None:
     """Mark the imports whose command has died. An upload is taken up again instead."""
-    for job in Job.objects.filter(kind=KIND, status=Job.Status.RUNNING).exclude(parameters__has_key="upload"):
-        with job_lock(job) as free:
+    uploaded = Upload.objects.exclude(job_id=None).values("job_id")
+    for job in Job.objects.filter(kind=KIND, status=Job.Status.RUNNING).exclude(pk__in=uploaded):
+        with job_lock(job.pk) as free:
             if free and Job.objects.filter(pk=job.pk, status=Job.Status.RUNNING).exists():
                 job.finish(Job.Status.FAILED, STOPPED)

@@ -31,6 +31,10 @@ class Share(Reply):
     cost_usd: Decimal = Decimal(0)
     unpriced_calls: int = 0
 
+    @property
+    def known_cost(self) -> Decimal | None:
+        return None if self.calls and self.unpriced_calls == self.calls else self.cost_usd
+
     def add(self, input_tokens: int, output_tokens: int, cost: str | None) -> None:
         self.calls += 1
         self.input_tokens += input_tokens

@@ -1,0 +1,104 @@
+"""The options of an upload, which are those of `import_usage`."""
+
+from typing import Any, NamedTuple
+
+from django import forms
+
+from usage import values
+from usage.errors import BadInput
+from usage.files import ReadOptions
+from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
+from usage.sources.exports import FORMATS
+from usage.sources.exports.base import ImportOptions
+from usage.sources.exports.calls import COLUMNS, TAG, checked_map
+from usage.sources.exports.understanding import Survey
+from usage.tags import MAX_KEY
+
+_FROM_THE_FILE = ("", "As the file shows")
+_PREFIX = "map."
+_LEFT_OUT = "-"
+_FIELDS = {
+    "calledAt": "Time",
+    "model": "Model",
+    "provider": "Provider",
+    "inputTokens": "Input tokens, with the cache's",
+    "outputTokens": "Output tokens, with reasoning",
+    "totalTokens": "Total tokens",
+    "cacheReadTokens": "Cache read tokens",
+    "cacheWriteTokens": "Cache write tokens",
+    "cacheWrite1hTokens": "Cache write tokens, 1 hour",
+    "reasoningTokens": "Reasoning tokens",
+    "webSearches": "Web searches",
+    "reportedCostUsd": "Reported cost in USD",
+    "id": "Call id",
+    "responseId": "Provider's response id",
+    "response": "Provider's response",
+    "tenant": "Tenant",
+    "skillId": "Skill",
+    "runId": "Run",
+    "phase": "Phase",
+    "stepName": "Step",
+    "caseId": "Case",
+    "userId": "User",
+    "status": "Status",
+    "serviceTier": "Service tier",
+    "latencyMs": "Latency in ms",
+}
+
+
+class ColumnChoice(NamedTuple):
+    heading: str
+    name: str
+    chosen: str
+    choices: list[tuple[str, str]]
+    needs_an_answer: bool
+
+
+class OptionsForm(forms.Form):
+    tenant = forms.CharField(label="Tenant for calls that name none", required=False)
+    called_at = forms.CharField(label="Time for rows that have none (UTC)", required=False)
+    format = forms.ChoiceField(choices=[_FROM_THE_FILE, *((each.name, each.title) for each in FORMATS)], required=False)
+    date_order = forms.ChoiceField(
+        choices=[_FROM_THE_FILE, (DAY_FIRST, "Day first"), (MONTH_FIRST, "Month first")], required=False
+    )
+    decimal = forms.ChoiceField(
+        label="Decimal mark", choices=[_FROM_THE_FILE, (POINT, "Point"), (COMMA, "Comma")], required=False
+    )
+    encoding = forms.CharField(max_length=40, required=False)
+    sheet = forms.CharField(max_length=values.MAX_NAME, required=False)
+
+    options: ImportOptions
+    """Once it is valid."""
+
+    def clean(self) -> None:
+        given: dict[str, Any] = self.cleaned_data
+        try:
+            self.options = ImportOptions(
+                tenant=values.optional("Tenant", values.tenant_slug, given.get("tenant")) or "",
+                format=given.get("format", ""),
+                called_at=values.optional("Time", values.moment, given.get("called_at")),
+                mapped=self._mapped(),
+                reading=ReadOptions.of_command(given),
+            )
+        except BadInput as error:
+            raise forms.ValidationError(error.reason if error.field == "--map" else str(error)) from None
+
+    def _mapped(self) -> dict[str, str]:
+        pairs = []
+        for name in self.data:
+            if name.startswith(_PREFIX) and (field := self.data[name]):
+                heading = values.storable(name.removeprefix(_PREFIX))
+                pairs.append(f"{heading}={'' if field == _LEFT_OUT else values.storable(field)}")
+        return checked_map(pairs)
+
+    def column_choices(self, found: Survey) -> list[ColumnChoice]:
+        columns = []
+        for heading in dict.fromkeys(found.columns):
+            read_as = COLUMNS.name(heading)
+            is_open = heading in found.ignored_counts
+            usual = f"Read as: {_FIELDS.get(read_as, read_as)}" if read_as else "Choose…" if is_open else "Not read"
+            tag = TAG + heading.replace("=", " ")[:MAX_KEY]
+            choices = [("", usual), (_LEFT_OUT, "Leave it out"), *_FIELDS.items(), (tag, "A tag of this name")]
+            chosen = self.data.get(_PREFIX + heading, "")
+            columns.append(ColumnChoice(heading, _PREFIX + heading, chosen, choices, is_open and not chosen))
+        return columns
