@@ -211,8 +211,8 @@ def test_litellms_payloads_and_spend_rows_of_the_same_calls_count_once(tmp_path)
 # Tables
 
 
-def test_cursor_charges_nothing_for_a_failure_and_included_is_not_free():
-    imported(SAMPLES / "cursor_usage.csv")
+def test_cursor_charges_nothing_for_a_failure_and_included_is_not_free(tmp_path):
+    imported(write(tmp_path / "usage.csv", (SAMPLES / "cursor_usage.csv").read_text().replace("No Ch", "No\xa0Ch")))
     assert list(Call.objects.order_by("called_at").values_list("status", "cost_usd")) == [
         ("ok", Decimal("0.05")),
         ("ok", None),
@@ -297,6 +297,15 @@ def test_a_downloaded_trace_gives_its_labels_to_its_calls(tmp_path):
     )
     assert totals()["inputTokens"] == 38617
     assert set(Call.objects.values_list("skill_id", "case_id", "reported_cost_usd")) == {("review", "s", None)}
+
+
+def test_langfuses_traces_are_refused_alone_and_passed_over_beside_its_observations(tmp_path):
+    trace = {"id": "t", "timestamp": "2026-11-04", "metadata": {"q": SECRET}, "bookmarked": False, "public": False}
+    assert "Export the observations" in imported(write(tmp_path / "ui.json", [trace | {"inputTokens": 5}]))["failure"]
+    write(tmp_path / "project-1" / "traces" / "1.jsonl", [trace])
+    write(tmp_path / "project-1" / "observations" / "1.jsonl", sample_lines("langfuse_blob.jsonl"))
+    assert changes(imported(tmp_path / "project-1")) == (4, 0)
+    assert tables_holding(SECRET) == []
 
 
 # Pruning and undoing

@@ -124,7 +124,8 @@ def test_two_fields_that_disagree_reject_the_row(run):
 
 def test_a_cost_that_is_not_available_is_empty_and_a_fence_is_no_row(run):
     assert changes(run(f"```csv\ndate,model,inputTokens,reportedCostUsd\n{WHEN},m,5,n/a\n```\n")) == (1, 0)
-    assert Call.objects.get().reported_cost_usd is None
+    assert changes(run([call("a", reportedCostUsd="N/A")])) == (1, 0)
+    assert [stored.reported_cost_usd for stored in Call.objects.all()] == [None, None]
 
 
 def test_an_import_leaves_a_job_that_owns_only_the_calls_that_it_added(run):

@@ -86,9 +86,13 @@ class Conventions:
         return {found for found in signs if found}
 
 
+def is_no_value(value: object) -> bool:
+    return isinstance(value, str) and value.lower() in _NO_VALUE
+
+
 def _or_nothing(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def read_optional(value: object) -> object:
-        if isinstance(value, str) and value.lower() in _NO_VALUE:
+        if is_no_value(value):
             return None
         return read(value)
 

@@ -11,7 +11,7 @@ from usage.errors import BadInput, shown
 from usage.files import encoding
 from usage.files.columns import Columns, Row
 from usage.files.content import Content, Cursor, Origin, content_of
-from usage.files.conventions import Conventions
+from usage.files.conventions import Conventions, is_no_value
 from usage.files.delimited import SEPARATORS, Cells, delimited_rows
 from usage.files.documents import Document, DocumentReader
 from usage.files.endings import Ending
@@ -166,6 +166,9 @@ class InputFile:
                         row.fields[name] = time(row.fields[name])
                     except BadInput as error:
                         row.error = error.within(name)
+            for name in columns.optional:
+                if name in row.fields and is_no_value(row.fields[name]):
+                    row.fields[name] = None
             yield row
 
     @cached_property

@@ -120,7 +120,7 @@ def test_an_upload_is_its_senders_alone_and_can_be_discarded(admin, login):
     assert not UploadPart.objects.exists()
 
 
-@pytest.mark.parametrize("query", ["", "&called_at=soon&tenant=a/b", "&map.date=colour", "&encoding=x", "&format=codex"])
+@pytest.mark.parametrize("query", ["", "&called_at=soon&tenant=a/b", "&map.date=hue", "&encoding=x", "&format=codex"])
 def test_a_files_text_and_wrong_options_stay_text(admin, query):
     csv.writer(table := io.StringIO()).writerows([["date", "model", HARMFUL], [WHEN, HARMFUL, "x"]])
     page = Page(admin, send(admin, table.getvalue(), "<b>.csv").url + query)

@@ -9,7 +9,7 @@ from usage.files import Row
 from usage.files.dates import read_time
 from usage.ledger.entry import Entry
 from usage.ledger.identity import is_unique
-from usage.metering.formats.fields import label, part
+from usage.metering.formats.fields import part
 from usage.metering.tiers import BATCH
 from usage.models.calls import Source
 from usage.sources.exports.base import EntryExport, Json, NotUnderstood, Skipped
@@ -73,9 +73,8 @@ def _body(line: Json) -> Json:
     response, result = part(line, "response"), part(line, "result")
     if response.get("status_code") in (200, "200"):
         return part(response, "body")
-    if label(result, "type") == "succeeded":
-        return part(result, "message")
-    return {}
+    # Only a result that succeeded has one.
+    return part(result, "message")
 
 
 def _stated_time(body: Json) -> object:

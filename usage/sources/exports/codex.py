@@ -8,6 +8,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from usage import values
+from usage.errors import BadInput
 from usage.files import InputFile
 from usage.ledger.entry import Entry
 from usage.metering.counts import Counts, Reading
@@ -30,6 +31,9 @@ class Tokens(NamedTuple):
 
     @classmethod
     def of(cls, usage: Json) -> "Tokens":
+        for key in ("input_tokens", "output_tokens"):
+            if usage and usage.get(key) is None:
+                raise BadInput("is required", key)
         return cls(*(first(usage, key) for key in _KEYS))
 
     def plus(self, more: "Tokens") -> "Tokens":

@@ -40,7 +40,9 @@ class CursorUsage(TableExport):
     def read(self, row: Row) -> Entry:
         fields = row.checked()
         called_at, counts = self.time_of(fields, "Date"), _counts(fields)
-        model, kind = usable_name(fields.get("Model")), usable_name(fields.get("Kind"))
+        model, kind = usable_name(fields.get("Model")), " ".join(usable_name(fields.get("Kind")).split())
+        if not kind:
+            self.doubts["Rows with no Kind, which may be failures that Cursor did not charge for"] += 1
         entry = Entry(
             called_at,
             Source.CURSOR.value,

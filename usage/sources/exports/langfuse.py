@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from decimal import Decimal
+from itertools import islice
 
 from usage import exactjson, values
 from usage.errors import BadInput
@@ -14,12 +14,22 @@ from usage.ledger.stored_reports import stored_reports
 from usage.metering.formats.fields import part, parts
 from usage.models import LangfuseProject
 from usage.models.calls import Source
-from usage.sources.exports.base import Export, ImportOptions, Json, NotUnderstood, Skipped, has_keys, mark_as_imported
+from usage.sources.exports.base import (
+    Export,
+    ImportOptions,
+    Json,
+    NotUnderstood,
+    Skipped,
+    has_keys,
+    listed,
+    mark_as_imported,
+)
 from usage.sources.ingest import IngestReply, Rejection
 from usage.sources.langfuse import storing
 from usage.sources.langfuse.rows import Traced, is_call, traced_from
 from usage.sources.langfuse.unnamed_project import UNNAMED, stored_under_a_project
 
+_SAMPLED_ROWS = 200
 # A cell of these that is not JSON must not cost us the call.
 _LOOSE_OBJECTS = ("metadata", "modelParameters", "tags", "traceTags")
 _OBJECTS = ("usageDetails", "costDetails", "usage")
@@ -64,9 +74,10 @@ class LangfuseExport(Export[Traced]):
         return any(has_keys(sample, name) for name in ("usageDetails", "parentObservationId", "level"))
 
     def check(self) -> None:
-        row = next(self.rows(), None)
-        if row and row.fields and not {"usageDetails", "usage"} & (self.file.header or row.fields.keys()):
-            found = ", ".join(self.file.headings or row.fields)
+        calls = [row.fields for row in islice(self.rows(), _SAMPLED_ROWS) if row.fields and is_call(row.fields)]
+        names = self.file.header.union(*calls)
+        if calls and names.isdisjoint(("usageDetails", "usage")):
+            found = listed(self.file.headings or calls[0])
             raise NotUnderstood(
                 f"The file looks like {self.title}, but has no usageDetails, which holds the counts. It has {found}. "
                 "Export the observations again with all their columns, or use the Langfuse sync."
@@ -124,14 +135,10 @@ def _as_the_api_gives(fields: Json) -> Json:
     row["tags"] = row.get("tags") or row.get("traceTags")
     # An export gives 0 where Langfuse has no price, which does not mean that the call was free.
     costs = part(row, "costDetails")
-    if not any(_amount(cost) for cost in costs.values()):
-        total = _amount(row.get("totalCost") or row.get("calculatedTotalCost"))
+    if not any(values.optional("costDetails", values.money, cost) for cost in costs.values()):
+        total = values.optional("totalCost", values.money, row.get("totalCost") or row.get("calculatedTotalCost"))
         row["costDetails"] = {"total": total} if total else {}
     return row
-
-
-def _amount(cost: object) -> Decimal | None:
-    return values.optional("totalCost", values.money, cost)
 
 
 def _what_is_new(calls: Sequence[Traced]) -> list[Traced]:

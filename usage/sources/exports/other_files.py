@@ -11,6 +11,9 @@ _BILL = "The file is {console}'s cost export, which holds daily sums and no call
 _LITELLM_SUMS = (
     "The file holds LiteLLM's daily sums and no calls. Ask /spend/logs with summarize=false, or /spend/logs/v2."
 )
+_LANGFUSE_TRACES = (
+    "The file holds Langfuse's traces, which are sums of their calls. Export the observations or events instead."
+)
 
 # The columns that tell each, and what to say.
 _KINDS = (
@@ -21,6 +24,7 @@ _KINDS = (
     (("amount_value", "amount_currency"), _BILL.format(console="OpenAI")),
     (("usage_date_utc", "cost_usd"), _BILL.format(console="Anthropic")),
     (("startTime", "spend", "users", "models"), _LITELLM_SUMS),
+    (("timestamp", "bookmarked", "public"), _LANGFUSE_TRACES),
 )
 
 
