@@ -222,3 +222,12 @@ def test_a_summary_may_be_in_snake_case_with_names_for_sections():
     store(call("a", payload_summary=summary))
     stored = only("payload_summary")[0]
     assert (stored["largestFieldChars"], stored["sections"][1]) == (45000, {"name": "deal_data"})
+
+
+@pytest.mark.parametrize("api_first", [True, False])
+def test_a_call_that_is_named_by_its_responses_id_joins_on_it(api_first):
+    steps = [lambda: store(call(RESPONSE, userId="u-1")), lambda: report("otlp", SPAN, skillId="service")]
+    for step in steps if api_first else steps[::-1]:
+        step()
+    report("litellm", "logged")
+    assert only("user_id", "skill_id", "response_id") == ("u-1", "service", RESPONSE)

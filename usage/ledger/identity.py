@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 from usage import exactjson
 from usage.ledger.entry import Entry
-from usage.models.calls import Status, own_run_id
+from usage.models.calls import Source, Status, own_run_id
 
 ADVISOR_SUFFIX = "#advisor-"
 SHORT_ID_MARK = "~"
+RESPONSE_PREFIXES = ("chatcmpl-", "resp_", "msg_", "gen-")
+"""A call whose own id is plainly a provider's is known by it. Release 0.1 kept a response's id nowhere else."""
 
 _PREFIX = re.compile(r"[A-Za-z]+[-_]")
 _SHORTEST = 12
@@ -28,10 +30,13 @@ def is_unique(provider_id: str) -> bool:
 
 def shared_ids(entry: Entry) -> list[str]:
     """The ids by which another source may know this call."""
+    response_id = entry.response_id
+    if not response_id and entry.external_id.startswith(RESPONSE_PREFIXES) and entry.source == Source.API:
+        response_id = entry.external_id
     # A cache hit replays the response of the call that it saves, id and all.
-    if not (entry.response_id or entry.alternate_id) or entry.status == Status.CACHE_HIT:
+    if not (response_id or entry.alternate_id) or entry.status == Status.CACHE_HIT:
         return []
-    return [each for each in (entry.response_id, entry.alternate_id) if is_unique(each)]
+    return [each for each in (response_id, entry.alternate_id) if is_unique(each)]
 
 
 def stands_in_for_short_id(entry: Entry) -> bool:

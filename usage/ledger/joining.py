@@ -13,9 +13,25 @@ from usage.ledger.identity import shared_ids
 from usage.ledger.rollups import id_array
 from usage.ledger.sightings import forget_sightings, save_sightings, sightings_of
 from usage.ledger.table import PAIRS, Table, pairs, read_entries, register
+from usage.models.calls import Source
 from usage.prices.store import current_book
 
 SharedId = tuple[int, str]
+
+
+def _look_ups(condition: str) -> list[str]:
+    return [
+        f"SELECT id FROM usage_call WHERE tenant_id = shared.tenant AND {condition}",
+        f"SELECT call_id FROM usage_sighting WHERE tenant_id = shared.tenant AND {condition}",
+    ]
+
+
+_ELSEWHERE = "source <> (SELECT source FROM batch)"
+_BY_SHARED_ID = [
+    *_look_ups(f"response_id = shared.id AND response_id <> '' AND {_ELSEWHERE}"),
+    *_look_ups(f"alternate_id = shared.id AND alternate_id <> '' AND {_ELSEWHERE}"),
+]
+_BY_OWN_ID = _look_ups(f"source = '{Source.API}' AND external_id = shared.id")
 
 
 @dataclass(eq=False)
@@ -116,17 +132,12 @@ def calls_sharing_ids(entries: Sequence[Entry]) -> set[int]:
     ids = _ids_of(entries)
     if not ids:
         return set()
-    # OFFSET keeps it one look-up an id, whatever the statistics say.
-    look_ups = " UNION ALL ".join(
-        f"SELECT {call_id} FROM {table} WHERE tenant_id = shared.tenant AND {column} = shared.id AND {column} <> '' "
-        "AND source <> (SELECT source FROM batch)"
-        for table, call_id in (("usage_call", "id"), ("usage_sighting", "call_id"))
-        for column in ("response_id", "alternate_id")
-    )
+    look_ups = _BY_SHARED_ID if entries[0].source == Source.API else _BY_SHARED_ID + _BY_OWN_ID
     with connection.cursor() as cursor:
+        # OFFSET keeps it one look-up an id, whatever the statistics say.
         cursor.execute(
-            f"WITH batch AS (SELECT %s::text AS source) "
-            f"SELECT found.* FROM {PAIRS} shared (tenant, id), LATERAL ({look_ups} OFFSET 0) found",
+            f"WITH batch AS (SELECT %s::text AS source) SELECT found.* "
+            f"FROM {PAIRS} shared (tenant, id), LATERAL ({' UNION ALL '.join(look_ups)} OFFSET 0) found",
             [entries[0].source, *pairs(ids)],
         )
         return {row[0] for row in cursor.fetchall()}
