@@ -72,12 +72,13 @@ def _culprits(tenant: Tenant, spend: dict[date, Decimal], day: date, limit: Deci
 
 def _check_cases(tenant: Tenant, now: datetime, least: Decimal) -> None:
     cases = Case.objects.filter(tenant=tenant)
-    dearest = list(cases.filter(cost_usd__gt=least, ended_at__gte=now - NEWS).order_by("-cost_usd")[:MOST_CASES_TOLD])
-    if not dearest:
+    active = cases.filter(cost_usd__gt=least, ended_at__gte=now - NEWS)
+    most_expensive = list(active.order_by("-cost_usd")[:MOST_CASES_TOLD])
+    if not most_expensive:
         return
     recent = cases.filter(cost_usd__gt=0, ended_at__gte=now - ONE_DAY * HISTORY_DAYS).order_by("-id")
     baseline = case_baseline(list(recent.values_list("cost_usd", flat=True)[:CASES_COMPARED]))
-    for case in dearest:
+    for case in most_expensive:
         if baseline and case.cost_usd > baseline.limit(least):
             message = (
                 f"Case {case} of tenant {tenant} has cost {dollars(case.cost_usd)}, "
