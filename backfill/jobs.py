@@ -11,7 +11,7 @@ from backfill.models import UNDO, Backfill
 from backfill.operations import Operation
 from backfill.outcome import Outcome
 from backfill.planning import plan
-from backfill.rewrites.base import Rewrite
+from backfill.rewrites.base import Rewrite, calls_and_cost
 from backfill.rewrites.effect import Effect, Summary, added_up
 from backfill.rewrites.kinds import REWRITES, rewrite_of
 from backfill.scope import Scope
@@ -129,7 +129,10 @@ def _end_rewrite(backfill: Backfill, *, complete: bool) -> Summary:
         effect = added_up([effect, rewrite.conclude(backfill.pk)])
     Backfill.objects.filter(pk=backfill.pk).update(secrets=None)
     # The warnings name keys and channels, which not everyone who may read a job may see.
-    return rewrite.summary(effect, [], backfill.pk)
+    summary = rewrite.summary(effect, [], backfill.pk)
+    if not complete:
+        summary.message = f"It did not finish, and has dealt with {calls_and_cost(effect)}."
+    return summary
 
 
 @transaction.atomic

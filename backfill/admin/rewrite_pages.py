@@ -22,7 +22,7 @@ _RECENT_JOBS = 10
 
 
 def rewrite_page(request: HttpRequest, form_class: type[RewriteForm]) -> HttpResponse:
-    form = form_class(request.POST or request.GET or None)
+    form = _form(request, form_class)
     context = {"form": form, "description": form.kind.description, "may_change": True}
     try:
         if form.is_valid():
@@ -36,6 +36,16 @@ def rewrite_page(request: HttpRequest, form_class: type[RewriteForm]) -> HttpRes
     recent = Backfill.objects.filter(job__kind__in=REWRITES).select_related("job").order_by("-pk")
     context["recent"] = recent[:_RECENT_JOBS]
     return render_page(request, "backfill/rewrite.html", form.kind.title, context, status=400 if form.errors else 200)
+
+
+def _form(request: HttpRequest, form_class: type[RewriteForm]) -> RewriteForm:
+    """A link that gives only some of the fields fills those in, and is no error."""
+    required = {name for name, field in form_class.base_fields.items() if field.required}
+    if request.POST or required.issubset(request.GET):
+        return form_class(request.POST or request.GET)
+    form = form_class()
+    form.initial = request.GET.dict()
+    return form
 
 
 def _start(request: HttpRequest, rewrite: Rewrite) -> Backfill | None:
@@ -68,6 +78,6 @@ def rewrite_job_page(request: HttpRequest, backfill: Backfill) -> HttpResponse:
     return render_page(request, "backfill/rewrite_job.html", f"Job {backfill.pk}: {backfill}", context)
 
 
-for _form in FORMS:
-    _view = partial(rewrite_page, form_class=_form)
-    page(f"{_form.kind.page}/", name=_form.kind.page, permission=_form.kind.permission)(_view)
+for _form_class in FORMS:
+    _kind = _form_class.kind
+    page(f"{_kind.page}/", name=_kind.page, permission=_kind.permission)(partial(rewrite_page, form_class=_form_class))

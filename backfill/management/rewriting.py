@@ -9,7 +9,7 @@ from backfill.rewrites.base import Rewrite
 from backfill.rewrites.effect import SourceRow, Summary
 from backfill.worker import work_to_end
 from usage.errors import BadInput
-from usage.formatting import exact_dollars, grouped
+from usage.formatting import dollars, grouped
 from usage.management.base import LedgerCommand, printable
 
 
@@ -65,5 +65,5 @@ class RewriteCommand(LedgerCommand):
 
 
 def _cells(row: SourceRow) -> list[object]:
-    figures = [grouped(row.calls), grouped(row.unpriced_calls), exact_dollars(row.cost_usd)]
+    figures = [grouped(row.calls), grouped(row.unpriced_calls), dollars(row.cost_usd)]
     return [row.tenant, row.source, row.first_day, row.last_day, *figures]

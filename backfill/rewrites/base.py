@@ -8,11 +8,10 @@ from django.db import connection
 from django.db.models import QuerySet
 from msgspec.structs import asdict
 
-from backfill.outcome import counted
 from backfill.rewrites.effect import Effect, Summary, effect_on
 from usage import values
 from usage.errors import BadInput, shown
-from usage.formatting import exact_dollars
+from usage.formatting import counted, dollars
 from usage.ledger.rollups import id_array
 from usage.ledger.table import Table
 from usage.models import Call, FormerSlug, Tenant
@@ -105,7 +104,7 @@ def tenant_named(slug: str) -> Tenant:
 
 def calls_and_cost(effect: Effect) -> str:
     """Such as "3 calls ($0.12, and 1 unpriced)"."""
-    cost = exact_dollars(effect.cost_usd)
+    cost = dollars(effect.cost_usd)
     if effect.unpriced_calls:
         cost += f", and {effect.unpriced_calls:,} unpriced"
     return f"{counted(effect.calls, 'call')} ({cost})"

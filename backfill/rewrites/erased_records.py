@@ -51,8 +51,12 @@ def erase(mentions: Mentions, tenant: Tenant | None) -> None:
     for label, fields in REWORDED.items():
         for row in _mentioning(label, fields, mentions, tenant).iterator(100):
             _reword(row, fields, mentions)
+
+
+def delete_traces(mentions: Mentions) -> None:
+    """No change to the calls writes to these tables, and they are slow to search, so call it outside any lock."""
     for label, fields in DELETED.items():
-        _mentioning(label, fields, mentions, tenant).delete()
+        _mentioning(label, fields, mentions, None).delete()
     # A task's error is pickled, so only Python can read it.
     for task in Task.objects.filter(success=False).iterator(100):
         if mentions.without(str(task.result)) != str(task.result):

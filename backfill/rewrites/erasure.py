@@ -3,12 +3,12 @@
 from django.db.models import BooleanField, QuerySet
 from django.db.models.expressions import RawSQL
 
-from backfill.outcome import counted
 from backfill.rewrites import erased_records
 from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
 from backfill.rewrites.effect import Effect, effect_on
 from usage import values
 from usage.errors import BadInput
+from usage.formatting import counted
 from usage.ledger import erasing
 from usage.ledger.mentions import Mentions, is_ambiguous
 from usage.ledger.table import Table
@@ -65,8 +65,9 @@ class Erasure(Rewrite, frozen=True):
 
     def warnings(self) -> list[str]:
         warnings = [
-            "It cannot reach archives, backups, exported files, logs, alerts that have been sent, or the sources "
-            "themselves, such as Langfuse. PostgreSQL keeps old copies of rows on its disk until it reuses the space.",
+            "It cannot reach archives, backups, exported files, uploads that are yet to be imported, logs, alerts "
+            "that have been sent, or the sources themselves, such as Langfuse. PostgreSQL keeps old copies of rows on "
+            "its disk until it reuses the space.",
             "It removes this id, and not other facts about the person, such as an address in metadata.",
             "The user's own budgets are deleted. A call that is new or has changed, and names the user, is stored as "
             "it comes.",
@@ -82,6 +83,7 @@ class Erasure(Rewrite, frozen=True):
         return warnings
 
     def begin(self, job_id: int) -> None:
+        erased_records.delete_traces(self.mentions(job_id))
         recent.erase_user(self.mentions(job_id), self.tenant or None)
 
     def apply(self, table: Table, call_ids: list[int], job_id: int) -> Effect:

@@ -2,13 +2,13 @@
 
 from django.db.models import QuerySet
 
-from backfill.outcome import counted
 from backfill.rewrites import handover
 from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
 from backfill.rewrites.effect import Effect, effect_on
 from usage import values
 from usage.authorship import signed
 from usage.errors import BadInput
+from usage.formatting import counted
 from usage.ledger import merging
 from usage.ledger.horizon import first_kept_day
 from usage.ledger.table import Table, locked

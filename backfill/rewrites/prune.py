@@ -9,7 +9,7 @@ from backfill.rewrites.effect import Effect, effect_on
 from usage.errors import BadInput
 from usage.ledger import pruning
 from usage.ledger.table import Table
-from usage.models import Call, Tenant
+from usage.models import Call
 from usage.period import midnight, today
 
 
@@ -57,7 +57,7 @@ class Prune(Rewrite, frozen=True):
         return effect
 
     def conclude(self, job_id: int) -> Effect:
-        pruning.drop_leftovers(list(Tenant.objects.values_list("id", flat=True)))
+        pruning.drop_leftovers()
         return Effect()
 
     def message(self, effect: Effect, *, dry_run: bool) -> str:

@@ -4,10 +4,10 @@ from datetime import datetime
 
 from django.db.models import Exists, OuterRef, Q, QuerySet
 
-from backfill.outcome import counted
 from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
 from backfill.rewrites.effect import Effect, effect_on
 from usage.errors import BadInput, shown
+from usage.formatting import counted
 from usage.ledger.entry import Entry
 from usage.ledger.horizon import kept_calls, kept_from
 from usage.ledger.removing import remove_calls, withdraw_reports

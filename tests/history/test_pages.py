@@ -1,9 +1,10 @@
 import pytest
 from django.urls import reverse
 
+from backfill.rewrites.erasure import Erasure
 from tests.backfill.helpers import command, run_queued_tasks
 from tests.helpers import Api, call, store
-from tests.history.helpers import OLD, call_ids, report, tables_holding
+from tests.history.helpers import OLD, begin, call_ids, report, tables_holding
 from usage.models import Call, Job
 
 pytestmark = pytest.mark.usefixtures("priced")
@@ -85,3 +86,21 @@ def test_a_job_has_one_page_and_that_has_its_undo(admin_client, priced):
     page = admin_client.get(reverse("admin:usage_job_change", args=[job_id]), follow=True)
     assert page.redirect_chain == [(reverse("backfill-job", args=[job_id]), 302)]
     assert 'value="undo"' in page.text
+
+
+def test_a_tenants_page_leads_to_a_rename_after_which_old_links_still_work(admin_client, api):
+    store(call("a"))
+    address = "/admin/merge-tenants/?tenant=acme"
+    assert address in admin_client.get(reverse("admin:usage_tenant_change", args=[Call.objects.get().tenant_id])).text
+    assert 'value="acme" selected' in admin_client.get(address).text
+    fields = {"tenant": "acme", "into": "acme-corp"}
+    assert "Renamed" in apply(admin_client, admin_client.get("/admin/merge-tenants/", fields), **fields).text
+    assert admin_client.get("/admin/", {"tenant": "acme"}).context["selection"].tenant.slug == "acme-corp"
+    assert "is now 'acme-corp'" in api.get("/api/workspaces/acme/token-usage/summary").body["detail"]
+
+
+def test_a_job_that_was_stopped_does_not_claim_to_have_done_it_all(admin_client):
+    store(*(call(id, userId="alice") for id in "abc"))
+    address = reverse("backfill-job", args=[begin(Erasure.of("alice")).pk])
+    page = admin_client.post(address, {"do": "stop"}, follow=True)
+    assert "It did not finish, and has dealt with 2 calls ($0.008)." in page.text

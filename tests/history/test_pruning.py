@@ -86,6 +86,15 @@ def test_repair_and_repricing_leave_pruned_days_alone_even_half_way(history):
     assert_ledger_agrees()
 
 
+def test_a_run_whose_last_calls_were_deleted_goes_at_the_next_pruning_and_still_counts_on_its_day(history):
+    command("prune", "--before", CUT, "--apply")
+    command("delete_calls", "--tenant", "acme", "--apply")
+    before = daily_totals()
+    assert Run.objects.get().run_id == Case.objects.get().case_id == "long"
+    command("prune", "--before", CUT, "--apply")
+    assert (Run.objects.count(), Case.objects.count(), daily_totals()) == (0, 0, before)
+
+
 def test_an_earlier_day_does_not_reopen_what_was_pruned(history):
     for day in (CUT, "2026-01-01"):
         command("prune", "--before", day, "--apply")
@@ -99,12 +108,13 @@ def test_statements_keep_their_figures(history, api):
     assert before["costUsd"] > 1
 
 
-def test_a_report_that_needs_the_calls_says_from_which_day_it_has_them(history, api):
+def test_a_report_that_needs_the_calls_says_from_which_day_it_has_them(history, api, admin_client):
     command("prune", "--before", CUT, "--apply")
 
     def warns(path, **query):
         return "kept from 2026-11-01" in " ".join(api.get(path, **query).body.get("warnings", ()))
 
+    assert "kept from 2026-11-01" in admin_client.get("/admin/usage/call/").text
     assert warns("/api/calls")
     assert warns("/api/reports/spend", groupBy="hour", period="2026-10")
     assert not warns("/api/reports/spend", groupBy="hour", period="2026-11")

@@ -70,6 +70,8 @@ class ApiView(APIView):
         """Another's tenant is not found, exactly as one that does not exist."""
         bound = self.bound_tenant
         found = bound if bound else Tenant.objects.filter(slug=slug).first()
+        if found is None and (present := Tenant.objects.filter(former_slugs=slug).first()):
+            raise NotFound(f"The tenant {shown(slug)} is now {shown(present.slug)}.")
         # An app keeps its key and its slug when its tenant is merged into another.
         if found is None or (found.slug != slug and slug not in slugs_of(found.slug)):
             raise NotFound(f"There is no tenant {shown(slug)}.")

@@ -1,8 +1,10 @@
 """Taking a user's id out of calls and totals. Every figure stays, under no user."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from django.db import connection
+from django.db.models import BooleanField
+from django.db.models.expressions import RawSQL
 
 from usage import exactjson
 from usage.ledger.entry import Entry
@@ -22,6 +24,7 @@ from usage.ledger.rollups import (
 )
 from usage.ledger.sightings import forget_sightings, save_sightings, sightings_of
 from usage.ledger.table import Table, locked, read_entries
+from usage.models import Case, DailyRuns, DailyTagSpend
 from usage.models.calls import own_run_id
 from usage.tags import decoded_tags, usable_tags
 
@@ -91,50 +94,51 @@ def _erase(entry: Entry, mentions: Mentions) -> None:
             setattr(entry, column, exactjson.dumps(mentions.texts_without(exactjson.loads(text))))
 
 
+class _Renaming(NamedTuple):
+    rollup: Rollup
+    tenant_id: int
+    column: str
+    old: str
+    new: str
+
+
 def erase_from_leftovers(mentions: Mentions, tenant_ids: list[int]) -> None:
     """Erase from the totals that have outlived their calls. All the others follow the calls."""
-    pruned = _tenants_with_leftovers(tenant_ids)
-    with locked(pruned), connection.cursor() as cursor:
-        for tenant_id in pruned:
-            for rollup in (DAILY_USERS, KEPT_ESTIMATES):
-                move_leftovers(rollup, tenant_id, "user_id", mentions.user, "", only_pruned=True)
-        cursor.execute(
-            f"UPDATE usage_case total SET user_id = '' WHERE {_leftovers(CASES)} AND user_id = %s",
-            [id_array(tenant_ids), mentions.user],
-        )
-        for row_id, key, value in _mentioning(
-            DAILY_TAGS, "id, key, value", "key || ' ' || value", mentions, tenant_ids
-        ):
-            if mentions.is_in_tag(key, value):
-                cursor.execute("DELETE FROM usage_dailytagspend WHERE id = %s", [row_id])
-        for rollup, column in _NAMES_IN_TOTALS:
-            for tenant_id, name in _mentioning(rollup, f"tenant_id, {column}", column, mentions, tenant_ids):
-                move_leftovers(rollup, tenant_id, column, name, mentions.without(name), only_pruned=True)
-        found, parameters = mentions.found_in("skill_id")
-        cursor.execute(
-            f"DELETE FROM usage_dailyruns WHERE tenant_id = ANY(%s::int[]) AND runs = 0 AND {found}",
-            [id_array(tenant_ids), *parameters],
-        )
+    # Years of totals take a while to search, so the tenants are locked only afterwards.
+    renamings = _renamings(mentions, tenant_ids)
+    cases = _leftovers(CASES, "id", ("user_id = %s", [mentions.user]), tenant_ids)
+    tags = []
+    naming_tags = mentions.found_in("(key || ' ' || value)")
+    for tenant_id, row_id, key, value in _leftovers(DAILY_TAGS, "id, key, value", naming_tags, tenant_ids):
+        if mentions.is_in_tag(key, value):
+            tags.append((tenant_id, row_id))
+    touched = {renaming.tenant_id for renaming in renamings} | {tenant_id for tenant_id, _ in (*cases, *tags)}
+    with locked(touched):
+        Case.objects.filter(id__in=[row_id for _, row_id in cases]).update(user_id="")
+        DailyTagSpend.objects.filter(id__in=[row_id for _, row_id in tags]).delete()
+        for renaming in renamings:
+            move_leftovers(*renaming, only_pruned=True)
+        naming_skills = RawSQL(*mentions.found_in("skill_id"), BooleanField())
+        DailyRuns.objects.filter(naming_skills, tenant_id__in=tenant_ids, runs=0).delete()
 
 
-def _tenants_with_leftovers(tenant_ids: list[int]) -> list[int]:
+def _renamings(mentions: Mentions, tenant_ids: list[int]) -> list[_Renaming]:
+    renamings = []
+    for rollup in (DAILY_USERS, KEPT_ESTIMATES):
+        for tenant_id, user in _leftovers(rollup, "user_id", ("user_id = %s", [mentions.user]), tenant_ids):
+            renamings.append(_Renaming(rollup, tenant_id, "user_id", user, ""))
+    for rollup, column in _NAMES_IN_TOTALS:
+        for tenant_id, name in _leftovers(rollup, column, mentions.found_in(column), tenant_ids):
+            renamings.append(_Renaming(rollup, tenant_id, column, name, mentions.without(name)))
+    return renamings
+
+
+def _leftovers(rollup: Rollup, columns: str, condition: tuple[str, list[str]], tenant_ids: list[int]) -> list[Any]:
+    """The tenant and these columns, of the rows that have lost calls to pruning and meet the condition."""
     with connection.cursor() as cursor:
         cursor.execute(
-            f"SELECT DISTINCT tenant_id FROM usage_dailytotal total WHERE {_leftovers(DAILY_SPEND)}",
-            [id_array(tenant_ids)],
-        )
-        return [row[0] for row in cursor.fetchall()]
-
-
-def _leftovers(rollup: Rollup) -> str:
-    return f"tenant_id = ANY(%s::int[]) AND NOT {rollup.is_whole('total')}"
-
-
-def _mentioning(rollup: Rollup, columns: str, text: str, mentions: Mentions, tenant_ids: list[int]) -> list[Any]:
-    found, parameters = mentions.found_in(f"({text})")
-    with connection.cursor() as cursor:
-        cursor.execute(
-            f"SELECT DISTINCT {columns} FROM {rollup.table} total WHERE {_leftovers(rollup)} AND {found}",
-            [id_array(tenant_ids), *parameters],
+            f"SELECT DISTINCT tenant_id, {columns} FROM {rollup.table} total "
+            f"WHERE tenant_id = ANY(%s::int[]) AND NOT {rollup.is_whole('total')} AND {condition[0]}",
+            [id_array(tenant_ids), *condition[1]],
         )
         return cursor.fetchall()

@@ -34,15 +34,21 @@ def prune(call_ids: Collection[int]) -> None:
         cursor.execute("DELETE FROM usage_sighting WHERE call_id = ANY(%s::bigint[])", [ids])
         cursor.execute("DELETE FROM usage_call WHERE id = ANY(%s::bigint[])", [ids])
         for rollup, row_ids in touched:
-            _drop_empty(cursor, rollup, "total.id = ANY(%s::bigint[])", row_ids)
+            _drop_empty(cursor, rollup, row_ids)
 
 
-def drop_leftovers(tenant_ids: Collection[int]) -> None:
+def drop_leftovers() -> None:
     """Delete the runs and cases that lost some calls to an earlier pruning, and the rest in another way."""
-    with locked(tenant_ids), connection.cursor() as cursor:
+    with connection.cursor() as cursor:
+        # There are seldom any, so nobody is kept waiting for the search.
+        found = []
         for rollup in _LIFELONG:
-            chosen = f"total.tenant_id = ANY(%s::int[]) AND NOT {rollup.is_whole('total')}"
-            _drop_empty(cursor, rollup, chosen, id_array(tenant_ids))
+            chosen = f"NOT {rollup.is_whole('total')} AND {_has_no_calls(rollup)}"
+            cursor.execute(f"SELECT id, tenant_id FROM {rollup.table} total WHERE {chosen}")
+            found.append((rollup, dict(cursor.fetchall())))
+        with locked({tenant_id for _, tenants in found for tenant_id in tenants.values()}):
+            for rollup, tenants in found:
+                _drop_empty(cursor, rollup, id_array(tenants))
 
 
 def _rows_counting(cursor: CursorWrapper, rollup: Rollup, call_ids: str) -> str:
@@ -58,10 +64,13 @@ def _rows_counting(cursor: CursorWrapper, rollup: Rollup, call_ids: str) -> str:
     return id_array(row[0] for row in cursor.fetchall())
 
 
-def _drop_empty(cursor: CursorWrapper, rollup: Rollup, chosen: str, ids: str) -> None:
+def _has_no_calls(rollup: Rollup) -> str:
     # OFFSET keeps it one look-up a row, whatever the statistics say.
-    calls = f"SELECT FROM usage_call WHERE {rollup.counted_in('total')} OFFSET 0"
-    statement = f"DELETE FROM {rollup.table} total WHERE {chosen} AND NOT EXISTS ({calls})"
+    return f"NOT EXISTS (SELECT FROM usage_call WHERE {rollup.counted_in('total')} OFFSET 0)"
+
+
+def _drop_empty(cursor: CursorWrapper, rollup: Rollup, ids: str) -> None:
+    statement = f"DELETE FROM {rollup.table} total WHERE total.id = ANY(%s::bigint[]) AND {_has_no_calls(rollup)}"
     if rollup is RUNS:
         # A trigger takes a deleted run out of its day's count, which must stay.
         put_back = DAILY_RUNS.absorb(DAILY_RUNS.select("true", source="gone"))

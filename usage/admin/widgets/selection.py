@@ -15,8 +15,11 @@ PARAMETERS = ("tenant", "period", "from", "to")
 
 def chosen_tenant(request: HttpRequest) -> Tenant | None:
     slug = request.GET.get("tenant")
-    tenant = Tenant.objects.filter(slug=slug).first() if slug else None
-    if slug and tenant is None:
+    if not slug:
+        return None
+    # Old alerts and bookmarks still name a tenant that has been merged or renamed.
+    tenant = Tenant.objects.filter(slug=slug).first() or Tenant.objects.filter(former_slugs=slug).first()
+    if tenant is None:
         raise BadInput(f"There is no tenant {shown(slug)}.")
     return tenant
 
