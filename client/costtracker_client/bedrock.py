@@ -16,7 +16,7 @@ from costtracker_client.bodies import Frames, finish_with, json_object
 from costtracker_client.exchange import Wrapping, start_attempt
 from costtracker_client.logs import harmless
 from costtracker_client.patches import patches
-from costtracker_client.responses import BEDROCK_METRICS
+from costtracker_client.responses import body_part, response_id
 from costtracker_client.retries import request_in
 from costtracker_client.routes import Route, route_at
 from costtracker_client.streams import Ending
@@ -25,12 +25,6 @@ from costtracker_client.tails import passed_on
 ENDPOINT = "botocore.endpoint"
 
 _SERVICE = "bedrock-runtime"
-_COUNT_HEADERS = {
-    "inputTokenCount": "x-amzn-bedrock-input-token-count",
-    "outputTokenCount": "x-amzn-bedrock-output-token-count",
-    "cacheReadInputTokenCount": "x-amzn-bedrock-cache-read-input-token-count",
-    "cacheWriteInputTokenCount": "x-amzn-bedrock-cache-write-input-token-count",
-}
 
 
 def is_client(client: Any) -> bool:
@@ -96,29 +90,30 @@ def _observe(attempt: Attempt, operation: Any, http: Any, parsed: dict[str, Any]
     if http.status_code >= 300:
         attempt.finish(ERROR, f"HTTP {http.status_code}")
         return
-    # Converse has no id of its own, and this is the one in Bedrock's logs.
-    attempt.identify(http.headers.get("x-amzn-requestid"))
+    headers = {"ResponseMetadata": parsed["ResponseMetadata"], "serviceTier": parsed.get("serviceTier")}
+    headers["performanceConfig"] = {"latency": parsed.get("performanceConfigLatency")}
+    attempt.identify(response_id(headers))
     if operation.has_event_stream_output:
         events = parsed.get("stream") or parsed["body"]
-        events._raw_stream = _RawEvents(events._raw_stream, Frames(attempt))
+        frames = Frames(attempt)
+        frames.see(headers | {"ResponseMetadata": None}, "headers")
+        events._raw_stream = _RawEvents(events._raw_stream, frames)
     elif operation.has_streaming_output:
-        _read_body(attempt, parsed["body"], http.headers)
+        _read_body(attempt, parsed["body"], headers)
     else:
         finish_with(attempt, parsed)
 
 
-def _read_body(attempt: Attempt, body: Any, headers: Any) -> None:
+def _read_body(attempt: Attempt, body: Any, headers: dict[str, Any]) -> None:
     """InvokeModel's body is read at once, since the app may never read it. The app then reads our copy."""
-    counts = {name: int(headers[header]) for name, header in _COUNT_HEADERS.items() if header in headers}
-    metrics = {BEDROCK_METRICS: counts} if counts else {}
     try:
         content = body._raw_stream.read()
     except Exception as error:
         copy: io.BytesIO = _BrokenBody(error)
-        attempt.fail(error, response=metrics or None)
+        attempt.fail(error, response=body_part(headers))
     else:
         copy = io.BytesIO(content)
-        finish_with(attempt, json_object(content) | metrics)
+        finish_with(attempt, headers | json_object(content))
     body._raw_stream = HTTPResponse(copy, preload_content=False)
     body.set_socket_timeout = lambda timeout: None
 

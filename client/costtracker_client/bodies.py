@@ -1,6 +1,5 @@
 """Reading the body of a response, in each form that it comes in, and recording the attempt when it ends."""
 
-import base64
 import json
 import re
 import struct
@@ -9,7 +8,8 @@ from typing import Any
 from costtracker_client.attempt import ABORTED, ERROR, OK, Attempt
 from costtracker_client.logs import harmless
 from costtracker_client.payload import text_of
-from costtracker_client.responses import BEDROCK_METRICS, Part, body_part, has_usage, response_id
+from costtracker_client.responses import Part, bedrock_chunk, body_part, response_id
+from costtracker_client.usage_objects import BEDROCK_METRICS, has_usage
 
 _EVENT_END = re.compile(rb"\r\n\r\n|\n\n|\r\r")
 _NULL_USAGE = re.compile(rb', ?"usage": ?null(?=[,}])')
@@ -208,8 +208,9 @@ class Frames(Stream):
         kind = _header(headers, b":event-type")
         if _header(headers, b":message-type") in ("exception", "error"):
             self._conclude(ERROR)
+            self.end(ERROR)
         elif kind == "chunk":
-            self.see(json_object(base64.b64decode(payload["bytes"])))
+            self.see(bedrock_chunk(payload))
         elif kind == "metadata":
             self.see({"metadata": payload}, kind)
             self._conclude(OK)

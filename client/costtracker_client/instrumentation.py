@@ -18,6 +18,7 @@ def _follow_langchain(module: ModuleType) -> None:
 _watcher = ImportWatcher(
     {
         "openai._base_client": harmless(stainless.instrument),
+        "openai": harmless(stainless.instrument_module_client),
         "anthropic._base_client": harmless(stainless.instrument),
         gemini.API_CLIENT: harmless(gemini.patch_requests),
         gemini.INTERACTIONS: harmless(gemini.patch_interactions),

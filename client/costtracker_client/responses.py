@@ -4,41 +4,51 @@ Every number of a usage object is let through, whatever its name. Text is let th
 provider adds to its responses stays in the app.
 """
 
-import math
-import re
+import base64
+import json
 from collections.abc import Callable
-from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
+from costtracker_client.usage_objects import BEDROCK_METRICS, IDENTIFIER, field_of, numbers_in, snake_case, total_tokens
+
+__all__ = [
+    "Part",
+    "answering_model",
+    "bedrock_chunk",
+    "body_part",
+    "plain",
+    "response_id",
+    "total_tokens",
+    "usage_part",
+]
+
 Part = dict[str, Any]
 
-BEDROCK_METRICS = "amazon-bedrock-invocationMetrics"
 
-_WORD_START = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
-_IDENTIFIER = re.compile(r"[A-Za-z0-9_.:/@+=\[\]-]{1,200}")
-_NUMBER = re.compile(r"-?\d{1,30}(\.\d{1,30})?([eE][+-]?\d{1,3})?")
 # Where stream events and wrappers hold the part that has the usage.
 _ENVELOPES = frozenset(
     {"message", "response", "delta", "x_groq", "body", "kwargs", "data", "response_metadata"}
-    | {"result", "interaction", "session"}
+    | {"result", "interaction", "session", "model_output"}
 )
 _NAMES = frozenset({"model", "model_version", "model_name", "model_id", "service_tier"})
-# Besides any key with "usage" in it.
+# Besides any key with "usage" in it, and any that ends in "count" or "tokens".
 _COUNTS = frozenset(
-    {"meta", "request_counts", "statistics", "performance_config", BEDROCK_METRICS}
-    | {"prompt_eval_count", "eval_count", "prompt_token_count", "generation_token_count"}
-    | {"input_text_token_count", "token_count", "duration"}
-)
-# The only text that a usage object may keep.
-_LABELS = frozenset(
-    {"model", "type", "service_tier", "traffic_type", "speed", "modality", "ttl"}
-    | {"inference_geo", "search_context_size", "latency"}
+    {"meta", "request_counts", "statistics", "performance_config", "duration", "invocation_metrics", BEDROCK_METRICS}
 )
 _TELLING_KINDS = (
     *("message_start", "message_delta", "response.done", "response.completed", "interaction.completed"),
+    *("response.incomplete", "interaction.complete", "step.stop", "finish-step"),
     *("conversation.item.input_audio_transcription.completed", "batch"),
 )
+_BATCH_LINE_KEYS = frozenset({"custom_id", "customId", "recordId"})
+_BEDROCK_HEADERS = {
+    "x-amzn-bedrock-input-token-count": "input_token_count",
+    "x-amzn-bedrock-output-token-count": "output_token_count",
+    "x-amzn-bedrock-cache-read-input-token-count": "cache_read_input_token_count",
+    "x-amzn-bedrock-cache-write-input-token-count": "cache_write_input_token_count",
+}
+_BEDROCK_METADATA = ("usage", "service_tier", "performance_config", "trace")
 _PAID_TOOLS = ("web_search_call", "file_search_call", "image_generation_call")
 
 
@@ -73,21 +83,37 @@ def body_part(body: object) -> Part:
         part = read(key, value)
         if part or part == 0:
             kept[key] = part
-    # Blank, these still tell a batch's line and a transcription from other responses.
-    if kept and "custom_id" in body:
+    if kept and _is_batch_line(body):
         kept["custom_id"] = ""
-    if "duration" in kept and "text" in body:
-        kept["text"] = ""
+    if "chunk" in body:
+        kept |= body_part(bedrock_chunk(body["chunk"]))
+    if "ResponseMetadata" in body and (counts := _bedrock_counts(body["ResponseMetadata"])):
+        kept[BEDROCK_METRICS] = counts
     return kept
 
 
-def has_usage(part: object) -> bool:
-    """Whether a part has any count, and not just names."""
-    if isinstance(part, list):
-        return any(has_usage(item) for item in part)
-    if isinstance(part, dict):
-        return any(has_usage(item) for item in part.values())
-    return isinstance(part, int | float | Decimal)
+def _is_batch_line(body: dict[str, Any]) -> bool:
+    if "key" in body or "processed_time" in body:
+        return bool(field_of(body.get("response"), "candidates"))
+    return not _BATCH_LINE_KEYS.isdisjoint(body)
+
+
+def bedrock_chunk(chunk: object) -> dict[str, Any]:
+    """InvokeModel streams each of the model's own events as bytes, which JSON holds in base64."""
+    content = field_of(chunk, "bytes")
+    try:
+        if isinstance(content, str) and not content.startswith("{"):
+            content = base64.b64decode(content)
+        event = json.loads(content)
+    except (TypeError, ValueError):
+        return {}
+    return event if isinstance(event, dict) else {}
+
+
+def _bedrock_counts(metadata: object) -> dict[str, int]:
+    """Whatever a model's own body says, Bedrock counts in the headers."""
+    headers = field_of(metadata, "httpheaders") or {}
+    return {name: int(headers[header]) for header, name in _BEDROCK_HEADERS.items() if header in headers}
 
 
 def response_id(response: object) -> str | None:
@@ -96,17 +122,20 @@ def response_id(response: object) -> str | None:
         return next(filter(None, map(response_id, response)), None)
     if not isinstance(response, dict):
         return None
-    for key in ("response_metadata", "message", "response", "body", "result", "interaction"):
+    for key in ("response_metadata", "message", "response", "body", "result", "interaction", "modelOutput"):
         if key in response and (inner := response_id(response[key])):
             return inner
-    if "custom_id" in response:
+    if "chunk" in response:
+        return response_id(bedrock_chunk(response["chunk"]))
+    if _is_batch_line(response):
         return None
     for key in ("responseId", "response_id", "id", "generation_id"):
         found = response.get(key)
         # LangChain makes up an id for a message that came without one.
-        if isinstance(found, str) and _IDENTIFIER.fullmatch(found) and not found.startswith(("lc_", "run-")):
+        if isinstance(found, str) and IDENTIFIER.fullmatch(found) and not found.startswith(("lc_", "run-")):
             return found
-    return None
+    # Converse has no id of its own, and this is the one in Bedrock's logs.
+    return field_of(response.get("ResponseMetadata"), "request_id")
 
 
 def answering_model(part: object) -> str | None:
@@ -123,20 +152,13 @@ def answering_model(part: object) -> str | None:
 
 
 @lru_cache(maxsize=1024)
-def _snake(spelling: object) -> str:
-    if spelling == BEDROCK_METRICS:
-        return BEDROCK_METRICS
-    # A key can be text too. The number under it is kept, so that the server knows of a count that it cannot place.
-    if not _IDENTIFIER.fullmatch(str(spelling)):
-        return "unnamed"
-    return _WORD_START.sub("_", str(spelling)).lower()
-
-
-@lru_cache(maxsize=1024)
 def _reader(spelling: object) -> tuple[str, Callable[[str, Any], object] | None]:
-    key = _snake(spelling)
+    key = snake_case(spelling)
     if key in _COUNTS or "usage" in key:
-        return key, _numbers
+        return key, numbers_in
+    # Ollama, Llama and Titan have no usage object. A response also repeats the request's `max_output_tokens`.
+    if key.endswith(("_count", "_tokens")) and not key.startswith("max_"):
+        return key, _count
     if key in _NAMES:
         return key, _name
     if key in _ENVELOPES:
@@ -144,28 +166,13 @@ def _reader(spelling: object) -> tuple[str, Callable[[str, Any], object] | None]
     return key, _READERS.get(key)
 
 
-def _numbers(key: str, value: object) -> object:
-    if type(value) is int:
-        return value
-    if isinstance(value, dict):
-        kept = {}
-        for spelling, item in value.items():
-            name = _snake(spelling)
-            if item is not None and (number := _numbers(name, item)) is not None:
-                kept[name] = kept.get(name) or number
-        return kept
-    if isinstance(value, list | tuple):
-        return [number for item in value if (number := _numbers(key, item)) is not None]
-    if isinstance(value, str):
-        allowed = _IDENTIFIER if key in _LABELS else _NUMBER
-        return value if allowed.fullmatch(value) else None
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, int | Decimal) else None
+def _count(key: str, value: object) -> object:
+    """A list of tokens would spell the text."""
+    return value if type(value) is int else None
 
 
 def _name(key: str, value: object) -> object:
-    return value if isinstance(value, str) else _numbers(key, value)
+    return value if isinstance(value, str) else numbers_in(key, value)
 
 
 def _envelope(key: str, value: object) -> Part:
@@ -178,9 +185,9 @@ def _kind(key: str, value: object) -> object:
 
 def _metadata(key: str, metadata: object) -> Part:
     """Bedrock's streams and Vertex's embeddings count here. Elsewhere `metadata` is the caller's own."""
-    if isinstance(_field(metadata, "usage"), dict):
-        return body_part({name: _field(metadata, name) for name in ("usage", "service_tier", "performance_config")})
-    characters = _field(metadata, "billable_character_count")
+    if isinstance(field_of(metadata, "usage"), dict):
+        return body_part({name: field_of(metadata, name) for name in _BEDROCK_METADATA})
+    characters = field_of(metadata, "billable_character_count")
     return {"billable_character_count": characters} if isinstance(characters, int) else {}
 
 
@@ -188,19 +195,26 @@ def _tool_calls(key: str, output: object) -> list[Part]:
     """OpenAI's Responses bill their built-in tools, but list them outside `usage`."""
     calls = []
     for item in output if isinstance(output, list) else ():
-        if _field(item, "type") in _PAID_TOOLS:
-            action = _numbers("type", _field(item.get("action"), "type"))
+        if field_of(item, "type") in _PAID_TOOLS:
+            action = numbers_in("type", field_of(item.get("action"), "type"))
             calls.append({"type": item["type"], "action": {"type": action}})
     return calls
 
 
 def _grounding(key: str, candidates: object) -> list[Part]:
     """Gemini bills by the number of its searches, so each query is sent blank."""
-    searches = []
+    grounded = []
     for candidate in candidates if isinstance(candidates, list) else ():
-        if queries := _field(_field(candidate, "grounding_metadata"), "web_search_queries"):
-            searches.append({"grounding_metadata": {"web_search_queries": [""] * len(queries)}})
-    return searches
+        grounding = field_of(candidate, "grounding_metadata")
+        kept: Part = {}
+        for name in ("web_search_queries", "image_search_queries"):
+            if queries := field_of(grounding, name):
+                kept[name] = [""] * len(queries)
+        if any(field_of(chunk, "maps") for chunk in field_of(grounding, "grounding_chunks") or ()):
+            kept["grounding_chunks"] = [{"maps": True}]
+        if kept:
+            grounded.append({"grounding_metadata": kept})
+    return grounded
 
 
 def _results(key: str, results: object) -> object:
@@ -208,13 +222,25 @@ def _results(key: str, results: object) -> object:
     return usage_part(results)
 
 
-def _live_content(key: str, content: object) -> Part:
-    kept: Part = {}
-    for search in _grounding(key, [content]):
-        kept |= search
-    if _field(content, "turn_complete"):
-        kept["turn_complete"] = True
-    return kept
+def _end_of_turn(key: str, content: object) -> Part:
+    """Gemini Live bills each turn by itself."""
+    return {"turn_complete": True} if field_of(content, "turn_complete") else {}
+
+
+def _steps(key: str, steps: object) -> list[Part]:
+    """The Vercel AI SDK counts each step of a result apart."""
+    if not isinstance(steps, list):
+        return []
+    return [body_part(step) for step in steps if field_of(step, "usage")]
+
+
+def _provider_metadata(key: str, metadata: object) -> Part:
+    return {name: part for name in ("anthropic", "bedrock") if (part := body_part(field_of(metadata, name)))}
+
+
+def _routed_model(key: str, trace: object) -> Part:
+    model = field_of(field_of(trace, "prompt_router"), "invoked_model_id")
+    return {"prompt_router": {"invoked_model_id": model}} if isinstance(model, str) else {}
 
 
 def _presence(key: str, value: object) -> bool | None:
@@ -226,58 +252,15 @@ _READERS: dict[str, Callable[[str, Any], object]] = {
     "event_type": _kind,
     "object": _kind,
     "metadata": _metadata,
+    "provider_metadata": _provider_metadata,
+    "steps": _steps,
+    "trace": _routed_model,
     "output": _tool_calls,
     "candidates": _grounding,
     "embeddings": _results,
     "embedding": _envelope,
     "predictions": _results,
     "results": _results,
-    "server_content": _live_content,
+    "server_content": _end_of_turn,
     "document_annotation": _presence,
 }
-
-
-def _field(parent: object, key: str) -> Any:
-    if isinstance(parent, dict):
-        for spelling, value in parent.items():
-            if _snake(spelling) == key:
-                return value
-    return None
-
-
-# Each is one way to count a whole call. A response may have several.
-_SUMS = (
-    ("total_tokens",),
-    ("total_token_count",),
-    ("input_token_count", "output_token_count", "cache_read_input_token_count", "cache_write_input_token_count"),
-    (
-        *("input_tokens", "output_tokens", "prompt_tokens", "completion_tokens", "prompt_eval_count", "eval_count"),
-        *("cache_read_input_tokens", "cache_creation_input_tokens", "prompt_token_count", "candidates_token_count"),
-        *("generation_token_count", "iterations"),
-    ),
-)
-_HOLDERS = _ENVELOPES | {"usage", "usage_metadata", "token_usage", "meta", "metadata", "billed_units", BEDROCK_METRICS}
-# Anthropic's iterations that its top-level counts leave out.
-_OUTSIDE_TOTALS = ("compaction", "advisor_message")
-
-
-def total_tokens(part: object) -> int:
-    """Input and output together, for a run's cap. Stream events carry running totals, so the highest counts."""
-    counts: dict[str, int] = {}
-    _collect(part, counts)
-    return max(sum(counts.get(key, 0) for key in addends) for addends in _SUMS)
-
-
-def _collect(part: object, counts: dict[str, int]) -> None:
-    if isinstance(part, list):
-        for event in part:
-            _collect(event, counts)
-    elif isinstance(part, dict):
-        for key, value in part.items():
-            if key == "iterations" and isinstance(value, list):
-                counts[key] = sum(total_tokens(one) for one in value if _field(one, "type") in _OUTSIDE_TOTALS)
-            elif isinstance(value, int | float):
-                counts[key] = max(int(value), counts.get(key, 0))
-            # LangChain's metadata repeats the usage in the provider's words.
-            elif key in _HOLDERS and key != "response_metadata":
-                _collect(value, counts)

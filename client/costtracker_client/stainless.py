@@ -10,7 +10,7 @@ from typing import Any
 from costtracker_client.exchange import Wrapping
 from costtracker_client.patches import patches
 from costtracker_client.retries import enclosing_request
-from costtracker_client.transport import Metered, MeteredAttribute
+from costtracker_client.transport import Metered, MeteredAttribute, metered_everywhere, unmetered
 
 # Before these major versions an SDK retries whatever `send` raises, and may not number its attempts.
 _LETS_REFUSALS_PASS = {"openai": 3, "anthropic": 2}
@@ -32,6 +32,21 @@ def instrument(base_client: ModuleType) -> None:
     for kind in (base_client.SyncAPIClient, base_client.AsyncAPIClient):
         patches.apply(kind, "_client", lambda absent: MeteredAttribute("_client"), lasting=False)
         _enclose_requests(kind, lasting=False)
+
+
+def instrument_module_client(openai: ModuleType) -> None:
+    """`openai.chat.completions.create(...)` uses a client that keeps its HTTP client in a global variable."""
+
+    def metered(original: property) -> property:
+        def get(client: object) -> Any:
+            return metered_everywhere(original.__get__(client))
+
+        def put(client: object, http: Any) -> None:
+            original.__set__(client, unmetered(http))
+
+        return property(get, put)
+
+    patches.apply(openai._ModuleClient, "_client", metered, lasting=False)
 
 
 def _enclose_requests(kind: type, lasting: bool) -> None:

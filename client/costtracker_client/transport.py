@@ -82,6 +82,19 @@ async def _asend(send: Callable[..., Any], wrapping: Wrapping, request: Any, **o
     return response
 
 
+def metered_everywhere(http: Any) -> Any:
+    if http is None or type(http) is Metered:
+        return http
+    return Metered(http, None)
+
+
+def unmetered(http: Any) -> Any:
+    """A copy of a client is handed what `metered_everywhere` gave, and must not keep it."""
+    if type(http) is Metered and http.wrapping is None:
+        return http.http
+    return http
+
+
 class MeteredAttribute:
     """On an SDK's class, this meters the HTTP client that each of its objects keeps under `name`, old ones too."""
 
@@ -94,15 +107,12 @@ class MeteredAttribute:
         if self._name not in vars(owner):
             raise AttributeError(self._name)
         http = vars(owner)[self._name]
-        if http is None or type(http) is Metered:
-            return http
-        return Metered(http, self._wrapping_of(http))
+        if http is not None and (wrapping := self._wrapping_of(http)):
+            return Metered(http, wrapping)
+        return metered_everywhere(http)
 
     def __set__(self, owner: object, http: Any) -> None:
-        # A copy of a client is handed what `__get__` gave.
-        if type(http) is Metered and http.wrapping is None:
-            http = http.http
-        vars(owner)[self._name] = http
+        vars(owner)[self._name] = unmetered(http)
 
     def __delete__(self, owner: object) -> None:
         del vars(owner)[self._name]

@@ -5,12 +5,13 @@ import pytest
 
 from costtracker_client.logs import warn_once
 from tests.client.app import App
-from tests.client.standins import Gateway, Provider
+from tests.client.clouds import Clouds
+from tests.client.standins import Gateway
 
 
 @pytest.fixture
 def provider(monkeypatch):
-    with Provider() as standin:
+    with Clouds() as standin:
         # So that even a client made with no base URL reaches only the stand-in.
         for name in ("OPENAI_BASE_URL", "OPENAI_API_BASE"):
             monkeypatch.setenv(name, f"{standin.url}/v1")
@@ -20,6 +21,7 @@ def provider(monkeypatch):
             monkeypatch.setenv(name, "none")
         for name in ("LANGSMITH_TRACING", "LANGSMITH_TRACING_V2", "LANGCHAIN_TRACING_V2"):
             monkeypatch.setenv(name, "false")
+        monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         yield standin
 
 
@@ -32,6 +34,7 @@ def app(live, provider, caplog):
         with app.tracker.context(tenant=app.tenant):
             yield app
         for tracker in app.trackers:
+            tracker.uninstrument()
             tracker.close(0.1)
     assert not [body for _, body in gateway.seen if b"private" in body]
     logged = caplog.get_records("call")

@@ -2,8 +2,10 @@
 
 import gzip
 import json
+import re
 import threading
 import time
+import uuid
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -50,6 +52,13 @@ class Turn:
     running_totals: bool = False
     stops_after: int | None = None
     """So many events of a stream, and `then`: hang, end, break or error."""
+    resumes: bool = False
+    """Whether a stream that hung goes on when it is released."""
+    stream_type: str = "text/event-stream"
+    ignores_stream: bool = False
+    answers_as: str | None = None
+    cut_short: bool = False
+    """A whole answer's body breaks off, and its headers forbid a retry."""
     then: str = "hang"
 
 
@@ -108,6 +117,7 @@ class Provider(_Loopback):
 
     def __init__(self, usual=None):
         self.usual, self.script, self.requests = usual or Turn(), deque(), []
+        self.ids = []
 
     def will(self, *turns):
         self.script.extend(turns)
@@ -116,7 +126,7 @@ class Provider(_Loopback):
         path = handler.path.partition("?")[0]
         if handler.command == "GET" or path.endswith("count_tokens"):
             return handler.reply(200, b'{"object": "list", "data": [], "input_tokens": 7}')
-        request = json.loads(content)
+        request = _request(handler, content)
         self.requests.append(request)
         turn = self.script.popleft() if self.script else self.usual
         time.sleep(turn.seconds)
@@ -125,27 +135,56 @@ class Provider(_Loopback):
         if turn.status != 200:
             error = {"type": "error", "error": {"type": "api_error", "message": turn.error}}
             return handler.reply(turn.status, json.dumps(error).encode(), {"retry-after-ms": 1})
-        whole, events = _FORMATS[path.rpartition("/v1/")[2]](request, turn, f"id-{len(self.requests)}")
-        if request.get("stream"):
-            return self._stream(handler, events, turn)
-        body = json.dumps(whole).encode()
-        return handler.reply(200, *((gzip.compress(body), {"Content-Encoding": "gzip"}) if turn.gzipped else (body,)))
+        return self.answer(handler, path, request | {"model": turn.answers_as or request.get("model")}, turn)
 
-    def _stream(self, handler, events, turn):
+    def answer(self, handler, path, request, turn):
+        write = next((write for route, write in _FORMATS.items() if path.endswith(route)), _other)
+        whole, events = write(request, turn, self.new_id())
+        if request.get("stream") and not turn.ignores_stream:
+            return self.stream(handler, list(map(sse, events)), turn)
+        return self.whole(handler, whole, turn)
+
+    def new_id(self):
+        self.ids.append(f"id-{uuid.uuid4().hex}")
+        return self.ids[-1]
+
+    def whole(self, handler, whole, turn, headers=()):
+        body = json.dumps(whole).encode()
+        if turn.cut_short:
+            handler.close_connection = True
+            cut = {"Content-Length": len(body), "x-should-retry": "false"}
+            return handler.reply(200, body[:20], {**dict(headers), **cut})
+        if turn.gzipped:
+            return handler.reply(200, gzip.compress(body), {"Content-Encoding": "gzip"})
+        return handler.reply(200, body, headers)
+
+    def stream(self, handler, events, turn, headers=()):
         handler.send_response(200)
-        handler.send_header("Content-Type", "text/event-stream")
+        for name, value in {"Content-Type": turn.stream_type, **dict(headers)}.items():
+            handler.send_header(name, value)
         handler.send_header("Transfer-Encoding", "chunked")
         handler.end_headers()
         for event in events[: turn.stops_after]:
-            handler.chunk(sse(event))
+            handler.chunk(event)
         if turn.stops_after is not None and turn.then != "end":
             if turn.then == "hang":
                 self.released.wait(60)
+            if turn.resumes:
+                for event in [*events[turn.stops_after :], b""]:
+                    handler.chunk(event)
+                return
             if turn.then != "error":
                 handler.close_connection = True
                 return
             handler.chunk(sse({"type": "error", "error": {"type": "overloaded_error", "message": turn.error}}))
         handler.chunk(b"")
+
+
+def _request(handler, content):
+    if "multipart" not in handler.headers.get("Content-Type", ""):
+        return json.loads(content or b"{}")
+    fields = re.findall(rb'name="(\w+)"\r\n\r\n(.*?)\r\n', content)
+    return {name.decode(): value.decode() for name, value in fields}
 
 
 def sse(event):
@@ -216,7 +255,22 @@ def _embeddings(request, turn, id):
     return {"object": "list", "model": request["model"], "data": data, "usage": usage}, []
 
 
+def _transcription(request, turn, id):
+    return {"text": turn.text, "usage": {"type": "duration", "seconds": 90}}, []
+
+
+def _image(request, turn, id):
+    usage = {"input_tokens": 60, "input_tokens_details": {"text_tokens": 10, "image_tokens": 50}, "output_tokens": 4000}
+    return {"created": 1, "data": [{"b64_json": "AA=="}], "usage": {**usage, "total_tokens": 4060}}, []
+
+
+def _other(request, turn, id):
+    return {"id": id, "model": request["model"], "status": "queued"}, []
+
+
 _FORMATS = {
+    "audio/transcriptions": _transcription,
+    "images/edits": _image,
     "chat/completions": _chat,
     "completions": _completions,
     "responses": _responses,

@@ -185,3 +185,40 @@ def test_many_retries_are_warned_of_once(app, caplog):
     assert [message.split(",")[0] for message in caplog.messages if "max_retries" in message] == [
         "OpenAI has max_retries=3"
     ]
+
+
+def test_an_app_that_leaves_each_stream_at_its_end_is_held_to_the_budget(app, tracker):
+    # Each estimate is $0.00018075 and each call $0.00024, so a fourth fits and a fifth does not.
+    app.set_budget("0.001")
+    client = tracker.wrap(app.openai())
+
+    def ask_many():
+        for _ in range(10):
+            chunks = client.chat.completions.create(**CHAT, stream=True, max_tokens=300)
+            next(chunk for chunk in chunks if chunk.choices[0].finish_reason)
+            assert tracker.flush(60)
+
+    with pytest.raises(BudgetExceeded):
+        ask_many()
+    assert app.column("costUsd") == [GPT_COST] * 4
+
+
+def test_a_deployment_is_reserved_as_the_model_that_last_answered_to_it(app, tracker):
+    # After one call there is room for four estimates of 100,000 output tokens, at a little over $0.06.
+    app.set_budget("0.28")
+    app.provider.will(Turn(answers_as="gpt-4o-mini-2024-07-18"))
+    app.provider.usual = Turn(hangs=True)
+    client = tracker.wrap(openai.AsyncAzureOpenAI(azure_endpoint=app.provider.url, api_key="none", api_version="1"))
+
+    def ask():
+        return client.chat.completions.create(**CHAT | {"model": "prod"}, max_tokens=100_000)
+
+    async def ask_in_parallel():
+        await ask()
+        await asyncio.to_thread(app.calls)
+        calls = [asyncio.create_task(ask()) for _ in range(8)]
+        await until(lambda: sum(call.done() for call in calls) + len(app.provider.requests) == 9)
+        app.provider.released.set()
+        return await asyncio.gather(*calls, return_exceptions=True)
+
+    assert sum(isinstance(result, BudgetExceeded) for result in asyncio.run(ask_in_parallel())) == 4

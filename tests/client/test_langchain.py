@@ -1,16 +1,17 @@
 import asyncio
 from contextlib import aclosing
-from contextvars import copy_context
+from contextvars import Context, copy_context
 
 import openai
 import pytest
 from langchain.agents import create_agent
 from langchain.agents.middleware import ModelFallbackMiddleware, ModelRetryMiddleware, ToolRetryMiddleware
+from langchain.chat_models import init_chat_model
 from langchain_core.caches import InMemoryCache
 from langchain_core.messages import HumanMessage
 from langchain_core.output_parsers import JsonOutputParser
 from langchain_core.prompts import ChatPromptTemplate
-from langchain_core.runnables import RunnableLambda
+from langchain_core.runnables import ConfigurableField, RunnableLambda
 from langchain_openai import OpenAI, OpenAIEmbeddings
 from langgraph.checkpoint.memory import InMemorySaver
 from langgraph.graph import START, MessagesState, StateGraph
@@ -362,3 +363,45 @@ def test_a_model_with_many_retries_is_warned_of_once(app, config, caplog):
 
     [warning] = [message for message in caplog.messages if "max_retries" in message]
     assert warning.startswith("claude-haiku-4-5 has max_retries=6")
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_runs_with_one_request_id_are_attempts_step_by_step(app, config, wrapped):
+    model = app.tracker.wrap(app.gpt()) if wrapped else app.gpt()
+    agent = create_agent(model, [look_up])
+    for _ in range(2):
+        model.invoke(PROMPT, {**config, "metadata": {"request_id": "question"}})
+    for _ in range(2):
+        app.provider.will(LOOK_UP, Turn())
+        agent.invoke(TASK, {**config, "metadata": {"request_id": "task"}})
+
+    assert app.column("requestId") == ["question", "question", "task", "task#2", "task", "task#2"]
+    assert app.api("GET", f"workspaces/{app.tenant}/token-usage/retries")["wastedCostUsd"] == 3 * GPT_COST
+
+
+def test_other_trackers_names_give_the_tenant_and_the_run_where_nothing_else_does(app, config):
+    chain = TEMPLATE | app.gpt()
+    named = {"workspace_id": app.tenant, "skill_run_id": "r-7"}
+    Context().run(chain.invoke, {"question": PROMPT}, {**config, "metadata": named})
+    chain.invoke({"question": PROMPT}, {**config, "metadata": {**named, "workspace_id": "other", "run_id": "r-8"}})
+
+    assert app.column("runId") == ["r-7", "r-8"]
+
+
+def test_a_configurable_model_is_metered_or_refused(app):
+    limit = {"max_tokens": ConfigurableField("limit")}
+    fields = app.tracker.wrap(app.gpt().configurable_fields(**limit))
+    choice = app.tracker.wrap(app.gpt().configurable_alternatives(ConfigurableField("llm"), claude=app.claude()))
+    fields.invoke(PROMPT, {"configurable": {"limit": 9}})
+    choice.invoke(PROMPT)
+    choice.invoke(PROMPT, {"configurable": {"llm": "claude"}})
+    assert app.column("costUsd") == [GPT_COST, GPT_COST, CLAUDE_COST]
+
+    for makes_clients in (
+        init_chat_model(GPT, configurable_fields=["model"]),
+        app.claude().configurable_fields(**limit),
+        app.gpt().configurable_alternatives(ConfigurableField("llm"), claude=app.claude),
+        app.gpt().with_fallbacks([init_chat_model()]),
+    ):
+        with pytest.raises(TypeError, match=r"Use tracker\.instrument"):
+            app.tracker.wrap(makes_clients)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from langchain_core.messages import AIMessage, HumanMessage
 
 from costtracker_client.payload import summary_of
-from costtracker_client.responses import total_tokens, usage_part
+from costtracker_client.responses import response_id, total_tokens, usage_part
 from costtracker_client.scope import Scope
 from costtracker_client.streams import Events
 from tests.metering import responses
@@ -129,3 +129,30 @@ def test_a_stream_reads_the_same_however_it_is_cut(newline, cuts):
     assert passed == wire(": ping", text + "}", "data: [DONE]")
     response = [{"model": "m", "usage": {"prompt_tokens": 3}}]
     assert ending.seen == {"status": "ok", "response": response, "responseChars": 15}
+
+
+def test_only_known_roles_leave_the_app():
+    prompt = [("a secret question", "its answer"), {"role": "secret", "content": "hi"}, ("human", "hi"), (1, 2, "hi")]
+    sections = summary_of(prompt, Scope())["sections"]
+
+    assert [(s["role"], s["chars"]) for s in sections] == [("other", 27), ("other", 2), ("user", 2), ("other", 2)]
+
+
+def test_every_number_of_a_usage_object_is_sent_and_no_text():
+    usage = {"new_tokens": 1, "a": {"b": [{"c": 2.5, "d": "secret"}, 3]}, "a secret key": 4, "type": "a secret label"}
+    body = {
+        "result": {"message": {"toolUsage": usage, "content": "secret"}},
+        "output_tokens": ["secret"],
+        "max_output_tokens": 300,
+        "metadata": {"usage": "secret", "model": "secret"},
+    }
+
+    sent = {"new_tokens": 1, "a": {"b": [{"c": 2.5}, 3]}, "unnamed": 4}
+    assert usage_part(body) == {"result": {"message": {"tool_usage": sent}}}
+
+
+def test_a_wrappers_id_is_not_the_responses():
+    batch_line = {"id": "batch_req_1", "custom_id": "a", "response": {"body": {"id": "chatcmpl-1"}}}
+    others = [{"id": "lc_run--1"}, {"id": "a secret"}, {**batch_line, "response": None}]
+
+    assert [response_id(body) for body in (batch_line, *others)] == ["chatcmpl-1", None, None, None]

@@ -11,8 +11,10 @@ import openai
 import pytest
 from pydantic import BaseModel
 
-from costtracker_client import Tracker, exchange
+from costtracker_client import RunCapExceeded, Tracker, exchange, stainless, tails
+from costtracker_client.langchain import CostCallback
 from costtracker_client.providers import provider_at
+from costtracker_client.routes import Route, route_at
 from tests.client.app import CHAT, CLAUDE, CLAUDE_COST, GPT, GPT_COST, MESSAGE, PROMPT
 from tests.client.standins import ANSWER, Turn
 
@@ -298,3 +300,141 @@ def test_a_fault_in_metering_does_not_reach_the_app(provider, closed_url, monkey
 def test_wrapping_something_else_says_what_to_do(app):
     with pytest.raises(TypeError, match="cannot wrap a dict"):
         app.tracker.wrap({})
+
+
+def until_finish_reason(chunks):
+    for chunk in chunks:
+        if chunk.choices[0].finish_reason:
+            return
+
+
+async def auntil_finish_reason(client):
+    async for chunk in await client.chat.completions.create(**CHAT, stream=True):
+        if chunk.choices[0].finish_reason:
+            return
+
+
+def test_leaving_a_stream_where_its_answer_ends_still_gives_its_cost(app):
+    client = app.tracker.wrap(app.openai())
+    kept_open = client.chat.completions.create(**CHAT, stream=True)
+    until_finish_reason(kept_open)
+    until_finish_reason(client.chat.completions.create(**CHAT, stream=True, stream_options={"include_usage": True}))
+    asyncio.run(auntil_finish_reason(app.tracker.wrap(app.openai(openai.AsyncOpenAI))))
+    with app.tracker.wrap(app.anthropic()).messages.create(**MESSAGE, stream=True) as events:
+        next(event for event in events if event.type == "message_delta")
+
+    assert app.column("status", "costUsd") == [("ok", GPT_COST)] * 3 + [("ok", CLAUDE_COST)]
+
+
+def test_a_provider_that_stalls_before_the_usage_does_not_hold_the_app(app, monkeypatch):
+    monkeypatch.setattr(tails, "TAIL_SECONDS", 0.05)
+    app.provider.usual = Turn(stops_after=3, resumes=True)
+    client = app.tracker.wrap(app.openai())
+    with client.chat.completions.create(**CHAT, stream=True) as left:
+        until_finish_reason(left)
+    asyncio.run(auntil_finish_reason(app.tracker.wrap(app.openai(openai.AsyncOpenAI))))
+    read_to_the_end = client.chat.completions.create(**CHAT, stream=True)
+    until_finish_reason(read_to_the_end)
+    app.provider.released.set()
+
+    assert list(read_to_the_end) == []
+    assert app.column("status", "costUsd") == [("aborted", None), ("aborted", None), ("ok", GPT_COST)]
+
+
+@pytest.mark.parametrize("kind", ["application/json", "text/plain"])
+def test_a_stream_of_the_wrong_content_type_looks_as_it_would_unwrapped(app, kind):
+    app.provider.usual = Turn(stream_type=kind)
+    chunks = app.tracker.wrap(app.openai()).chat.completions.create(**CHAT, stream=True)
+
+    assert "".join(chunk.choices[0].delta.content or "" for chunk in chunks) == ANSWER
+    assert app.column("costUsd") == [GPT_COST]
+
+
+def test_a_whole_answer_to_a_request_for_a_stream_is_read(app):
+    app.provider.will(Turn(ignores_stream=True))
+    client = app.tracker.wrap(app.openai())
+    with client.chat.completions.with_streaming_response.create(**CHAT, stream=True) as response:
+        assert response.json()["choices"][0]["message"]["content"] == ANSWER
+
+    assert app.column("status", "costUsd") == [("ok", GPT_COST)]
+
+
+def test_a_cut_body_that_forbids_a_retry_is_not_retried(app):
+    app.provider.usual = Turn(cut_short=True)
+    with pytest.raises(openai.APIConnectionError):
+        app.tracker.wrap(app.openai()).chat.completions.create(**CHAT)
+    with pytest.raises(openai.APIConnectionError):
+        asyncio.run(app.tracker.wrap(app.openai(openai.AsyncOpenAI)).chat.completions.create(**CHAT))
+
+    assert (len(app.provider.requests), app.column("status")) == (2, ["error", "error"])
+
+
+def test_uploads_keep_their_model(app):
+    client = app.tracker.wrap(app.openai())
+    client.audio.transcriptions.create(model="whisper-1", file=("a.wav", b"private sound"))
+    client.images.edit(model="gpt-image-1", image=("a.png", b"private picture"), prompt=PROMPT)
+
+    transcription, edit = app.calls()
+    # 90 seconds at $0.006 a minute.
+    assert (transcription["model"], transcription["costUsd"]) == ("whisper-1", Decimal("0.009"))
+    assert (edit["model"], edit["promptChars"], edit["usage"]["outputTokens"]) == ("gpt-image-1", len(PROMPT), 4000)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_an_unknown_paid_route_is_recorded_capped_and_warned_of_once(app, caplog):
+    client = app.tracker.wrap(app.openai())
+    with app.tracker.context(max_calls=2):
+        client.files.create(file=("a.txt", b"private"), purpose="batch")
+        for _ in range(2):
+            client.videos.create(model="sora-2", prompt=PROMPT)
+        with pytest.raises(RunCapExceeded):
+            client.videos.create(model="sora-2", prompt=PROMPT)
+
+    assert app.column("status", "model", "usage", "costUsd") == [("ok", "sora-2", None, None)] * 2
+    assert caplog.text.count("does not know how POST /videos is billed") == 1
+
+
+def test_a_route_is_paid_unless_it_is_known_to_be_free():
+    vertex = "/v1beta1/projects/p/locations/l/publishers"
+    paths = {
+        Route.GENERATES: ["/openai/deployments/files/chat/completions", f"{vertex}/google/models/g:generateContent"],
+        Route.BILLED_OTHERWISE: ["/v1/images/variations", "/v1beta/models/e:batchEmbedContents"],
+        Route.UNKNOWN: [
+            *("/v1/videos/video_1/remix", "/v1/rerank", "/v1/threads/t/runs", "/v1/fine_tuning/jobs"),
+            *("/api/projects/p/openai/v1/videos", f"{vertex}/google/models/veo:predictLongRunning", "/async-invoke"),
+        ],
+        Route.FREE: [
+            *("/v1/moderations", "/v1/messages/batches", "/v1/responses/resp_1/cancel", "/v1/responses/input_tokens"),
+            *("/v1/chat/completions/chatcmpl-1", "/upload/v1beta/files", "/openai/files", "/v1/threads/t/messages"),
+            *(f"{vertex}/anthropic/models/count-tokens:rawPredict", "/v1/organization/invites"),
+        ],
+    }
+    assert {route: [path for path in paths[route] if route_at(path) is route] for route in paths} == paths
+
+
+def test_the_providers_id_is_sent_so_that_another_source_can_be_joined(app):
+    client, claude = app.tracker.wrap(app.openai()), app.tracker.wrap(app.anthropic())
+    for streamed in (False, True):
+        consume(client.chat.completions.create(**CHAT, stream=streamed))
+        consume(client.responses.create(**RESPONSE, stream=streamed))
+        consume(claude.messages.create(**MESSAGE, stream=streamed))
+    app.tracker.record(response=app.openai().chat.completions.create(**CHAT))
+    app.tracker.record(response=app.gpt().invoke(PROMPT))
+    app.claude().invoke(PROMPT, {"callbacks": [CostCallback(app.tracker)]})
+
+    assert app.column("responseId") == app.provider.ids
+
+
+def test_an_old_sdks_attempts_share_a_request_and_its_refusals_pass(app, monkeypatch):
+    """As far as today's SDK can play an old one. tests/client/versions.py tries the real ones."""
+    monkeypatch.setitem(stainless._LETS_REFUSALS_PASS, "openai", 99)
+    app.tracker.instrument()
+    app.provider.will(Turn(500))
+    client = app.openai(default_headers={"x-stainless-retry-count": "0"})
+    with app.tracker.context(max_calls=3):
+        for _ in range(2):
+            client.chat.completions.create(**CHAT)
+        with pytest.raises(RunCapExceeded):
+            asyncio.run(app.openai(openai.AsyncOpenAI).chat.completions.create(**CHAT))
+
+    assert app.requests_made() == [0, 0, 1]

@@ -1,0 +1,118 @@
+import asyncio
+import sys
+
+import anthropic
+import openai
+import pytest
+from botocore.endpoint import Endpoint
+from google.genai._api_client import BaseApiClient
+from langchain.chat_models import init_chat_model
+
+from costtracker_client.langchain import CostCallback
+from tests.client.app import CHAT, CLAUDE, CLAUDE_COST, GPT, GPT_COST, MESSAGE, PROMPT
+from tests.client.standins import Turn
+from tests.client.test_clouds import CONTENT, CONVERSE, CONVERSE_COST, GEMINI_COST
+
+
+def clients(app):
+    return app.openai(), app.anthropic(), app.provider.gemini(), app.provider.bedrock()
+
+
+def ask_each(gpt, claude, gemini, bedrock):
+    gpt.chat.completions.create(**CHAT)
+    list(claude.with_options(timeout=50).messages.create(**MESSAGE, stream=True))
+    gemini.models.generate_content(**CONTENT)
+    bedrock.converse(**CONVERSE)
+
+
+COSTS = [GPT_COST, CLAUDE_COST, GEMINI_COST, CONVERSE_COST]
+
+
+def test_clients_made_before_and_after_are_metered_until_it_is_undone(app):
+    earlier = clients(app)
+    assert app.tracker.instrument().instrument() is app.tracker
+    later = clients(app)
+    copy = later[0].with_options(max_retries=1)
+    ask_each(*earlier)
+    ask_each(*later)
+    asyncio.run(app.openai(openai.AsyncOpenAI).chat.completions.create(**CHAT))
+    app.tracker.uninstrument()
+    ask_each(*earlier)
+    ask_each(copy, *later[1:])
+
+    assert app.column("costUsd") == [*COSTS, *COSTS, GPT_COST]
+
+
+def test_undoing_it_puts_everything_back(app):
+    kinds = [openai.OpenAI.__mro__[1], anthropic.AsyncAnthropic.__mro__[1], BaseApiClient, Endpoint]
+
+    def state():
+        return [dict(vars(kind)) for kind in kinds], list(sys.meta_path)
+
+    before = state()
+    app.tracker.instrument()
+    client = app.openai().with_options(timeout=50)
+    app.new_tracker().uninstrument()
+    assert state() != before
+
+    app.tracker.uninstrument()
+    assert state() == before
+    assert type(client._client).__module__ == "openai._base_client"
+
+
+def test_a_call_is_recorded_once_with_wrap_and_the_callback_too(app):
+    other = app.new_tracker().instrument()
+    wrapped = [app.tracker.wrap(client) for client in clients(app)]
+    ask_each(*wrapped)
+    for model in (app.gpt(), app.tracker.wrap(app.gpt())):
+        model.invoke(PROMPT, {"callbacks": [CostCallback(app.tracker)]})
+    other.uninstrument()
+    ask_each(*wrapped)
+
+    assert sorted(app.column("costUsd")) == sorted([*COSTS, GPT_COST, GPT_COST, *COSTS])
+
+
+def test_the_clients_that_a_framework_makes_as_it_runs_are_metered(app):
+    app.tracker.instrument()
+    model = init_chat_model(GPT, configurable_fields=["model"])
+    model.invoke(PROMPT, {"metadata": {"case_id": 81}})
+    model.invoke(PROMPT, {"configurable": {"model": CLAUDE}})
+
+    assert app.column("costUsd", "caseId") == [(GPT_COST, "81"), (CLAUDE_COST, None)]
+
+
+@pytest.mark.filterwarnings("ignore:Interactions")
+def test_interactions_that_were_in_use_before_are_metered(app):
+    client = app.provider.gemini()
+    client.interactions.create(model=CONTENT["model"], input=PROMPT)
+    app.tracker.instrument()
+    client.interactions.create(model=CONTENT["model"], input=PROMPT)
+
+    assert app.column("costUsd") == [GEMINI_COST]
+
+
+def test_one_server_that_rejects_the_usage_option_does_not_end_it_for_the_others(app):
+    app.tracker.instrument()
+    with type(app.provider)(Turn(400, error="unknown field stream_options")) as strict:
+        strict.will(strict.usual, Turn())
+        list(openai.OpenAI(base_url=strict.url, api_key="none").chat.completions.create(**CHAT, stream=True))
+    list(app.openai().chat.completions.create(**CHAT, stream=True))
+
+    assert app.column("costUsd") == [None, GPT_COST]
+
+
+def test_it_imports_no_sdk_and_meters_one_that_is_imported_later(app):
+    script = f"""
+import os, sys
+from costtracker_client import Tracker
+tracker = Tracker().instrument()
+assert not {{"openai", "anthropic", "google", "botocore", "langchain_core", "httpx", "httpx2"}} & sys.modules.keys()
+import openai
+assert type(openai._base_client.__loader__).__name__ == "SourceFileLoader"
+with tracker.context(tenant=os.environ["TENANT"]):
+    openai.chat.completions.create(**{CHAT})
+assert tracker.flush(60)
+"""
+    app.run_python(script)
+
+    assert app.column("costUsd") == [GPT_COST]
