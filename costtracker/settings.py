@@ -9,6 +9,8 @@ from costtracker.site import UNFOLD as UNFOLD
 
 DATA_DIR = environment.data_dir()
 DEMO = environment.flag("COSTTRACKER_DEMO")
+UPDATE_PRICES = environment.flag("COSTTRACKER_UPDATE_PRICES")
+PRICES_URL = os.environ.get("COSTTRACKER_PRICES_URL", "").strip() or "https://genai-prices.pydantic.dev/v1/prices"
 KEEP_CALLS_DAYS = environment.optional_number("COSTTRACKER_KEEP_CALLS_DAYS")
 ARCHIVE_DIR = os.environ.get("COSTTRACKER_ARCHIVE_DIR", "").strip()
 _public = environment.public_url()

@@ -6,6 +6,7 @@ from django_q.models import Schedule
 SCHEDULES: dict[str, tuple[str, int]] = {
     "Sync Langfuse": ("usage.sources.langfuse.tasks.sync_all", 15),
     "Sync bills": ("usage.billing.tasks.sync_bills", 24 * 60),
+    "Update prices": ("usage.prices.catalogue_sync.update_daily", 24 * 60),
     "Deliver alerts": ("usage.alerts.tasks.deliver_alerts", 1),
     "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
     "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from datetime import timedelta
 
+from django.conf import settings
 from django.db import connection
 from django.db.models import Count, Exists, Max, OuterRef, Q
 from django.utils import timezone
@@ -14,6 +15,7 @@ from usage.alerts.destinations import destinations
 from usage.connections import is_pooled
 from usage.formatting import counted
 from usage.models import Alert, Delivery, LLMModel, PriceBookState
+from usage.prices.catalogue_age import last_refusal, load_in_force
 from usage.replies import Reply
 from usage.sources.langfuse.health import sync_health
 from usage.stored_secrets import unreadable_secrets
@@ -133,6 +135,10 @@ def catalogue() -> Check:
     models = LLMModel.objects.filter(match__isnull=False).count()
     if not version or not models:
         return Check("catalogue", False, "It is not loaded, so most calls get no price. Run `costtracker load_prices`.")
+    if settings.UPDATE_PRICES and (refused := last_refusal()):
+        return Check("catalogue", False, f"Its last update, on {refused.at:%Y-%m-%d}, failed: {refused.refusal}.")
+    if load := load_in_force():
+        version = load.version
     return Check("catalogue", True, f"Version {version}, with {counted(models, 'model')}.")
 
 

@@ -106,6 +106,10 @@ class StandIn:
         self.rows, self.traces, self.requests = [], {}, []
         self.fault = lambda request: None
         self.longest_page = 1000
+        self.not_moved = None
+        """For a version 4 that also answers v1: the ids of the old rows that v2 does not have."""
+        self.versions = 1
+        """How many times v1 counts each row."""
         self._sorted = None
         self._random = Random(1)
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
@@ -144,7 +148,8 @@ class StandIn:
         self.requests.append(request)
         if reply := self.fault(request):
             return reply
-        if request.route != "projects" and (request.route == "v2/observations") != (self.version == 4):
+        has_route = (request.route == "v2/observations") == (self.version == 4) or self.not_moved is not None
+        if request.route != "projects" and not has_route:
             return Reply(404, PROXY_PAGE if self.version == 2 else {"message": "Not found"})
         if authorization != "Basic " + base64.b64encode(f"{PUBLIC_KEY}:{SECRET_KEY}".encode()).decode():
             return Reply(401, {"message": "Invalid credentials"})
@@ -171,7 +176,8 @@ class StandIn:
     def _v2(self, query):
         limit = min(int(query.get("limit", 50)), self.longest_page)
         before = json.loads(base64.b64decode(query["cursor"])) if "cursor" in query else None
-        rows = list(islice(self._newest_first(query, before), limit + 1))
+        moved = (row for row in self._newest_first(query, before) if row["id"] not in (self.not_moved or ()))
+        rows = list(islice(moved, limit + 1))
         groups = ["core", *query.get("fields", "basic").split(",")]
         fields = [field for group in groups for field in GROUPS.get(group, "").split()]
         data = [{field: row[field] for field in fields} for row in rows[:limit]]
@@ -206,7 +212,7 @@ class StandIn:
         limit, page = int(query.get("limit", 50)), int(query.get("page", 1))
         timed_rows.sort(key=lambda timed: (timed[0], self._random.random()), reverse=True)
         data = [shape(*timed, query) for timed in timed_rows[(page - 1) * limit : page * limit]]
-        total = len(timed_rows)
+        total = len(timed_rows) * self.versions
         meta = {"page": page, "limit": limit, "totalItems": total, "totalPages": ceil(total / limit)}
         return Reply(200, {"data": data, "meta": meta})
 

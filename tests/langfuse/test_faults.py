@@ -38,7 +38,8 @@ def test_a_passing_fault_is_retried_with_backoff_a_bounded_number_of_times(serve
     server.add("g1")
     server.fault = lambda request: fault
     assert "Tried 5 times" in sync(project, expect="failed").error
-    assert [request.route for request in server.requests] == ["v2/observations"] * 5
+    tried_v1 = ["observations"] if fault.status == 500 else []
+    assert [request.route for request in server.requests] == ["v2/observations"] * 5 + tried_v1
     assert [wait for wait in waits if wait] == list(client.BACKOFF)
     server.fail_next(*[fault] * 4)
     assert counted(sync(project)) == (1, 0)

@@ -5,10 +5,11 @@ from decimal import Decimal
 
 import pytest
 from django.core.management import call_command
+from django.db import connection
 from langfuse.api import LangfuseAPI
 from pydantic.alias_generators import to_camel
 
-from tests.helpers import add_price, assert_ledger_agrees
+from tests.helpers import add_price, assert_ledger_agrees, call, store
 from tests.langfuse.standin import GROUPS, HAIKU, PROMPT, PUBLIC_KEY, SECRET_KEY, ago, stamp
 from tests.langfuse.syncing import add_project, both_apis, change, counted, stored_ids, sync
 from usage import exactjson
@@ -205,3 +206,51 @@ def test_odd_names_lose_no_call(server, project):
     sync(project)
     assert Case.objects.count() == 2
     assert set(Call.objects.values_list("step_name", "user_id")) == {("nul ?", ""), ("triage", "42")}
+
+
+@pytest.mark.parametrize(
+    ("fields", "cost"),
+    [
+        ({}, "0.075"),
+        ({"modelParameters": {"service_tier": "fast"}}, "0.15"),
+        ({"modelParameters": {"service_tier": "auto", "speed": "fast"}}, "0.15"),
+        ({"usagePricingTierName": "Fast mode"}, "0.15"),
+        ({"modelParameters": {"speed": "standard", "inference_geo": "us"}}, "0.0825"),
+    ],
+)
+def test_fast_mode_and_a_region_cost_more(server, project, fields, cost):
+    add_price("claude-opus-4-8", "anthropic", input="5", output="25")
+    add_price("claude-opus-4-8", "anthropic", tier="fast", input="10", output="50")
+    server.add("g1", model="claude-opus-4-8", usageDetails={"input": 10_000, "output": 1000}, **fields)
+    sync(project)
+    assert Call.objects.get().cost_usd == Decimal(cost)
+
+
+def test_a_cost_that_only_langfuse_knows_keeps_its_two_parts(server, project):
+    costs = {"input": 0.002, "input_cache_read": 0.001, "output": 0.004, "total": 0.007}
+    server.add("g1", model="house-model", costDetails=costs)
+    sync(project)
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT cost_input_usd, cost_output_usd, cost_total_usd FROM llm_usage")
+        assert cursor.fetchall() == [(Decimal("0.003"), Decimal("0.004"), Decimal("0.007"))]
+    assert_ledger_agrees()
+
+
+RESPONSE = "chatcmpl-9f2KxQ7LmN0pRs4TuV8w"
+
+
+@pytest.mark.parametrize(
+    ("id", "metadata", "ids"),
+    [
+        ("5c1f0a9be2d47731", {"attributes.gen_ai.response.id": RESPONSE}, (RESPONSE, "5c1f0a9be2d47731")),
+        ("g1", {"attributes": {"ai.response.id": RESPONSE}}, (RESPONSE, "")),
+        (f"time-10-15-02-120000_{RESPONSE}", {}, (RESPONSE, "")),
+        ("g1", {"id": "the-apps-own-order-number"}, ("", "")),
+    ],
+)
+def test_the_responses_id_and_the_spans_are_kept_so_that_other_sources_join(server, project, id, metadata, ids):
+    server.add(id, metadata=metadata)
+    sync(project)
+    assert Call.objects.values_list("response_id", "alternate_id").get() == ids
+    store(call("ours", tenant="default", model=HAIKU, responseId=RESPONSE))
+    assert Call.objects.count() == (1 if ids[0] else 2)

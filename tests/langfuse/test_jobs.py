@@ -51,7 +51,6 @@ def test_the_routes_answer_202_with_a_job_that_the_worker_does(server, project, 
 @pytest.mark.parametrize(
     ("path", "field"),
     [
-        ("/backfill", "from"),
         ("/backfill?from=2026-02-30", "from"),
         ("/backfill?from=2024-01-01&to=x", "to"),
         ("?project=x", "project"),
@@ -230,3 +229,11 @@ def test_after_kill_9_the_next_sync_completes_the_ledger(server):
                 assert database.execute(f"SELECT {totals}").fetchone() == (60, Decimal("0.09"))
             statuses = database.execute("SELECT status FROM usage_job ORDER BY id").fetchall()
             assert statuses == [("failed",), ("succeeded",)]
+
+
+def test_a_backfill_with_no_start_takes_the_last_30_days(server, project, api):
+    server.add("recent", ago(days=29))
+    server.add("old", ago(days=31))
+    assert api.post(f"{SYNC}/backfill").status_code == 202
+    work_off_queue()
+    assert stored_ids() == ["recent"]

@@ -1,10 +1,13 @@
 """Each integration's spelling of two calls whose true counts are known."""
 
+import json
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from langchain_openai.chat_models.base import _create_usage_metadata
 from langfuse.langchain.CallbackHandler import _parse_usage_model
+from msgspec.structs import astuple
 
 from usage.errors import BadInput
 from usage.metering import formats
@@ -147,3 +150,21 @@ def test_an_embeddings_total_is_its_input():
 def test_a_count_that_is_not_one_is_refused_by_name(value):
     with pytest.raises(BadInput, match=r"^input_cache_read: "):
         formats.read({"usage_details": {"input": 1, "input_cache_read": value}})
+
+
+STORED = json.loads(Path(__file__).with_name("stored_usage.json").read_text())
+
+
+@pytest.mark.parametrize("case", STORED, ids=lambda case: f"{case['sender']} on {case['langfuse']}")
+def test_what_servers_stored_from_real_instrumentations(case):
+    reading = formats.read({"usage_details": case["usageDetails"]})
+    names = ("inputTokens", "outputTokens", "cacheReadTokens", "cacheWriteTokens", "cacheWrite1hTokens")
+    assert astuple(reading.counts)[:5] == tuple(case["usage"].get(name, 0) for name in names)
+    assert reading.unread == ()
+
+
+@pytest.mark.parametrize("usage", [usage for usage, _ in SPELLINGS.values()], ids=SPELLINGS)
+@pytest.mark.parametrize("key", ["hologram_tokens", "input_hologram", "outputHologram"])
+def test_only_a_key_that_we_do_not_know_is_unread(usage, key):
+    assert read(keys(usage)).unread == ()
+    assert read(keys(usage) | {key: 7}).unread == (key,)

@@ -9,6 +9,7 @@ from django.core.management import CommandError, call_command
 from tests.helpers import add_price, call, exact, store
 from usage.models import Price
 from usage.prices.history import changes
+from usage.prices.saving import post_prices
 
 HEADER = "provider,model,effectiveFrom,input,output\n"
 
@@ -91,3 +92,21 @@ def test_what_the_api_lists_can_be_imported(run, api):
     add_price(tenant="acme", start="2026-01-01", input="3", inputAudio="9")
     add_price(tenant="acme", tier="batch", above=100, input="1")
     assert run(api.get("/api/prices").content, "--json")["duplicates"] == 2
+
+
+def test_a_no_break_space_in_a_name_is_a_space(db):
+    post_prices([{"provider": "acme-ai", "model": "big\u00a0model\u200b\u00a0", "input": 1}], "a test")
+    assert Price.objects.get().model.name == "big model"
+
+
+@pytest.mark.parametrize(("rate", "warns"), [("0.0025", True), ("25", True), ("0.5", False), ("5", False)])
+@pytest.mark.parametrize("together", [True, False])
+def test_a_price_that_is_far_from_the_one_before_it_warns(db, rate, warns, together):
+    rows = [
+        {"provider": "acme-ai", "model": "m", "input": "2.50"},
+        {"provider": "acme-ai", "model": "m", "input": rate, "effectiveFrom": "2026-11-01"},
+    ]
+    if not together:
+        post_prices([rows.pop(0)], "a test")
+    warnings = post_prices(rows, "a test").warnings
+    assert any("far from the price before it: input $2.50 →" in warning for warning in warnings) == warns

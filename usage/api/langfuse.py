@@ -6,7 +6,6 @@ from rest_framework.response import Response
 from usage.api.base import ApiView
 from usage.api.jobs import JobReply, accepted
 from usage.api.schema import schema_of
-from usage.errors import BadInput
 from usage.sources.langfuse.jobs import parse_range
 from usage.sources.langfuse.projects import chosen_projects
 from usage.sources.langfuse.tasks import request_sync
@@ -29,7 +28,7 @@ class BackfillView(ApiView):
     @extend_schema(
         summary="Sync a range of Langfuse's history",
         parameters=[
-            OpenApiParameter("from", required=True, description="The first UTC day, or a time."),
+            OpenApiParameter("from", description="The first UTC day, or a time. The default is 30 days before `to`."),
             OpenApiParameter("to", description="The last UTC day, or a time. The default is now."),
             _PROJECT,
         ],
@@ -37,8 +36,6 @@ class BackfillView(ApiView):
         responses=_QUEUED,
     )
     def post(self, request: Request) -> Response:
-        if not self.param("from"):
-            raise BadInput("is required: a date such as 2026-12-01, or a time", "from")
         period = parse_range(self.param("from"), self.param("to"))
         return accepted(request_sync(chosen_projects(self.param("project")), self.caller, period))
 

@@ -9,6 +9,7 @@ from usage.hashing import fingerprint
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts, Reading
+from usage.metering.formats import reported_parts
 from usage.metering.gateway_names import GATEWAYS, called_profile
 from usage.metering.pricing import rates_for, seller_of
 from usage.metering.tiers import STANDARD, served_tier
@@ -221,6 +222,7 @@ class Entry(msgspec.Struct, gc=False):
                 self.list_cost_usd = list_cost.total
         elif self.reported_cost_usd is not None:
             self.cost_usd, self.cost_basis = self.reported_cost_usd, _REPORTED
+            self.cost_input_usd, self.cost_output_usd = reported_parts(self.fragment)
         else:
             self.cost_usd, self.cost_basis = None, ""
             self.unpriced_reason = self._missing() or reason

@@ -172,6 +172,7 @@ DAILY_SPEND = Rollup(
     sums=_TOTALS
     | {
         "approximate_calls": "count(*) FILTER (WHERE approximate)",
+        "approximate_usd": _sum("cost_usd", "approximate"),
         "cache_read_tokens": _sum("cache_read_tokens"),
         "cache_write_tokens": _sum("cache_write_tokens"),
         "cache_write_1h_tokens": _sum("cache_write_1h_tokens"),

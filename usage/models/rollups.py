@@ -85,6 +85,7 @@ class DailySpend(Totals):
     cache_hits = models.BigIntegerField(help_text="Calls that the app's own cache answered.")
     cache_hit_savings_usd = money()
     discount_usd = money(default=0, db_default=0, help_text="What discounts took off the list cost.")
+    approximate_usd = money(default=0, db_default=0, help_text="The cost of the approximate calls.")
 
     class Meta:
         verbose_name_plural = "daily spend"

@@ -1,7 +1,7 @@
 """The genai-prices catalogue, turned into our rows."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, time
 from decimal import Decimal
 from typing import Any
@@ -48,9 +48,25 @@ FIRST_DEFAULT_MODELS = {"openai": "gpt-4o-mini", "google": "gemini-2.0-flash", "
 # By unit; each rate is a Decimal, or the catalogue's TieredPrices.
 Offer = dict[str, Any]
 Variant = tuple[str, int]
+Listing = Sequence[types.Provider]
+
+_TIER_CONDITIONS = ("processing", "service_tier", "speed")
+# We apply this one to every price ourselves.
+_IN_THE_US = {"inference_geo": "us"}
 
 
-def providers() -> list[Provider]:
+@dataclasses.dataclass(frozen=True)
+class UnknownConstraint:
+    """In a download, a kind of constraint that is newer than this release."""
+
+    fields: tuple[str, ...]
+
+
+def installed() -> Listing:
+    return get_snapshot().providers
+
+
+def providers(listing: Listing | None = None) -> list[Provider]:
     return [
         Provider(
             id=provider.id,
@@ -61,13 +77,13 @@ def providers() -> list[Provider]:
             fallbacks=provider.fallback_model_providers or [],
             default_model=FIRST_DEFAULT_MODELS.get(provider.id, ""),
         )
-        for position, provider in enumerate(get_snapshot().providers)
+        for position, provider in enumerate(listing or installed())
     ]
 
 
-def models() -> Iterator[tuple[LLMModel, list[Price]]]:
+def models(listing: Listing | None = None) -> Iterator[tuple[LLMModel, list[Price]]]:
     """Unsaved rows."""
-    for provider in get_snapshot().providers:
+    for provider in listing or installed():
         for position, info in enumerate(provider.models):
             model = LLMModel(
                 provider=provider.id,
@@ -79,9 +95,23 @@ def models() -> Iterator[tuple[LLMModel, list[Price]]]:
             yield model, [*_dated_prices(info), *_window_prices(info)]
 
 
+def contents(listing: Listing) -> list[str]:
+    """Each model, and each date on which its standard price changed. A newer catalogue only adds to these."""
+    found = []
+    for provider in listing:
+        for info in provider.models:
+            name = f"{provider.id}/{info.id.lower()}"
+            found.append(name)
+            found += [f"{name} {start:%Y-%m-%d}" for start in _starts(_standard_prices(info))[1:]]
+    return found
+
+
 def tier_of_variant(when: dict[str, str]) -> str:
-    [(condition, value)] = when.items()
-    return service_tier(value) if condition in ("processing", "service_tier", "speed") else f"{condition}:{value}"
+    """A variant with another condition is a tier that calls can name, such as `route:eu`."""
+    names = []
+    for condition, value in sorted(when.items()):
+        names.append(service_tier(value) if condition in _TIER_CONDITIONS else f"{condition}:{value}")
+    return ",".join(names)
 
 
 def _clause(logic: Any) -> Clause | None:
@@ -94,12 +124,15 @@ def _clause(logic: Any) -> Clause | None:
 
 def _dated_prices(info: types.ModelInfo) -> Iterator[Price]:
     """A row wherever a variant differs from the day before. One that ends gets a row with no rates."""
-    before: dict[Variant, dict[str, Decimal]] = {}
+    before: dict[Variant, tuple[dict[str, Decimal], str]] = {}
     for start in _starts([*_standard_prices(info), *(info.price_variants or ())]):
-        now = _variants_from(info, start)
-        for variant in sorted(before | now):
-            if now.get(variant, {}) != before.get(variant, {}):
-                yield _price(now.get(variant, {}), start, service_tier=variant[0], above_input_tokens=variant[1])
+        caveats = _caveats(info, start)
+        now = {variant: (rates, caveats.get(variant[0], "")) for variant, rates in _variants_from(info, start).items()}
+        now = {variant: terms for variant, terms in now.items() if terms[0]}
+        for tier, threshold in sorted(before | now):
+            terms = now.get((tier, threshold), ({}, ""))
+            if terms != before.get((tier, threshold)):
+                yield _price(terms[0], start, service_tier=tier, above_input_tokens=threshold, caveat=terms[1])
         before = now
 
 
@@ -108,26 +141,69 @@ def _window_prices(info: types.ModelInfo) -> Iterator[Price]:
     start = _starts(_standard_prices(info))[-1]
     for entry in _standard_prices(info):
         if isinstance(window := entry.constraint, types.TimeOfDateConstraint):
+            offer = _offer(entry.prices)
+            caveat = _unknown_units(entry.prices) or _caveats(info, start).get(STANDARD, "")
+            if _thresholds(offer):
+                caveat = "the catalogue has long-context rates for this time of day, which we cannot apply"
             hours = {"window_start": _utc(window.start_time), "window_end": _utc(window.end_time)}
-            yield _price(_rates_above(_offer(entry.prices), 0), start, **hours)
+            yield _price(_rates_above(offer, 0), start, caveat=caveat, **hours)
 
 
 def _variants_from(info: types.ModelInfo, start: datetime) -> dict[Variant, dict[str, Decimal]]:
-    standard = _offer([entry for entry in _standard_prices(info) if _in_force(entry, start)][-1].prices)
+    standard = _offer(_standard_from(info, start))
     if not standard and "free" in info.id:
         standard = {"input": Decimal(0), "output": Decimal(0)}
     offers: dict[str, Offer] = {}
     for variant in info.price_variants or ():
-        if _in_force(variant, start):
+        if _in_force(variant, start) and len(variant.when) == 1:
             tier = tier_of_variant(variant.when)
             offers[tier] = _offer(variant.prices) | offers.get(tier, {})
     offers[STANDARD] = standard | offers.get(STANDARD, {})
     # A service tier gets a row at each standard threshold too, so that its rates hold for long calls as well.
-    return {
-        (tier, threshold): _rates_above(offer, threshold)
-        for tier, offer in offers.items()
-        for threshold in {0} | _thresholds(offer) | _thresholds(standard)
-    }
+    variants = {}
+    for tier, offer in offers.items():
+        for threshold in {0} | _thresholds(offer) | _thresholds(standard):
+            variants[tier, threshold] = _rates_above(offer, threshold)
+    return variants
+
+
+def _standard_from(info: types.ModelInfo, start: datetime) -> types.ModelPrice:
+    in_force = [entry.prices for entry in _standard_prices(info) if _in_force(entry, start)]
+    return in_force[-1] if in_force else types.ModelPrice()
+
+
+def _caveats(info: types.ModelInfo, start: datetime) -> dict[str, str]:
+    """By service tier, what the catalogue charges that our rows cannot express. The standard one's holds for all."""
+    caveats = {STANDARD: _unknown_units(_standard_from(info, start))}
+    for entry in _standard_prices(info):
+        if isinstance(entry.constraint, UnknownConstraint):
+            caveats[STANDARD] = _depends_on(entry.constraint.fields)
+    for variant in info.price_variants or ():
+        if _start(variant) <= start and (caveat := _variant_caveat(variant)):
+            tiers = [service_tier(value) for key, value in variant.when.items() if key in _TIER_CONDITIONS]
+            caveats |= dict.fromkeys(tiers or [STANDARD], caveat)
+    return caveats
+
+
+def _variant_caveat(variant: types.PriceVariant) -> str:
+    if variant.when == _IN_THE_US:
+        return ""
+    if len(variant.when) > 1:
+        return _depends_on(sorted(variant.when))
+    if isinstance(variant.constraint, UnknownConstraint):
+        return _depends_on(variant.constraint.fields)
+    if isinstance(variant.constraint, types.TimeOfDateConstraint):
+        return _depends_on([*variant.when, "the time of day"])
+    return _unknown_units(variant.prices)
+
+
+def _depends_on(conditions: Sequence[str]) -> str:
+    return f"the catalogue has another rate that depends on {' and '.join(conditions)}, which we cannot apply"
+
+
+def _unknown_units(prices: types.ModelPrice) -> str:
+    unknown = sorted(key for key, rate in vars(prices).items() if rate and key not in UNITS_BY_KEY)
+    return f"the catalogue also charges for {', '.join(unknown)}, which we do not count" if unknown else ""
 
 
 def _standard_prices(info: types.ModelInfo) -> list[types.ConditionalPrice]:
@@ -144,7 +220,7 @@ def _start(entry: Any) -> datetime:
 
 
 def _in_force(entry: Any, moment: datetime) -> bool:
-    return not isinstance(entry.constraint, types.TimeOfDateConstraint) and _start(entry) <= moment
+    return not isinstance(entry.constraint, types.TimeOfDateConstraint | UnknownConstraint) and _start(entry) <= moment
 
 
 def _offer(prices: types.ModelPrice) -> Offer:

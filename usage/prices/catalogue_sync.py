@@ -1,27 +1,38 @@
 """Loading the catalogue into the price book. An admin's prices, aliases and tiers are never touched."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from importlib import metadata
+from typing import Any
 
 import msgspec
-from django.db import transaction
+from django.conf import settings
+from django.db import DataError, IntegrityError, ProgrammingError, transaction
 from django.db.models import Max
 from django.utils import timezone
 from simple_history.utils import bulk_create_with_history
 
 from usage.authorship import signed
+from usage.errors import BadInput
+from usage.hashing import fingerprint
 from usage.metering.book import ALWAYS, BASE
 from usage.metering.tiers import STANDARD
-from usage.models import LLMModel, Price, PriceBookState, Provider
+from usage.models import CatalogueLoad, LLMModel, Price, PriceBookState, Provider
 from usage.models.prices import tier_for
+from usage.prices.catalogue_age import load_in_force, newest_price_from, why_older
 from usage.prices.editing import lock_prices
 from usage.prices.names import rematch_used_models
 from usage.replies import Reply
 
+logger = logging.getLogger(__name__)
+
 AUTHOR = "The catalogue"
+LOADS_KEPT = 100
+
+Listed = list[tuple[LLMModel, list[Price]]]
 
 
 class Overtaken(Reply):
@@ -51,29 +62,107 @@ class LoadReport(Reply):
     changed: list[Changed] = msgspec.field(default_factory=list)
     unchanged: int = 0
     overtaken: list[Overtaken] = msgspec.field(default_factory=list)
+    warnings: list[str] = msgspec.field(default_factory=list)
 
 
 def catalogue_is_current() -> bool:
-    return PriceBookState.objects.filter(catalogue_version=metadata.version("genai-prices")).exists()
+    """Whether the installed package's catalogue has been loaded, or passed over for a newer download."""
+    is_noted = PriceBookState.objects.filter(catalogue_version=metadata.version("genai-prices")).exists()
+    return is_noted and load_in_force() is not None
 
 
 @transaction.atomic
-def load_prices() -> LoadReport:
-    """A model that has left the catalogue keeps its prices, since old calls may need them."""
-    # Imported here because it takes 40 MB and a quarter of a second, and only this function needs it.
+def load_prices(*, force: bool = False) -> LoadReport:
+    """Load the installed package's catalogue, unless a download is in force and this is no newer."""
+    # Imported here because it takes 40 MB and a quarter of a second, and only loading needs it.
     from usage.prices import catalogue
 
     lock_prices()
-    report = LoadReport(metadata.version("genai-prices"))
-    fields = ["name", "position", "name_match", "model_match", "fallbacks"]
-    Provider.objects.bulk_create(
-        catalogue.providers(), update_conflicts=True, update_fields=fields, unique_fields=["id"]
-    )
-    _load_models(catalogue.models(), report)
-    report.overtaken = _overtaken()
-    PriceBookState.objects.update(catalogue_version=report.catalogue_version)
-    rematch_used_models()
+    version, current = metadata.version("genai-prices"), load_in_force()
+    load, listed = _prepared(catalogue.installed(), version=version)
+    if current and current.url and not force and not _is_newer_package(load, current):
+        report = LoadReport(version, overtaken=_overtaken())
+        report.warnings.append(
+            f"The catalogue that was downloaded on {current.at:%Y-%m-%d} stays, since that of genai-prices {version} "
+            "is no newer. --force loads it all the same."
+        )
+    else:
+        report = _load(load, catalogue.providers(), listed)
+    PriceBookState.objects.update(catalogue_version=version)
     return report
+
+
+def update_prices(url: str = "", *, force: bool = False) -> LoadReport:
+    """Download the newest catalogue and load it. A bad or older one changes no price, and raises BadInput."""
+    from usage.prices import catalogue, catalogue_download
+
+    url = url or settings.PRICES_URL
+    origin = catalogue_download.without_secrets(url)
+    try:
+        listing, published_at = catalogue_download.download(url)
+        load, listed = _prepared(listing, url=origin, published_at=published_at)
+        load.version = f"downloaded {timezone.now():%Y-%m-%d}"
+        with transaction.atomic():
+            lock_prices()
+            current = load_in_force()
+            if current and not force and (cause := why_older(load, current)):
+                raise BadInput(f"the download is older than the catalogue in use: {cause}")
+            return _load(load, catalogue.providers(listing), listed)
+    except BadInput as error:
+        cause = str(error)
+    except (DataError, IntegrityError, ProgrammingError, ValueError) as error:
+        cause = f"the download holds something that cannot be stored ({str(error).splitlines()[0][:200]})"
+    _note(CatalogueLoad(url=origin, refusal=cause))
+    raise BadInput(f"No price was changed: {cause}.")
+
+
+def update_daily() -> None:
+    """The schedule. The Models page shows why an update failed."""
+    if settings.UPDATE_PRICES:
+        try:
+            update_prices()
+        except BadInput as error:
+            logger.warning("The price catalogue was not updated. %s", error)
+
+
+def _is_newer_package(load: CatalogueLoad, download: CatalogueLoad) -> bool:
+    known, listed = set(download.contents), set(load.contents)
+    return not catalogue_is_current() and len(listed - known) > len(known - listed)
+
+
+def _prepared(listing: Any, **origin: Any) -> tuple[CatalogueLoad, Listed]:
+    from usage.prices import catalogue
+
+    listed, contents = list(catalogue.models(listing)), catalogue.contents(listing)
+    terms = []
+    for model, prices in listed:
+        for price in prices:
+            rates = {unit: rate.normalize() for unit, rate in price.rates.items()}
+            terms.append([model.provider, model.name, str(price.effective_from), str(price.variant), rates])
+    load = CatalogueLoad(
+        digest=fingerprint(terms), contents=contents, newest_price_from=newest_price_from(contents), **origin
+    )
+    return load, listed
+
+
+def _load(load: CatalogueLoad, providers: list[Provider], listed: Listed) -> LoadReport:
+    """A model that has left the catalogue keeps its prices, since old calls may need them."""
+    report = LoadReport(load.version)
+    fields = ["name", "position", "name_match", "model_match", "fallbacks"]
+    Provider.objects.bulk_create(providers, update_conflicts=True, update_fields=fields, unique_fields=["id"])
+    _load_models(listed, report)
+    report.overtaken = _overtaken()
+    rematch_used_models()
+    CatalogueLoad.objects.exclude(contents=[]).update(contents=[])
+    _note(load)
+    return report
+
+
+def _note(load: CatalogueLoad) -> None:
+    """Only the latest refusal is kept, and the latest loads."""
+    CatalogueLoad.objects.exclude(refusal="").delete()
+    load.save()
+    CatalogueLoad.objects.filter(id__in=CatalogueLoad.objects.order_by("-id").values("id")[LOADS_KEPT:]).delete()
 
 
 def _load_models(listed: Iterable[tuple[LLMModel, list[Price]]], report: LoadReport) -> None:
@@ -106,9 +195,9 @@ def _replace(old: list[Price], new: list[Price]) -> None:
     """Only the rows that differ, so that the history tells when each last changed."""
     old_content, new_content = _content(old), _content(new)
     for price in old:
-        if new_content.get(_place(price)) != price.rates:
+        if new_content.get(_place(price)) != _terms(price):
             signed(price, AUTHOR).delete()
-    added = [price for price in new if old_content.get(_place(price)) != price.rates]
+    added = [price for price in new if old_content.get(_place(price)) != _terms(price)]
     bulk_create_with_history(added, Price, default_change_reason=AUTHOR)
 
 
@@ -128,7 +217,11 @@ def _by_model(prices: Iterable[Price]) -> dict[int, list[Price]]:
 
 
 def _content(prices: list[Price]) -> dict[tuple[object, ...], object]:
-    return {_place(row): row.rates for row in prices}
+    return {_place(row): _terms(row) for row in prices}
+
+
+def _terms(price: Price) -> object:
+    return price.rates, price.caveat
 
 
 def _place(price: Price) -> tuple[object, ...]:

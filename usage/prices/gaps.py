@@ -30,6 +30,8 @@ class Gap:
     """Whose price is in force for the newest of them: a tenant's slug, "" for everyone's, None if there is none."""
     mended: bool
     """The book now has what the newest of them lacked, so repricing will help."""
+    only_unread: bool = False
+    """The newest of them has counts that we cannot read, and its price lacked nothing."""
 
 
 def unpriced_models(tenant: Tenant | None, limit: int) -> list[Gap]:
@@ -76,6 +78,7 @@ def _gap(row: dict[str, Any], call: Call | None, book: PriceBook) -> Gap:
         mended=call is not None
         and cost is not None
         and (bool(row["unpriced_reason"]) or not (cost.approximate or call.unread_fields)),
+        only_unread=bool(call and call.unread_fields and not (cost and cost.approximate)),
     )
 
 

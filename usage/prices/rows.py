@@ -22,6 +22,8 @@ FIELDS = (
 IGNORED_FIELDS = ("id", "source")
 """What the API adds to a row, so that one it gave out can be sent back."""
 
+_ODD_SPACE = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+_NO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
 _FLOAT_NOISE = Decimal("1e-13")
 # A workbook holds a time of day as a moment on the first day of its calendar.
 _SPREADSHEET_DAY_ZERO = re.compile(r"^(1899-12-30|1904-01-01) ")
@@ -78,7 +80,8 @@ def check_dates(start: datetime | None, end: datetime | None) -> None:
 
 
 def model_name(value: object) -> str:
-    name = values.name(value)
+    # Pages and spreadsheets give no-break spaces, and characters of no width.
+    name = _ODD_SPACE.sub(" ", _NO_WIDTH.sub("", values.name(value))).strip()
     if not name.isprintable():
         raise BadInput(f"{shown(name)} contains a control character")
     while plain_name(name) != name.lower():
@@ -89,8 +92,8 @@ def model_name(value: object) -> str:
 
 
 def provider_id(provider: str, model: str, book: PriceBook) -> str:
-    """The provider that a call with these names is stored under."""
-    if found := book.provider(provider, model):
+    """The provider that a call with these names is stored under. A gateway's price stays the gateway's."""
+    if found := book.provider(provider, "" if provider else model):
         return values.required("provider", values.name, found)
     raise BadInput(f"is required, since {shown(model)} does not tell it", "provider")
 

@@ -1,7 +1,7 @@
 """What is allowed, but probably not what the author of a price meant."""
 
 from collections.abc import Iterator, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from django.utils import timezone
@@ -10,11 +10,13 @@ from usage.formatting import exact_dollars
 from usage.metering.book import ALWAYS, BASE, PriceBook, Sheet
 from usage.metering.matching import plain_name
 from usage.metering.units import UNITS
-from usage.prices.descriptions import rate_label, start_in_words
+from usage.prices.descriptions import rate_changes, rate_label, start_in_words
 from usage.prices.rows import NewPrice
 
-# The catalogue's cheapest token rate is just above this, and its dearest is below it when written per token.
+# The catalogue's cheapest token rate is just above this, and its highest is below it when written per token.
 _PER_TOKEN_BELOW = Decimal("0.001")
+# Real cuts have reached a factor of 6, and a slipped decimal point makes 10.
+_FAR = 8
 
 
 def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, seen: Sheet | None = None) -> list[str]:
@@ -24,6 +26,7 @@ def cautions(prices: Sequence[NewPrice], before: PriceBook, after: PriceBook, se
         for price in prices
         for caution in (
             *_odd_rates(price),
+            *_far_from_the_last(price, before, after),
             *_split_off(price, before),
             *_without_effect(price, after),
             *_hides_later_price(price, after),
@@ -45,6 +48,28 @@ def _odd_rates(price: NewPrice) -> Iterator[str]:
         yield "there is no input rate, so costs will be approximate. Free input has the rate 0."
     if rates.get("cacheRead", 0) > rates.get("input", Decimal("Infinity")):
         yield "a cache read costs more than uncached input."
+
+
+def _far_from_the_last(price: NewPrice, before: PriceBook, after: PriceBook) -> Iterator[str]:
+    """A slipped decimal point, or a rate per thousand tokens, shows beside the price that came before."""
+    start = price.effective_from
+    sheets = [before.sheet(price.provider, price.model, start or timezone.now(), price.tenant)]
+    if start:
+        # The one before it may have come in the same file.
+        sheets.append(after.sheet(price.provider, price.model, start - timedelta(microseconds=1), price.tenant))
+    for sheet in sheets:
+        last = sheet.get(price.variant) or sheet.get(BASE, {})
+        far = {unit: rate for unit, rate in price.rates.items() if unit in last and _is_far(rate, last[unit])}
+        if far:
+            changes = "; ".join(rate_changes({unit: last[unit] for unit in far}, far))
+            yield f"this is far from the price before it: {changes}. Check the decimal point and the unit."
+        if last:
+            return
+
+
+def _is_far(rate: Decimal, last: Decimal) -> bool:
+    """Nobody types 0 by a slip of the decimal point."""
+    return min(rate, last) > 0 and max(rate, last) >= _FAR * min(rate, last)
 
 
 def _split_off(price: NewPrice, before: PriceBook) -> Iterator[str]:

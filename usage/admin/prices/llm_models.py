@@ -15,6 +15,7 @@ from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminTextareaWidget
 
+from usage.admin.prices.catalogue import catalogue_context
 from usage.admin.prices.price_forms import invalid
 from usage.admin.prices.price_history import history_page
 from usage.admin.prices.price_notices import editing_as
@@ -141,6 +142,9 @@ class LLMModelAdmin(ModelAdmin):
         if name := search_term.strip():
             found |= queryset.filter(pk__in=models_called(name))
         return found, repeats
+
+    def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        return super().changelist_view(request, {**(extra_context or {}), **catalogue_context()})
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         changelist = super().get_changelist_instance(request)

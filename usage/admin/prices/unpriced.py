@@ -20,6 +20,7 @@ from usage.prices.gaps import Gap, approximate_costs, unpriced_models
 from usage.prices.names import alias_candidates, checked_alias
 from usage.prices.rows import model_name
 from usage.prices.store import current_book
+from usage.prices.unread import NEWEST_CALLS, unread_fields
 from usage.replies import NONE_KEY
 
 MOST_ROWS = 100
@@ -34,6 +35,8 @@ def unpriced_page(request: HttpRequest) -> HttpResponse:
         "slugs": Tenant.objects.values_list("slug", flat=True),
         "most": MOST_ROWS,
         "unpriced": [_line(request, gap, slug) for gap in unpriced_models(tenant, MOST_ROWS)],
+        "unread": unread_fields(tenant, MOST_ROWS),
+        "newest_calls": NEWEST_CALLS,
         "approximate": [_line(request, gap, slug) for gap in approximate_costs(tenant, MOST_ROWS)],
     }
     return render_page(request, "usage/prices/unpriced.html", "Unpriced and approximate calls", context)
@@ -42,9 +45,12 @@ def unpriced_page(request: HttpRequest) -> HttpResponse:
 def _line(request: HttpRequest, gap: Gap, tenant: str | None) -> dict[str, Any]:
     names = {"provider": gap.provider or NONE_KEY, "model": gap.model or NONE_KEY}
     mark = "unpriced" if gap.reason else "approximate"
+    why = capfirst(gap.lacking)
+    if gap.reason and (not why or gap.only_unread):
+        why = UnpricedReason(gap.reason).label
     return {
         "gap": gap,
-        "why": capfirst(gap.lacking) or (UnpricedReason(gap.reason).label if gap.reason else ""),
+        "why": why,
         "calls": link("admin:usage_call_changelist", tenant=tenant, cost=mark, **names),
         "remedies": _remedies(gap, tenant) if request.user.has_perm("usage.add_price") else [],
     }
@@ -62,7 +68,7 @@ def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
         return [("Backfill costs", link("backfill-costs", tenant=tenant or ""))]
     days = {"from": gap.first_day, "to": gap.last_day}
     reprice = ("Preview the repricing", link("reprice", tenant=tenant, model=gap.model, **days))
-    if gap.mended:
+    if gap.mended or (gap.only_unread and not gap.reason):
         return [reprice]
     names = {"provider": gap.provider or None, "model": gap.model}
     add = link("admin:usage_price_add", **names, tenant=gap.price_for or None, **{"from": gap.first_day})

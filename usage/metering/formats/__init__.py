@@ -4,13 +4,17 @@ The format is told by the fragment's shape, never by the provider's name. To add
 `providers.py`.
 """
 
+from decimal import Decimal
+
+from usage import exactjson
+from usage.errors import BadInput
 from usage.metering.counts import Reading
 from usage.metering.formats import langchain, langfuse, providers, vercel
 from usage.metering.formats.fields import first, label, part
 from usage.metering.fragment import Fragment
 from usage.metering.tiers import BATCH, service_tier
 
-__all__ = ["part", "read"]
+__all__ = ["part", "read", "reported_parts"]
 
 
 def read(fragment: Fragment, called_model: str = "") -> Reading:
@@ -37,3 +41,13 @@ def _parsed(fragment: Fragment) -> Reading:
     if vercel.recognises(fragment):
         return vercel.read(fragment)
     return providers.read(fragment)
+
+
+def reported_parts(fragment_text: str) -> tuple[Decimal | None, Decimal | None]:
+    """The input's and the output's share of a source's own estimate, if its fragment divides that."""
+    if '"usage_details"' not in fragment_text:
+        return None, None
+    try:
+        return langfuse.cost_parts(exactjson.loads(fragment_text))
+    except BadInput:
+        return None, None

@@ -71,12 +71,20 @@ class Client:
         self._session = requests.Session()
         self._session.auth = (project.public_key.encode(), self._secret.encode())  # type: ignore[assignment]
 
+    def seconds_left(self) -> float:
+        """Until the turn of the task that uses it ends."""
+        return self._wait_until - time.monotonic()
+
     def close(self) -> None:
         self._session.close()
 
-    def get(self, route: str, query: Mapping[str, Any] | None = None, *, expect: str = "data") -> dict[str, Any]:
+    def get(
+        self, route: str, query: Mapping[str, Any] | None = None, *, expect: str = "data", retry: bool = True
+    ) -> dict[str, Any]:
         """A JSON object that has the key `expect`."""
-        delays, limits = list(BACKOFF * self._retry), 0
+        retry = retry and self._retry
+        delays = list(BACKOFF) if retry else []
+        limits = 0
         while True:
             try:
                 return self._get_once(route, query, expect)
@@ -85,7 +93,8 @@ class Client:
                 self._wait_out(limit, limits)
             except _Passing as fault:
                 if not delays:
-                    raise SyncError(f"{fault} Tried {len(BACKOFF) + 1} times." if self._retry else str(fault)) from None
+                    tries = f" Tried {len(BACKOFF) + 1} times." if retry else ""
+                    raise SyncError(f"{fault}{tries}", fault.status) from None
                 time.sleep(delays.pop(0))
 
     def _wait_out(self, limit: RateLimited, times: int) -> None:
@@ -117,16 +126,19 @@ class Client:
 
     def _fault(self, response: requests.Response, body: dict[str, Any]) -> SyncError:
         status = response.status_code
-        words = body.get("message")
-        words = "".join(filter(str.isprintable, words.replace(self._secret, "…")[:200])) if type(words) is str else ""
-        answer = f"{self._host} answered {status}{f' ({words})' * bool(words)}."
+        answer = f"{self._host} answered {status}."
+        message = body.get("message")
+        if message and isinstance(message, str):
+            words = "".join(filter(str.isprintable, message.replace(self._secret, "…")[:200]))
+            answer = f"{self._host} answered {status} ({words})."
         if status == 429:
             return RateLimited(_retry_after(response.headers.get("Retry-After", "")))
         if status in (404, 501):
             return NoSuchRoute(f"{answer} Check the host, and the API in the project's settings.", status)
         if status == 413 or (status == 422 and "PayloadTooLarge" in response.text):
             return PageTooLarge(answer, status)
-        if status == 422:
+        # Langfuse 3.113 to 3.151 answer 524 to a query that is too large.
+        if status in (422, 524):
             return WindowTooWide(answer, status)
         if status >= 500 or status == 408:
             return _Passing(answer, status)

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from usage.metering.formats.fields import label, part
 from usage.models import LangfuseProject
 from usage.sources.langfuse import v1
-from usage.sources.langfuse.client import Client, NoSuchRoute, timestamp
+from usage.sources.langfuse.client import Client, NoSuchRoute, SyncError, timestamp
 from usage.sources.langfuse.rows import TYPES
 
 Api = LangfuseProject.Api
 
 LARGEST_PAGE = 1000
-# Never `io`, which holds the prompts.
-_FIELDS = "core,basic,time,model,usage,metrics,trace_context"
+# Never `io`, which holds the prompts. Of the metadata we read only the tenant and the response's id.
+_FIELDS = "core,basic,time,model,usage,metrics,trace_context,metadata"
 _BY_TYPE = json.dumps([{"type": "stringOptions", "column": "type", "operator": "any of", "value": TYPES}])
 
 
@@ -30,18 +30,29 @@ def read_page(
     client: Client, project: LangfuseProject, start: datetime, end: datetime, *, api: str, size: int, cursor: str = ""
 ) -> Page:
     """`api` is that of the page before, or the project's setting."""
-    if api != Api.V1:
-        try:
-            return _from_v2(client, project, start, end, size, cursor)
-        except NoSuchRoute:
-            if api == Api.V2:
-                raise
-    return Page(*v1.read_page(client, project, start, end, size, cursor), Api.V1.value)
+    if api == Api.V1:
+        return _from_v1(client, project, start, end, size, cursor)
+    try:
+        return _from_v2(client, project, start, end, size, cursor)
+    except NoSuchRoute:
+        if api == Api.V2:
+            raise
+        return _from_v1(client, project, start, end, size, cursor)
+    except SyncError as fault:
+        # Langfuse 3.133 to 3.142 have the route, and fail on it.
+        if api == Api.V2 or fault.status != 500 or v1.count_rows(client, start, end, retry=False) is None:
+            raise
+        return _from_v1(client, project, start, end, size, cursor)
+
+
+def _from_v1(client: Client, project: LangfuseProject, start: datetime, end: datetime, size: int, cursor: str) -> Page:
+    rows, next_cursor = v1.read_page(client, project, start, end, size, cursor)
+    return Page(rows, next_cursor, Api.V1.value)
 
 
 def _from_v2(client: Client, project: LangfuseProject, start: datetime, end: datetime, size: int, cursor: str) -> Page:
     query = {
-        "fields": _FIELDS + ",metadata" * bool(project.tenant_metadata_key),
+        "fields": _FIELDS,
         "filter": _BY_TYPE,
         "fromStartTime": timestamp(start),
         "toStartTime": timestamp(end),

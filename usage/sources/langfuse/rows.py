@@ -1,5 +1,6 @@
 """From a row of Langfuse's to a ledger entry. Only the fields named here are read, so no prompt can be stored."""
 
+import re
 from collections.abc import Callable
 from datetime import datetime
 from decimal import Decimal
@@ -17,7 +18,12 @@ from usage.models.calls import Source, Status
 
 TYPES = ("GENERATION", "EMBEDDING")
 MOST_KEYS = 100
-_SERVICE_TIERS = ("flex", "priority", "batch")
+_SERVICE_TIERS = ("flex", "priority", "batch", "fast", "ultrafast")
+_WORD = re.compile(r"[a-z]+")
+_SPAN_ID = re.compile(r"[0-9a-f]{16}")
+# An app's own metadata can have an `id` too, so that one counts only with a provider's prefix.
+_RESPONSE_ID = re.compile(r"(chatcmpl-|resp_|msg_|gen-)[A-Za-z0-9_-]{1,150}")
+_TRACED_RESPONSE_IDS = ("gen_ai.response.id", "ai.response.id")
 
 Row = dict[str, Any]
 
@@ -74,6 +80,8 @@ def traced_from(row: object, project: LangfuseProject, project_id: Callable[[], 
         case_id=_name(row, "sessionId"),
         user_id=_name(row, "userId"),
         latency_ms=_latency_ms(row, started),
+        response_id=_response_id(row, own_id),
+        alternate_id=own_id if _SPAN_ID.fullmatch(own_id) else "",
         metadata=exactjson.dumps({key: value for key, value in metadata.items() if value}),
     )
     _take_usage(entry, _fragment(row, kind, project))
@@ -94,6 +102,21 @@ def _name(row: Row, field: str) -> str:
     if len(text) <= values.MAX_NAME:
         return text
     return f"{text[: values.MAX_NAME - 13]}…{sha256(text.encode()).hexdigest()[:12]}"
+
+
+def _response_id(row: Row, own_id: str) -> str:
+    """The provider's id, where the tracer left it in the metadata, or LiteLLM in the generation's own id."""
+    metadata = part(row, "metadata")
+    for key in _TRACED_RESPONSE_IDS:
+        traced = label(metadata, f"attributes.{key}") or label(part(metadata, "attributes"), key)
+        if traced.isprintable() and 0 < len(traced) <= values.MAX_NAME:
+            return traced.strip('"')
+    candidates = [label(metadata, "response_id"), label(metadata, "id"), label(part(row, "output"), "id")]
+    candidates.append(own_id.partition("_")[2] if own_id.startswith("time-") else own_id)
+    for candidate in candidates:
+        if _RESPONSE_ID.fullmatch(candidate.strip('"')):
+            return candidate.strip('"')
+    return ""
 
 
 def _tenant(row: Row, project: LangfuseProject) -> str:
@@ -132,6 +155,7 @@ def _fragment(row: Row, kind: str, project: LangfuseProject) -> Fragment:
         "cost_details": _numbers(row, "costDetails", values.money) or _old_costs(row),
         "model": _name(row, "model") or _name(row, "providedModelName"),
         "service_tier": _service_tier(row),
+        "inference_geo": " ".join(_parameter(row, "inference_geo")[:1]),
         "embedding": kind == "EMBEDDING",
         "input_includes_cache": project.input_includes_cache,
     }
@@ -175,5 +199,14 @@ def _old_costs(row: Row) -> dict[str, Any]:
 
 
 def _service_tier(row: Row) -> str:
-    named = f"{label(part(row, 'modelParameters'), 'service_tier')} {label(row, 'usagePricingTierName')}".lower()
-    return next((tier for tier in _SERVICE_TIERS if tier in named), "")
+    """From the request, else from the name of Langfuse's pricing tier, such as "Fast mode"."""
+    pricing_tier = _WORD.findall(label(row, "usagePricingTierName").lower())
+    for word in (*_parameter(row, "speed"), *_parameter(row, "service_tier"), *pricing_tier):
+        if word in _SERVICE_TIERS:
+            return word
+    return ""
+
+
+def _parameter(row: Row, name: str) -> list[str]:
+    """The words of one of the request's parameters."""
+    return _WORD.findall(label(part(row, "modelParameters"), name)[:40].lower())

@@ -26,6 +26,7 @@ WIDEST_WINDOW = 32 * DAY
 # A window doubles after one with few rows and halves after one with many: few requests, and little to read again.
 FEW_ROWS, MANY_ROWS = 1000, 20_000
 WINDOWS_BEFORE_REGROWTH = 8
+LONGEST_REGULAR_SYNC = watermark.RESCAN + timedelta(days=1)
 MOST_STALLS = 10
 MOST_REJECTIONS_KEPT = 20
 
@@ -46,6 +47,11 @@ class Place(Reply):
     """The tries in a row that led no further."""
     not_before: float = 0
     """When Langfuse's rate limit ends, as a Unix time."""
+    comparing: bool = False
+    """v2 has given the whole window, and v1 is yet to be asked how many rows it has."""
+    again_by_v1: bool = False
+    """This window is being read a second time, since v1 has more of it than v2 gave."""
+    v1_is_absent: bool = False
 
 
 def place_of(job: Job) -> Place:
@@ -83,7 +89,10 @@ class Walk:
         place, done = self._place, self._job.done
         place.window_seconds = min(place.window_seconds, (self._job.total or 0) - done)
         window = self._time(done), self._time(done + place.window_seconds)
-        api = place.api or self._project.api
+        if place.comparing:
+            self._compare_with_v1(window)
+            return
+        api = Api.V1 if place.again_by_v1 else place.api or self._project.api
         try:
             page = read_page(self._client, self._project, *window, api=api, size=place.page_size, cursor=place.cursor)
         except (WindowTooWide, PageTooLarge) as refusal:
@@ -94,8 +103,27 @@ class Walk:
             self._stall(SyncError("Langfuse keeps answering with the same cursor. Check any caching proxy."))
         else:
             place.stalls = 0
-        place.api, place.cursor, place.rows = page.api, page.cursor, place.rows + len(page.rows)
+        place.api, place.cursor, place.rows = place.api or page.api, page.cursor, place.rows + len(page.rows)
         if not page.cursor:
+            place.comparing = page.api == Api.V2 and self._v1_may_have_more()
+            if not place.comparing:
+                self._next_window()
+
+    def _v1_may_have_more(self) -> bool:
+        """Until a self-hosted Langfuse 4 has moved its old data, v2 lists only the new rows, and does not say so."""
+        if self._project.api != Api.AUTO or self._place.v1_is_absent:
+            return False
+        # v1 is slow, and its count can be too high. So a regular sync asks it only about a window that v2 left empty.
+        reads_history = self._job.kind == jobs.BACKFILL or self._end - self._start > LONGEST_REGULAR_SYNC
+        return reads_history or not self._place.rows
+
+    def _compare_with_v1(self, window: jobs.Range) -> None:
+        place = self._place
+        counted = v1.count_rows(self._client, *window)
+        place.comparing, place.v1_is_absent = False, counted is None
+        if counted is not None and counted > place.rows:
+            place.again_by_v1, place.rows = True, 0
+        else:
             self._next_window()
 
     def _stall(self, cause: SyncError) -> None:
@@ -109,7 +137,8 @@ class Walk:
         if isinstance(refusal, WindowTooWide) and place.window_seconds > 1:
             place.window_seconds, place.cursor, place.rows = place.window_seconds // 2, "", 0
         elif place.page_size > 1:
-            place.page_size = min(place.page_size, v1.LARGEST_PAGE if place.api == Api.V1 else LARGEST_PAGE) // 2
+            largest = v1.LARGEST_PAGE if place.api == Api.V1 or place.again_by_v1 else LARGEST_PAGE
+            place.page_size = min(place.page_size, largest) // 2
         else:
             raise SyncError(f"{refusal} It refuses even the smallest request; check the server's resources.")
 
@@ -126,7 +155,7 @@ class Walk:
                 place.window_seconds = min(2 * place.window_seconds, WIDEST_WINDOW)
         if place.rows > MANY_ROWS:
             place.window_seconds = max(place.window_seconds // 2, 1)
-        place.rows = 0
+        place.rows, place.again_by_v1 = 0, False
 
     def _store(self, page: Page) -> None:
         valid = [traced for row in page.rows if is_call(row) and (traced := self._checked(row))]
