@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from tests.backfill.helpers import output
-from tests.billing.exports import openai, upload
+from tests.billing.exports import anthropic, openai, upload
 from tests.billing.spending import add_dollar_price, spend
 from tests.helpers import add_price, call, store
 from usage.billing.reconciliation import monthly_reconciliation, reconciliation
@@ -153,3 +153,14 @@ def test_a_pruned_day_with_search_fees_is_compared_as_a_whole():
     upload(openai((2, "searcher, input", "1"), (2, "web search tool calls", "1")))
     output("prune", "--before", "2026-11-03", "--apply")
     assert [(row.model, row.billed_usd, row.tracked_usd) for row in reconciliation(NOVEMBER).rows] == [(None, 2, 2)]
+
+
+def test_a_discount_shows_through_a_bill_in_whole_cents_from_its_first_small_day():
+    add_dollar_price("claude-x", "anthropic")
+    for day, dollars in {1: "0.10", 2: "0.51", 3: "0.71", 4: "0.91"}.items():
+        spend(f"call {day}", f"2026-11-0{day}", dollars, provider="anthropic", model="claude-x")
+    upload(
+        anthropic((1, "Claude X", "0.09"), (2, "Claude X", "0.43"), (3, "Claude X", "0.60"), (4, "Claude X", "0.77"))
+    )
+    [cause] = reconciliation(NOVEMBER).explanation.causes
+    assert cause.finding.startswith("From 2026-11-01 to 2026-11-04, anthropic claude-x billed a steady 15% less")

@@ -21,6 +21,7 @@ from usage.billing.health import bill_sync_health
 from usage.billing.reconciliation import reconciliation
 from usage.models import Alert, Bill, BillingAccount, Job
 from usage.period import Period, today
+from usage.stored_secrets import unreadable_secrets
 
 pytestmark = pytest.mark.django_db
 
@@ -250,3 +251,11 @@ def test_a_bad_account_is_refused_by_field(api, openai, wrong, field):
     sent = {"provider": "openai", "name": "second", "adminKey": "other", "baseUrl": f"{openai.url}/v1/"}
     response = api.post("/api/billing-accounts", sent | wrong)
     assert (response.status_code, response.body["field"], BillingAccount.objects.count()) == (400, field, 1)
+
+
+def test_a_key_that_was_encrypted_elsewhere_is_asked_for_again_and_nothing_is_sent(api, openai, settings):
+    settings.ENCRYPTION_KEYS = ["another installation's"]
+    assert unreadable_secrets() == ["the admin key of the billing account 'main (openai)'"]
+    assert ("Enter it again" in failure(), openai.requests) == (True, [])
+    api.send("PATCH", openai.address, {"adminKey": KEY})
+    assert command("sync_bills")["results"][0]["status"] == "succeeded"

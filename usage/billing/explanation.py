@@ -121,7 +121,7 @@ class _Audit:
         days = f"From {min(row.day for row in steady.rows)} to {max(map(_last_day, steady.rows))}"
         if steady.ratio < 1:
             finding = f"{days}, {subject} billed a steady {size} less than was tracked, which looks like a discount."
-            advice = "If you have such a discount, enter it under Discounts, and reprice those days."
+            advice = "If you have such a discount, enter it under Discounts, or raise the one there. Then reprice."
         else:
             finding = f"{days}, {subject} billed a steady {size} more than was tracked."
             advice = "Check its price, and for a tax or a surcharge add a negative discount. Then reprice those days."

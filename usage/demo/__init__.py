@@ -8,6 +8,7 @@ from datetime import timedelta
 from django.db.models import Max
 from django.utils import timezone
 
+from usage.demo.billing import add_discount, add_month_end
 from usage.demo.budgets import add_budgets
 from usage.demo.traffic import BURST_AGE, BURST_HOUR, TENANTS, calls_on
 from usage.diagnostics import large_calls
@@ -33,6 +34,7 @@ def _quietly() -> Iterator[None]:
 @_quietly()
 def fill_demo() -> None:
     """Bring the demo up to the present. A day's calls depend only on its date, so nothing is added twice."""
+    add_discount()
     now = timezone.now()
     newest = Call.objects.filter(metadata__generated=True).aggregate(at=Max("called_at"))["at"]
     for age in reversed(range(DAYS)):
@@ -49,6 +51,7 @@ def fill_demo() -> None:
                 raise RuntimeError(f"A generated call was rejected: {reply.rejected[0].error}")
     for slug in TENANTS:
         Tenant.objects.filter(slug=slug, name="").update(name=f"{slug.title()} (generated demo data)")
+    add_month_end()
     add_budgets()
     if newest is None:
         # The schedule looks only at the present, and the burst is in the past.

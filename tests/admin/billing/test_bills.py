@@ -64,3 +64,14 @@ def test_a_typed_invoice_is_compared_by_month(admin_client):
     assert 'value="2026-10"' in admin_client.get(f"/admin/usage/invoice/{Invoice.objects.get().pk}/change/").text
     page = admin_client.get("/admin/reconciliation/").text
     assert ("(invoice)" in page, "Unexplained: +$2.00" in page) == (True, True)
+
+
+def test_a_deleted_account_comes_back_from_its_history_with_a_new_key(admin_client, provider):
+    add(admin_client, provider)
+    account = BillingAccount.objects.get()
+    revert = f"{ACCOUNTS}{account.pk}/history/{account.history.get().pk}/"
+    admin_client.post(f"{ACCOUNTS}{account.pk}/delete/", {"post": "yes"})
+    form = {"name": "main", "base_url": provider.url}
+    assert "The key is required" in admin_client.post(revert, form).text
+    admin_client.post(revert, form | {"new_key": "second"})
+    assert BillingAccount.objects.get().admin_key == "second"

@@ -87,10 +87,12 @@ class AccountAdmin(HistoryAdmin, ModelAdmin):
         return super().render_change_form(request, context, *args, **options)
 
     def save_model(self, request: HttpRequest, obj: BillingAccount, form: Any, change: bool) -> None:
-        if change and form.cleaned_data["new_key"]:
+        # Reverting a deleted account counts as a change too.
+        is_stored = BillingAccount.objects.filter(pk=obj.pk).exists()
+        if is_stored and form.cleaned_data["new_key"]:
             # The history leaves the key out, so it would show no change.
             signed(obj, "Replaced the admin key")
-        obj.save(update_fields=SETTINGS if change else None)
+        obj.save(update_fields=SETTINGS if is_stored else None)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """The default would list every day of every bill."""

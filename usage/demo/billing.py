@@ -1,0 +1,69 @@
+"""A month's end for the demo: a discount, a bill with gaps to find, and statements that are closed."""
+
+from datetime import timedelta
+from decimal import Decimal
+
+from django.db.models import Sum
+
+from usage.billing.cents import CENT
+from usage.billing.closing import close_month
+from usage.billing.exports import ANTHROPIC, Export, Line
+from usage.billing.gaps import alert_on_gaps
+from usage.billing.store import store_export
+from usage.models import ClosedStatement, Discount, Invoice, Tenant
+from usage.period import ONE_DAY, Period, today
+from usage.reports.totals import daily_spend
+from usage.sources.ingest import ingest
+
+MARKUPS = {"acme": 20, "initech": 15}
+UNTRACKED_MODEL = "claude-opus-4-1"
+# The provider gives this discount, and nobody has entered it.
+DISCOUNTED_MODEL, SHARE_BILLED = "claude-haiku-4-5", Decimal("0.85")
+
+
+def add_discount() -> None:
+    """Before the calls, so that they are priced with it. Only once, so that a visitor's edits last."""
+    if not Discount.history.exists():
+        Discount.objects.create(percent=10, provider="openai")
+
+
+def add_month_end() -> None:
+    """Only once. globex stays open, since it has unpriced calls."""
+    if ClosedStatement.objects.exists():
+        return
+    month = Period.parse_month("lastMonth")
+    for tenant in Tenant.objects.filter(slug__in=MARKUPS):
+        tenant.markup_percent = MARKUPS[tenant.slug]
+        tenant.save()
+        close_month(tenant, month, "the demo")
+    _add_late_call(month)
+    _add_bill(Period(month.first, today() - 2 * ONE_DAY))
+    google = daily_spend(month, None).filter(provider="google").aggregate(cost=Sum("cost_usd", default=0))["cost"]
+    Invoice.objects.create(provider="google", month=month.first, total_usd=google.quantize(CENT))
+
+
+def _add_late_call(month: Period) -> None:
+    """It becomes an adjustment on this month's statement."""
+    call = {
+        "id": "late-report",
+        "tenant": "acme",
+        "calledAt": month.end - timedelta(hours=1),
+        "model": "claude-sonnet-4-5",
+        "skillId": "pipeline-hygiene",
+        "phase": "synthesize",
+        "usage": {"inputTokens": 4_200, "outputTokens": 900},
+        "metadata": {"generated": True},
+    }
+    ingest([call])
+
+
+def _add_bill(days: Period) -> None:
+    export = Export(ANTHROPIC)
+    spend = daily_spend(days, None).filter(provider=ANTHROPIC).values_list("day", "model").annotate(Sum("cost_usd"))
+    for day, model, cost in spend:
+        billed = cost * SHARE_BILLED if model == DISCOUNTED_MODEL else cost
+        export.add(Line(day, "Default", model, billed.quantize(CENT)))
+    for age, dollars in {9: "6.40", 10: "11.85"}.items():
+        export.add(Line(days.first + ONE_DAY * age, "Default", UNTRACKED_MODEL, Decimal(dollars)))
+    store_export(export, "generated-demo-bill.csv")
+    alert_on_gaps(days)
