@@ -1,6 +1,7 @@
 """Sending reports and dashboards to the standby. It is installed only with DATABASE_REPLICA_URL."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from django.db import Error, connections
@@ -9,21 +10,14 @@ from django.template.response import SimpleTemplateResponse
 
 from costtracker.db import standby
 from costtracker.environment import SetupError
+from usage.api.base import ReportView
 from usage.connections import one_line
 
 View = Callable[..., HttpResponse]
 
 HEADER = "Costtracker-Read-From"
-REPORT_MODULES = (
-    "usage.admin.billing.reconciliation",
-    "usage.admin.investigate",
-    "usage.admin.spend",
-    "usage.api.analysis",
-    "usage.api.calls",
-    "usage.api.diagnostics",
-    "usage.api.reconciliation",
-    "usage.api.reports",
-)
+PASSED_OVER = "The standby database is down or behind, so these figures were read from the primary."
+REPORT_PAGES = ("usage.admin.billing.reconciliation", "usage.admin.investigate", "usage.admin.spend")
 
 
 class StandbyMiddleware:
@@ -40,25 +34,31 @@ class StandbyMiddleware:
         if request.method not in ("GET", "HEAD") or not _is_report(view):
             return None
         try:
-            if not standby.is_usable():
-                return None
-            with standby.reading():
-                response = view(request, *args, **kwargs)
-                if isinstance(response, SimpleTemplateResponse):
-                    response.render()
+            if standby.is_usable():
+                return _from_standby(partial(view, request, *args, **kwargs))
         except (Error, SetupError) as error:
             # A standby also cancels a query that holds up its replay. A report changes nothing, so it can run again.
             if _came_from_standby(error):
                 standby.rest.begin(f"a report failed on it ({one_line(error)})")
-            return None
-        # A stream reads its rows later, from the primary: were the standby to cancel that, it could not start again.
-        if not response.streaming:
-            response[HEADER] = "standby"
-        return response
+        vars(request)["warnings"] = [PASSED_OVER]
+        return None
+
+
+def _from_standby(report: View) -> HttpResponse:
+    with standby.reading():
+        response = report()
+        if isinstance(response, SimpleTemplateResponse):
+            response.render()
+    # A stream reads its rows later, from the primary: were the standby to cancel that, it could not start again.
+    if not response.streaming:
+        response[HEADER] = "standby"
+    return response
 
 
 def _is_report(view: View) -> bool:
-    return getattr(view, "model_admin", view).__module__.startswith(REPORT_MODULES)
+    if issubclass(getattr(view, "view_class", object), ReportView):
+        return True
+    return getattr(view, "model_admin", view).__module__.startswith(REPORT_PAGES)
 
 
 def _came_from_standby(error: Exception) -> bool:

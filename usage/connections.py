@@ -43,8 +43,10 @@ def no_time_limits() -> Iterator[None]:
             yield
         return
     with connection.cursor() as cursor:
-        cursor.execute("SELECT name, setting FROM pg_settings WHERE name = ANY(%s) AND setting <> '0'", [_limits()])
-        in_force = cursor.fetchall()
+        # Not from pg_settings, which is slow enough to run into a short limit itself.
+        cursor.execute("SELECT " + ", ".join(f"current_setting('{name}')" for name in _limits()))
+        settings = zip(_limits(), cursor.fetchone(), strict=True)
+    in_force = [(name, setting) for name, setting in settings if setting != "0"]
     for name, _ in in_force:
         _set(name, "0")
     try:

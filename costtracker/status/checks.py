@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from typing import Any
 
 from django.conf import settings
 from django.db import connection
@@ -10,8 +11,9 @@ from django.utils import timezone
 from django_q.models import Failure, OrmQ, Schedule
 
 from costtracker.db import standby
-from costtracker.status.heartbeat import running_workers
+from costtracker.status.heartbeat import NO_WORKER, running_workers
 from usage.alerts.destinations import destinations
+from usage.billing.health import bill_sync_health
 from usage.connections import is_pooled
 from usage.formatting import counted
 from usage.models import Alert, Delivery, LLMModel, PriceBookState
@@ -21,10 +23,6 @@ from usage.sources.langfuse.health import sync_health
 from usage.stored_secrets import unreadable_secrets
 
 LATE_AFTER = timedelta(minutes=5)
-NO_WORKER = (
-    "No worker is running, so alerts are not delivered, and syncs and background jobs wait. "
-    "Start one with `costtracker qcluster`, or run `costtracker serve` without --no-worker."
-)
 
 
 class Check(Reply):
@@ -68,7 +66,7 @@ def replica() -> Check:
 def worker() -> Check:
     names = sorted(running_workers().values_list("name", flat=True))
     if not names:
-        return Check("worker", False, NO_WORKER)
+        return Check("worker", False, f"{NO_WORKER} Start one with `costtracker qcluster`.")
     problems = []
     # A claimed task's `lock` lies in the future.
     if waiting := OrmQ.objects.filter(lock__lt=timezone.now() - LATE_AFTER).count():
@@ -93,11 +91,13 @@ def schedules() -> Check:
 
 
 def syncs() -> Check:
+    sources: dict[str, list[Any]] = {"Langfuse project": sync_health(), "Billing account": bill_sync_health()}
     states, problems = [], []
-    for sync in sync_health():
-        states.append(f"Langfuse project {sync.name}: {sync.state.lower()}.")
-        if sync.needs_attention:
-            problems.append(f"{states[-1]} {sync.last_error}".strip())
+    for kind, its_syncs in sources.items():
+        for sync in its_syncs:
+            states.append(f"{kind} {sync.name}: {sync.state.lower()}.")
+            if sync.needs_attention:
+                problems.append(f"{states[-1]} {sync.last_error}".strip())
     return _verdict("syncs", problems, " ".join(states) or "None is set up.")
 
 

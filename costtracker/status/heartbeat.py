@@ -20,6 +20,7 @@ logger = logging.getLogger(__name__)
 
 BEAT_SECONDS = 10
 GONE_AFTER = timedelta(seconds=45)
+NO_WORKER = "No worker is running, so alerts are not delivered, and syncs and background jobs wait."
 
 
 def running_workers() -> QuerySet[Worker]:

@@ -152,6 +152,7 @@ def test_a_standby_that_is_behind_is_passed_over_and_says_so(site):
     wait_for(lambda: site.standby.ask("SELECT pg_get_wal_replay_pause_state()") == [("paused",)])
     assert first.post("/api/calls", call("just now", tenant="fresh")).ok
     assert spend(second, "fresh") == (1, "primary")
+    assert "down or behind" in second.get("/api/reports/spend").json()["warnings"][0]
     assert "passed over, since it is behind" in site.servers[1].output()
     assert "down or behind" in log_in(second.url, PASSWORD).text
     assert not checks(site)["standby"]["ok"]

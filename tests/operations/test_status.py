@@ -15,7 +15,7 @@ from tests.admin.conftest import login as login
 from tests.helpers import call, exact, store
 from tests.installation import Installation
 from usage.alerts.raising import raise_alert
-from usage.models import Alert, Channel, Delivery, LangfuseProject, PriceBookState
+from usage.models import Alert, BillingAccount, CatalogueLoad, Channel, Delivery, LangfuseProject, PriceBookState
 from usage.schedules import ensure_schedules
 
 
@@ -24,7 +24,8 @@ def ago(**span):
 
 
 @pytest.fixture
-def healthy(catalogue, monkeypatch):
+def healthy(catalogue, monkeypatch, settings):
+    settings.UPDATE_PRICES = True
     monkeypatch.setattr(size, "LEAST_FREE_BYTES", 0)
     PriceBookState.objects.update(catalogue_version="1.2.3")
     ensure_schedules()
@@ -86,6 +87,14 @@ def leave_a_delivery_waiting():
     delivery(hook(), due_at=ago(minutes=6))
 
 
+def fail_a_bill_sync():
+    BillingAccount.objects.create(name="main", provider="openai", admin_key="k", last_error="It answered 403.")
+
+
+def fail_a_catalogue_update():
+    CatalogueLoad.objects.create(url="http://127.0.0.1:9/", refusal="it is not JSON")
+
+
 def unload_the_catalogue():
     PriceBookState.objects.update(catalogue_version="")
 
@@ -108,6 +117,8 @@ def test_all_is_well_and_the_table_has_a_line_for_each_part(healthy):
         (fail_a_sync, "syncs", "prod: failing. It answered 401."),
         (retry_a_delivery, "deliveries", "1 alert did not reach hook: It answered 500."),
         (leave_a_delivery_waiting, "deliveries", "1 alert waited"),
+        (fail_a_bill_sync, "syncs", "Billing account main: failing. It answered 403."),
+        (fail_a_catalogue_update, "catalogue", "failed: it is not JSON."),
         (unload_the_catalogue, "catalogue", "load_prices"),
     ],
 )

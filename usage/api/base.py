@@ -33,7 +33,8 @@ class ApiView(APIView):
             return super().dispatch(request, *args, **kwargs)
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
-        self._warnings: list[str] = []
+        # Middleware may have left some.
+        self._warnings: list[str] = list(getattr(request, "warnings", []))
         self._query = WatchedQuery(request.META.get("QUERY_STRING", "").encode("iso-8859-1"))
         vars(request)["GET"] = self._query
         return super().initialize_request(request, *args, **kwargs)

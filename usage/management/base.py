@@ -40,11 +40,11 @@ class LedgerCommand(BaseCommand):
         super().run_from_argv(argv)
 
     def execute(self, *args: Any, **options: Any) -> Any:
-        # A program that uses call_command has a database already, and may be inside a transaction.
-        if getattr(self, "_from_shell", False):
-            self.set_up()
         try:
             with no_time_limits():
+                # A program that uses call_command has a database already, and may be inside a transaction.
+                if getattr(self, "_from_shell", False):
+                    self.set_up()
                 return super().execute(*args, **options)
         except BadInput as error:
             raise CommandError(str(error)) from None
