@@ -79,6 +79,14 @@ def test_mapped_columns_are_read_and_one_can_be_left_out(run):
     assert Call.objects.values_list("cost_usd", "tags").get() == (Decimal("0.0045"), {"team": "search"})
 
 
+def test_an_input_that_leaves_out_the_cache_can_be_mapped(run):
+    table = f"date,model,input_tokens,cache_read_input_tokens,cache_creation_input_tokens\n{WHEN},m,5,700,30\n"
+    pairs = ["input_tokens=uncachedInputTokens", "cache_read_input_tokens=cacheReadTokens"]
+    assert "under 'cache_creation_input_tokens'" in run(table, *(f"--map={pair}" for pair in pairs))["failure"]
+    run(table, *(f"--map={pair}" for pair in pairs), "--map=cache_creation_input_tokens=cacheWriteTokens")
+    assert Call.objects.values_list("input_tokens", "cache_read_tokens", "cache_write_tokens").get() == (735, 700, 30)
+
+
 def test_a_key_within_an_object_can_be_mapped(run):
     line = {"time": WHEN, "model": "m", "tokens": {"input": 5, "output": 6}}
     reply = run([line], "--map=tokens.input=inputTokens", "--map=tokens.output=outputTokens")

@@ -10,7 +10,7 @@ from usage.files import ReadOptions
 from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
 from usage.sources.exports import FORMATS
 from usage.sources.exports.base import ImportOptions
-from usage.sources.exports.calls import COLUMNS, TAG, checked_map
+from usage.sources.exports.calls import COLUMNS, TAG, UNCACHED_INPUT, checked_map
 from usage.sources.exports.understanding import Survey
 from usage.tags import MAX_KEY
 
@@ -21,8 +21,9 @@ _FIELDS = {
     "calledAt": "Time",
     "model": "Model",
     "provider": "Provider",
-    "inputTokens": "Input tokens, with the cache's",
-    "outputTokens": "Output tokens, with reasoning",
+    "inputTokens": "Input, with cache",
+    UNCACHED_INPUT: "Input, without cache",
+    "outputTokens": "Output tokens",
     "totalTokens": "Total tokens",
     "cacheReadTokens": "Cache read tokens",
     "cacheWriteTokens": "Cache write tokens",
@@ -55,8 +56,8 @@ class ColumnChoice(NamedTuple):
 
 
 class OptionsForm(forms.Form):
-    tenant = forms.CharField(label="Tenant for calls that name none", required=False)
-    called_at = forms.CharField(label="Time for rows that have none (UTC)", required=False)
+    tenant = forms.CharField(label="Default tenant", required=False)
+    called_at = forms.CharField(label="Default time (UTC)", required=False)
     format = forms.ChoiceField(choices=[_FROM_THE_FILE, *((each.name, each.title) for each in FORMATS)], required=False)
     date_order = forms.ChoiceField(
         choices=[_FROM_THE_FILE, (DAY_FIRST, "Day first"), (MONTH_FIRST, "Month first")], required=False

@@ -24,7 +24,7 @@ _SPELLINGS = {"langfuse": "Langfuse", "api": "API", "usd": "(USD)"}
 _TONES: dict[str, str] = {Job.Status.SUCCEEDED: "ct-good", Job.Status.FAILED: "ct-bad", Job.Status.SKIPPED: "ct-muted"}
 # What a job keeps for itself, or the page shows as a link.
 _NOT_SHOWN = frozenset({"resume", "rules", "projectId", "accountId", "partOf", "jobs"})
-_FIRST_FACTS = ("project", "from", "to", *syncs.COUNTS)
+_FIRST_FACTS = ("project", "from", "to", "accepted", *syncs.COUNTS)
 _HEADLINE_COUNTS = ("pages", "new", "accepted", "updated", "rejected", "updatedCalls", "calls")
 
 

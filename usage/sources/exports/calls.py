@@ -5,8 +5,10 @@ from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
+from usage import values
 from usage.errors import BadInput, shown
 from usage.files import Columns, InputFile, Row
+from usage.files.columns import folded
 from usage.ledger.entry import Entry
 from usage.sources.exports.base import EntryExport, ImportOptions, Json
 from usage.sources.exports.understanding import Survey, survey
@@ -16,6 +18,8 @@ from usage.sources.records import FIELD_NAMES, OTHER_NAMES, FieldNotes, entry_fr
 from usage.sources.row_ids import RowIds
 
 TAG = "tags."
+UNCACHED_INPUT = "uncachedInputTokens"
+"""What --map calls an input that leaves out the cache, as Anthropic's does."""
 _COUNTS = (*COUNT_FIELDS, "latencyMs", "promptChars", "responseChars")
 _AMOUNTS = ("reportedCostUsd", "estimatedCostUsd")
 _OBJECTS = ("usage", "response", "metadata", "payloadSummary", "tags")
@@ -45,7 +49,7 @@ def checked_map(pairs: Sequence[str]) -> dict[str, str]:
         column, sign, field = pair.rpartition("=")
         if not (sign and column.strip()):
             raise BadInput(f"must be COLUMN=FIELD, such as 'Tokens In=inputTokens', not {shown(pair)}", "--map")
-        name = COLUMNS.name(field.strip()) if field.strip() else ""
+        name = _field_named(field.strip())
         if name is None:
             usual = "calledAt, model, inputTokens, outputTokens, cacheReadTokens, tenant, skillId or tags.KEY"
             raise BadInput(f"{shown(field)} is not a field of a call, such as {usual}", "--map")
@@ -53,6 +57,14 @@ def checked_map(pairs: Sequence[str]) -> dict[str, str]:
             raise BadInput(f"two columns are mapped to {name}", "--map")
         mapped[column.strip()] = name
     return mapped
+
+
+def _field_named(spelling: str) -> str | None:
+    if not spelling:
+        return ""
+    if folded(spelling) == folded(UNCACHED_INPUT):
+        return UNCACHED_INPUT
+    return COLUMNS.name(spelling)
 
 
 class OwnCalls(EntryExport):
@@ -63,7 +75,9 @@ class OwnCalls(EntryExport):
 
     def __init__(self, file: InputFile, options: ImportOptions) -> None:
         super().__init__(file, options)
-        self._columns = replace(COLUMNS, mapped=options.mapped) if options.mapped else COLUMNS
+        self._adds_cache = UNCACHED_INPUT in options.mapped.values()
+        mapped = {column: "inputTokens" if name == UNCACHED_INPUT else name for column, name in options.mapped.items()}
+        self._columns = replace(COLUMNS, mapped=mapped) if mapped else COLUMNS
         self._notes = FieldNotes()
 
     @staticmethod
@@ -84,6 +98,8 @@ class OwnCalls(EntryExport):
         fields = row.checked()
         if not _NAMES.issuperset(fields):
             fields = _with_tags(fields)
+        if self._adds_cache:
+            _add_cache_to_input(fields)
         return entry_from(
             fields,
             tenant=self.tenant,
@@ -103,6 +119,13 @@ class OwnCalls(EntryExport):
 
     def warnings(self) -> list[str]:
         return self.file.notes + self._notes.warnings
+
+
+def _add_cache_to_input(fields: dict[str, Any]) -> None:
+    names = ("inputTokens", "cacheReadTokens", "cacheWriteTokens")
+    counts = [values.optional(name, values.count, fields.get(name)) for name in names]
+    if any(counts):
+        fields["inputTokens"] = sum(filter(None, counts))
 
 
 def _with_tags(fields: Mapping[str, Any]) -> dict[str, Any]:

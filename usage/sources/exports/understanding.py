@@ -69,7 +69,7 @@ class Survey:
                 f"The file has what look like token counts under {listed(self.ignored_counts)}, which would be "
                 f"ignored. {found}",
                 flags=f"Say what each holds, such as --map '{first}={_likely_field(first)}', or leave it out with "
-                f"--map '{first}='. inputTokens must include the cache's reads and writes.",
+                f"--map '{first}='. Map an input that leaves out the cache to uncachedInputTokens.",
             )
         if self.no_header or (self.rows and not (self.has_model or self.has_usage)):
             raise NotUnderstood(
@@ -88,7 +88,8 @@ def survey(file: InputFile, columns: Columns) -> Survey:
     try:
         next(file.rows(columns), None)
     except NoHeader as error:
-        return Survey(file.headings, is_table=True, no_header=str(error))
+        reason = "No row near its top is a header with a column that we know." if file.headings[1:] else str(error)
+        return Survey(file.headings, is_table=True, no_header=reason)
     if file.headings:
         found.columns, found.is_table = file.headings, True
         columns = _showing_suspects(columns, file.headings)
