@@ -71,6 +71,7 @@ MENU = {
         Entry("Jobs", "work_history", "usage.job"),
     ],
     "Connections": [
+        Entry("Connect", "cable", "connect"),
         Entry("Import a file", "upload_file", "import"),
         Entry("API keys", "key", "usage.apikey"),
         Entry("Langfuse projects", "sync", "usage.langfuseproject"),

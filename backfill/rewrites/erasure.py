@@ -14,7 +14,7 @@ from usage.ledger.mentions import Mentions, is_ambiguous
 from usage.ledger.table import Table
 from usage.models import Call, DailyUserSpend, Tenant
 from usage.models.budgets import EACH
-from usage.sources.otlp import recent
+from usage.sources.otlp.erasing import erase_from_spans
 
 
 class Erasure(Rewrite, frozen=True):
@@ -84,7 +84,7 @@ class Erasure(Rewrite, frozen=True):
 
     def begin(self, job_id: int) -> None:
         erased_records.delete_traces(self.mentions(job_id))
-        recent.erase_user(self.mentions(job_id), self.tenant or None)
+        erase_from_spans(self.mentions(job_id), self.tenant)
 
     def apply(self, table: Table, call_ids: list[int], job_id: int) -> Effect:
         effect = self._effect_on(Call.objects.filter(id__in=call_ids))

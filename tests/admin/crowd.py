@@ -33,6 +33,7 @@ from usage.models.alerts import Alert, Delivery
 from usage.models.thresholds import ThresholdSet
 from usage.period import Period
 from usage.prices.editing import editing
+from usage.sources.problems import Effect, note_problems
 
 MARK = "ct-injected"
 HARMFUL = f'=1+1" {MARK}="\'><script {MARK}>&amp;#?%s{{0}}'
@@ -73,6 +74,7 @@ def _settings(name):
     tenant.save()
     close_month(tenant, Period.parse_month("lastMonth"), name)
     create_api_key(name, ["read"], name)
+    note_problems("otlp", name, Effect.REJECTED, [name])
     Provider.objects.create(id=f"provider-{name[-1]}", name=name, position=NAMES.index(name))
     Budget.objects.create(tenant=tenant, period="month", unit="usd", soft_limit=1, hard_limit=2)
     Discount.objects.create(percent=10, provider=name, model=name, tenant=tenant)

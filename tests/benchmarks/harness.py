@@ -100,6 +100,11 @@ def measured_command(*arguments):
     return time.perf_counter() - start, peak / 1024
 
 
+def peak_megabytes(pid):
+    """The sum of the peaks of a process and its descendants."""
+    return sum(map(_peak_kb, [pid, *descendants(pid)])) / 1024
+
+
 def _peak_kb(pid):
     try:
         with open(f"/proc/{pid}/status") as status:

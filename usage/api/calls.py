@@ -11,13 +11,13 @@ from usage import values
 from usage.api.base import ReportView
 from usage.api.call_shapes import SentCall, StoredCall, stored_call
 from usage.api.errors import ErrorReply
+from usage.api.intake import IntakeView
 from usage.api.paging import Page, limit_of, next_url, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.api.wire import json_body
 from usage.errors import BadInput
 from usage.models import Call, Tenant
 from usage.models.calls import Source
-from usage.models.keys import Scope
 from usage.period import Period, parse_bound
 from usage.prices.names import tiers_by_name
 from usage.reports.browsing import newest_calls
@@ -52,9 +52,8 @@ class CallFilter(DimensionFilters):
             raise error.within(name) from None
 
 
-class CallsView(ReportView):
-    write_scope = Scope.INGEST
-    write_permission = "usage.add_call"
+class CallsView(IntakeView, ReportView):
+    source = Source.API
 
     @extend_schema(
         summary="List calls, newest first",
@@ -91,6 +90,7 @@ class CallsView(ReportView):
     def post(self, request: Request) -> Response:
         body, bound = json_body(request), self.bound_tenant
         reply = ingest(body if isinstance(body, list) else [body], only_tenant=bound.slug if bound else None)
+        self.note_rejections(reply)
         return Response(reply, status=400 if reply.all_rejected else 200)
 
     def _search(self, filters: CallFilter) -> Search:

@@ -41,6 +41,16 @@ def live_traffic() -> Iterator[None]:
         _is_live.reset(before)
 
 
+def prepare_transaction() -> None:
+    """For a source that takes a lock of its own first: it plans, and gives up waiting, as a turn does."""
+    with connection.cursor() as cursor:
+        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience()}" if _is_live.get() else _PLAN_BY_INDEX)
+
+
+def _patience() -> str:
+    return f"SET LOCAL lock_timeout = {LIVE_WAIT_SECONDS * 1000:.0f}"
+
+
 @contextmanager
 def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
     turn = _live_turn if _is_live.get() else _job_turn
@@ -52,9 +62,8 @@ def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
 @contextmanager
 def _live_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
     with transaction.atomic(), connection.cursor() as cursor:
-        patience = f"SET LOCAL lock_timeout = {LIVE_WAIT_SECONDS * 1000:.0f}"
         try:
-            cursor.execute(f"{_PLAN_BY_INDEX}; {patience}; {_ANNOUNCE}; {_LOCK}", tenants)
+            cursor.execute(f"{_PLAN_BY_INDEX}; {_patience()}; {_ANNOUNCE}; {_LOCK}", tenants)
         except OperationalError as error:
             if isinstance(error.__cause__, LockNotAvailable):
                 raise Overloaded from error

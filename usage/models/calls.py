@@ -145,6 +145,7 @@ class Call(models.Model):
             models.Index(fields=["called_at"], name="call_unread", condition=Q(unread_fields__isnull=False)),
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
             models.Index(fields=["called_at", "id"], name="call_time"),
+            models.Index(fields=["source", "called_at"], name="call_source_time"),
             models.Index(F("tenant"), CALL_DAY, name="call_tenant_day"),
             models.Index(fields=["tenant", "run_id"], name="call_run"),
             models.Index(fields=["tenant", "case_id"], name="call_case", condition=~Q(case_id="")),
@@ -221,6 +222,7 @@ class Sighting(models.Model):
         constraints = [models.UniqueConstraint(fields=["tenant", "source", "external_id"], name="sighting_once")]
         indexes = [
             models.Index(fields=["external_id"], name="sighting_id"),
+            models.Index(fields=["source", "call"], name="sighting_source"),
             models.Index(fields=["tenant", "response_id"], name="sighting_response", condition=~Q(response_id="")),
             models.Index(fields=["tenant", "alternate_id"], name="sighting_alternate", condition=~Q(alternate_id="")),
         ]

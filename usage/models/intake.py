@@ -8,9 +8,9 @@ class IntakeProblem(models.Model):
     """Something that went wrong with what a live source sent, and how often on one day."""
 
     class Effect(models.TextChoices):
-        REFUSED = "refused", "Request refused"
-        REJECTED = "rejected", "Call rejected"
-        UNREAD = "unread", "Not fully read"
+        REFUSED = "refused", "Nothing of the request was stored"
+        REJECTED = "rejected", "Rejected, and not stored"
+        UNREAD = "unread", "Not read, so a cost may be missing"
 
     day = models.DateField()
     source = label(choices=Source)

@@ -43,6 +43,8 @@ def entry_from(log: object, tenant: str = "") -> Entry | None:
         raise BadInput(f"a log must be a JSON object, not {shown(log)}")
     if not (log.get("id") or log.get("request_id")):
         raise BadInput("is required", "id")
+    if "modelParameters" in log and isinstance(log.get("usage"), str):
+        raise BadInput("this is the logger's old payload, which holds its usage as text; turn off generic_api_use_v1")
     entry = Entry(values.required("startTime", _time, log.get("startTime")), LITELLM, status=_status(log))
     metadata = _object(log.get("metadata"))
     entry.reported_cost_usd = _cost(log, entry.status)

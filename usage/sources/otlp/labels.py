@@ -13,7 +13,7 @@ from usage.tags import MAX_TAGS, usable_tags
 
 OUR_TENANT = "costtracker.tenant"
 _OURS = frozenset({OUR_TENANT, "costtracker.skill", "costtracker.phase", "costtracker.case", "costtracker.user"})
-_TAG = "costtracker.tags."
+TAG = "costtracker.tags."
 # Keys that the app chose, in baggage or in a library's place for metadata. They are folded, and the best come first.
 _APP_KEYS = {
     "userid": "user",
@@ -69,7 +69,7 @@ def _meaning(key: str) -> tuple[int, str] | None:
 
 
 def _app_meaning(key: str) -> tuple[int, str] | None:
-    if key in _OURS or key.startswith(_TAG):
+    if key in _OURS or key.startswith(TAG):
         return 0, usable_name(key)
     if (name := folded(key[:50])) in _APP_KEYS:
         return _RANKS[name], _APP_KEYS[name]
@@ -83,14 +83,14 @@ def _text(label: str, value: object) -> str:
             value = value[1:-1]
         if value.startswith(_HIDDEN):
             return ""
-    elif label.startswith(_TAG) and value is not None and not isinstance(value, dict | list):
+    elif label.startswith(TAG) and value is not None and not isinstance(value, dict | list):
         value = str(value).lower()
     return usable_name(value)
 
 
 def _without_surplus_tags(labels: Labels) -> Labels:
     if len(labels) > MAX_TAGS:
-        for surplus in [label for label in labels if label.startswith(_TAG)][MAX_TAGS:]:
+        for surplus in [label for label in labels if label.startswith(TAG)][MAX_TAGS:]:
             del labels[surplus]
     return labels
 
@@ -102,13 +102,13 @@ def apply_labels(entry: Entry, labels: Labels, senders_tenant: str) -> None:
     entry.phase = get("costtracker.phase", "")
     entry.case_id = get("costtracker.case") or get("session", "")
     entry.user_id = get("costtracker.user") or get("user", "")
-    own_tags = tuple(sorted(pair for pair in labels.items() if pair[0].startswith(_TAG)))
+    own_tags = tuple(sorted(pair for pair in labels.items() if pair[0].startswith(TAG)))
     entry.tags = _tags(own_tags, get("service", ""), get("environment", ""))
 
 
 @lru_cache(maxsize=256)
 def _tags(own_tags: tuple[tuple[str, str], ...], service: str, environment: str) -> str | None:
-    tags = {label.removeprefix(_TAG): value for label, value in own_tags}
+    tags = {label.removeprefix(TAG): value for label, value in own_tags}
     tags.setdefault("service", service)
     tags.setdefault("environment", environment)
     return usable_tags(tags)

@@ -49,7 +49,7 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     if not delivery.spans:
         return receipt
     recent = RecentSpans(delivery.sender.tenant)
-    with transaction.atomic(savepoint=False):
+    with transaction.atomic():
         recent.lock()
         relatives = Relatives(recent, delivery.spans)
         revisions = _revisions(relatives, delivery, receipt)

@@ -8,17 +8,14 @@ from datetime import timedelta
 
 import msgspec
 from django.db import connection, transaction
-from django.db.models import BooleanField
-from django.db.models.expressions import RawSQL
 from django.utils import timezone
 
 from usage import exactjson
-from usage.ledger.mentions import Mentions
+from usage.ledger.turns import prepare_transaction
 from usage.locks import lock_until_commit
 from usage.models import RecentSpan
-from usage.models.tenants import slugs_of
 from usage.sources.otlp.records import NANOSECONDS
-from usage.sources.otlp.spans import Labels, Span
+from usage.sources.otlp.spans import Span
 
 KEPT_FOR = timedelta(hours=24)
 LONGEST_CALL = 3600 * NANOSECONDS
@@ -38,9 +35,8 @@ class RecentSpans:
 
     def lock(self) -> None:
         """One sender's requests take turns, so that the second of two twins always finds the first."""
+        prepare_transaction()
         lock_until_commit(f"spans:{self._sender}")
-        with connection.cursor() as cursor:
-            cursor.execute("SET LOCAL enable_seqscan = off; SET LOCAL jit = off")
 
     def with_ancestors(self, keys: Collection[str]) -> list[Span]:
         return self._select(
@@ -109,7 +105,11 @@ class RecentSpans:
             return []
         with connection.cursor() as cursor:
             cursor.execute(query, {"sender": self._sender, "wanted": exactjson.dumps(list(wanted))})
-            return [_decode(content) for (content,) in cursor.fetchall()]
+            return self.decoded(content for (content,) in cursor.fetchall())
+
+    @staticmethod
+    def decoded(contents: Iterable[str]) -> list[Span]:
+        return list(map(_decode, contents))
 
     def save(self, spans: Collection[Span], replacing: Collection[str]) -> None:
         if replacing:
@@ -149,49 +149,6 @@ def forget_old_spans() -> int:
             removed += cursor.rowcount
             if cursor.rowcount < _DELETED_AT_ONCE:
                 return removed
-
-
-def erase_user(mentions: Mentions, tenant: str | None = None) -> None:
-    """Take a user out of the spans' labels, so that a late relative cannot give a call that user again."""
-    naming = RecentSpan.objects.filter(RawSQL(*mentions.spelled_in("content"), BooleanField()))
-    slugs = slugs_of(tenant) if tenant else None
-    if slugs:
-        naming = naming.filter(sender__in=["", *slugs])
-    for sender in sorted(set(naming.values_list("sender", flat=True))):
-        recent = RecentSpans(sender)
-        with transaction.atomic():
-            recent.lock()
-            spans = [_decode(content) for content in naming.filter(sender=sender).values_list("content", flat=True)]
-            spans = [span for span in spans if not slugs or _may_be_of(span, slugs)]
-            for span in spans:
-                span.labels = _without_user(span.labels, mentions)
-                span.resource_labels = _without_user(span.resource_labels, mentions)
-                span.run_id = mentions.without(span.run_id)
-            recent.save(spans, replacing=[span.key for span in spans])
-
-
-def _may_be_of(span: Span, slugs: set[str]) -> bool:
-    if span.placement:
-        return span.placement.tenant in slugs
-    named = span.labels.get("costtracker.tenant") or span.resource_labels.get("costtracker.tenant")
-    return not named or named in slugs
-
-
-def _without_user(labels: Labels, mentions: Mentions) -> Labels:
-    """An app may have put the user's id in a session or a tag too. A tenant of that name is another matter."""
-    own = mentions.user in (labels.get("costtracker.user"), labels.get("user"))
-    kept = {}
-    for label, value in labels.items():
-        if label in ("tenant", "costtracker.tenant"):
-            kept[label] = value
-        elif label in ("user", "costtracker.user"):
-            if value != mentions.user:
-                kept[label] = value
-        elif not label.startswith("costtracker.tags."):
-            kept[label] = mentions.without(value, own=own)
-        elif not mentions.is_in_tag(label.removeprefix("costtracker.tags."), value, own=own):
-            kept[label] = value
-    return kept
 
 
 def rename_sender(former: str, present: str) -> None:

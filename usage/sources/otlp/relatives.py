@@ -30,7 +30,7 @@ class Relatives:
 
     def _take(self, span: Span) -> None:
         if held := self.family.get(span.key):
-            if held.says_the_same_as(span) or (held.has_counts and not span.has_counts):
+            if held.outranks(span):
                 return
             span.placement = held.placement
         self.family[span.key] = self.changed[span.key] = span

@@ -80,8 +80,14 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
     resource_labels: Labels = {}
     call: Observation | None = None
     placement: Placement | None = None
+    erased: bool = False
+    """A user's id was taken out of its labels."""
 
-    def says_the_same_as(self, other: "Span") -> bool:
+    def outranks(self, copy: "Span") -> bool:
+        """Whether a stored span stays as it is when this copy of it arrives."""
+        return self.erased or self._says_the_same_as(copy) or (self.has_counts and not copy.has_counts)
+
+    def _says_the_same_as(self, other: "Span") -> bool:
         mine = self.parent, self.labels, self.resource_labels, self.call
         return mine == (other.parent, other.labels, other.resource_labels, other.call)
 

@@ -1,0 +1,158 @@
+"""The ways to connect, each with the few lines to copy."""
+
+import json
+from string import Template
+from typing import NamedTuple
+
+from usage.api.calls import EXAMPLE_CALL
+from usage.models.calls import Source
+
+
+class Step(NamedTuple):
+    text: str
+    code: str = ""
+    """$url is the server's address, and $key an API key."""
+
+
+class Recipe(NamedTuple):
+    name: str
+    title: str
+    source: Source | None
+    """Where its calls are listed. None if that depends on the file."""
+    steps: list[Step]
+    page: str = ""
+    """A way that needs no key goes on at this page."""
+    permission: str = ""
+    """What that page needs."""
+    action: str = ""
+    """The text of the link to it."""
+
+    def filled_in(self, url: str, key: str) -> list[Step]:
+        return [Step(step.text, Template(step.code).substitute(url=url, key=key)) for step in self.steps]
+
+
+_OTLP_VARIABLES = """\
+export OTEL_EXPORTER_OTLP_ENDPOINT=$url
+export OTEL_EXPORTER_OTLP_HEADERS="Authorization=Bearer%20$key\""""
+
+_OPENTELEMETRY = [
+    Step(
+        "For an app in any language that already traces its LLM calls: with OpenInference, OpenLLMetry, the Vercel AI "
+        "SDK, pydantic-ai, Logfire, OpenLIT, Strands, Google ADK or the official instrumentors. "
+        "Set these, and restart it.",
+        _OTLP_VARIABLES,
+    ),
+    Step(
+        "If its exporter uses gRPC or also sends metrics, set these too.",
+        "export OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf\nexport OTEL_METRICS_EXPORTER=none",
+    ),
+    Step(
+        "To say whose call it is, put tenant.id, user.id or session.id on the call's span, on one above it, or on the "
+        "resource. No prompt is stored."
+    ),
+]
+_PYTHON = [
+    Step("Install the client from a checkout of costtracker.", "pip install ./client"),
+    Step("Tell it where to send.", "export COSTTRACKER_URL=$url\nexport COSTTRACKER_API_KEY=$key"),
+    Step(
+        "Wrap your SDK's client, and use it as before. Only this way can a budget stop a call before it is made.",
+        """\
+from costtracker_client import Tracker
+from openai import OpenAI
+
+tracker = Tracker()
+openai = tracker.wrap(OpenAI())
+
+with tracker.context(tenant="acme", skill_id="triage"):
+    openai.chat.completions.create(model="gpt-4o-mini", messages=[{"role": "user", "content": "Hello"}])""",
+    ),
+]
+_LITELLM = [
+    Step(
+        "Add this to the proxy's config.yaml, and restart it. Each team becomes a tenant, and no prompt is stored.",
+        """\
+litellm_settings:
+  callbacks: ["costtracker"]
+
+callback_settings:
+  costtracker:
+    callback_type: generic_api
+    endpoint: $url/api/ingest/litellm
+    headers:
+      Authorization: Bearer $key
+    max_retries: 5""",
+    ),
+]
+_CLAUDE_CODE = [
+    Step(
+        "Set these where Claude Code runs.",
+        """\
+export CLAUDE_CODE_ENABLE_TELEMETRY=1
+export OTEL_LOGS_EXPORTER=otlp
+export OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf
+export OTEL_EXPORTER_OTLP_ENDPOINT=$url
+export OTEL_EXPORTER_OTLP_HEADERS="Authorization=Bearer $key\"""",
+    ),
+]
+_CODEX = [
+    Step(
+        "Add this to ~/.codex/config.toml.",
+        """\
+[otel.exporter.otlp-http]
+endpoint = "$url/v1/logs"
+protocol = "binary"
+headers = { Authorization = "Bearer $key" }""",
+    ),
+]
+_GEMINI_CLI = [
+    Step(
+        "Add this to ~/.gemini/settings.json.",
+        """\
+{
+  "telemetry": {
+    "enabled": true,
+    "target": "local",
+    "otlpProtocol": "http",
+    "otlpEndpoint": "$url",
+    "logPrompts": false
+  }
+}""",
+    ),
+    Step("Set this where it runs.", 'export OTEL_EXPORTER_OTLP_HEADERS="Authorization=Bearer%20$key"'),
+]
+_REST = [
+    Step(
+        "Post each call, or an array of them. In place of usage you can send the provider's whole response.",
+        f"""\
+curl $url/api/calls \\
+  -H "Authorization: Bearer $key" -H "Content-Type: application/json" \\
+  -d '{json.dumps(EXAMPLE_CALL)}'""",
+    ),
+]
+_LANGFUSE = [Step("Give the project's address and keys. Its generations are then copied here every 15 minutes.")]
+_FILES = [
+    Step(
+        "Import a spreadsheet, or the logs of Claude Code, Codex, Cursor, LiteLLM, OpenRouter, Bedrock or Langfuse.",
+        "costtracker import_usage FILE_OR_FOLDER",
+    ),
+]
+
+RECIPES = [
+    Recipe("opentelemetry", "OpenTelemetry", Source.OTLP, _OPENTELEMETRY),
+    Recipe("python", "Python SDKs", Source.API, _PYTHON),
+    Recipe("litellm", "LiteLLM", Source.LITELLM, _LITELLM),
+    Recipe("claude-code", "Claude Code", Source.OTLP, _CLAUDE_CODE),
+    Recipe("codex", "Codex", Source.OTLP, _CODEX),
+    Recipe("gemini-cli", "Gemini CLI", Source.OTLP, _GEMINI_CLI),
+    Recipe("rest", "REST", Source.API, _REST),
+    Recipe(
+        "langfuse",
+        "Langfuse",
+        Source.LANGFUSE,
+        _LANGFUSE,
+        page="admin:usage_langfuseproject_add",
+        permission="usage.add_langfuseproject",
+        action="Add a Langfuse project",
+    ),
+    Recipe("files", "Files", None, _FILES, page="import", permission="usage.add_call", action="Upload a file"),
+]

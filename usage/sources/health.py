@@ -1,0 +1,119 @@
+"""Whether each source's calls are arriving, and what went wrong with those that did not."""
+
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime
+
+from django.db.models import Count, Max, Q, Sum
+from django.utils import timezone
+
+from usage.models import Call, IntakeProblem, Job, LangfuseProject, Sighting
+from usage.models.calls import Source, Status
+from usage.period import midnight
+from usage.sources.imports.jobs import KIND as IMPORT
+from usage.sources.langfuse.jobs import KINDS as SYNCS
+from usage.sources.problems import Effect, first_kept_day
+
+LIVE_SOURCES = (Source.API, Source.OTLP, Source.LITELLM, Source.LANGFUSE)
+_MOST_OF_A_KIND = 20
+_DOUBTFUL_CALLS_READ = 5000
+# The calls have an index for exactly this condition.
+_DOUBTFUL = Q(cost_usd=None) | Q(approximate=True)
+
+
+@dataclass(frozen=True)
+class SourceHealth:
+    source: Source
+    last_call: Call | None
+    calls_today: int
+    doubtful_today: int
+    """Those of today's calls that succeeded, but have no cost or an approximate one."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    source: str
+    """Empty for an import, which may hold any."""
+    effect: str
+    message: str
+    times: int
+    last_at: datetime
+    key_name: str = ""
+    job_id: int | None = None
+
+
+def source_health() -> list[SourceHealth]:
+    """The live sources, and every other that has a call. A call that two sources reported counts for both."""
+    today = midnight(timezone.now().date())
+    calls = Call.objects.filter(source__in=Source.values, called_at__gte=today)
+    counts = Counter(dict(calls.values_list("source").annotate(calls=Count("*"))))
+    last_calls = _last_calls()
+    # A joined call is listed under only one of its sources.
+    sightings = Sighting.objects.filter(call__called_at__gte=today).values_list("source", "call__source")
+    for source, listed_under, count in sightings.annotate(calls=Count("*")):
+        if source != listed_under:
+            counts[source] += count
+    doubtful = Call.objects.filter(_DOUBTFUL, called_at__gte=today, status=Status.OK)
+    doubts = Counter(dict(doubtful.values_list("source").annotate(calls=Count("*"))))
+    listed = [*LIVE_SOURCES, *(source for source in Source if source in last_calls and source not in LIVE_SOURCES)]
+    return [SourceHealth(source, last_calls.get(source), counts[source], doubts[source]) for source in listed]
+
+
+def _last_calls() -> dict[str, Call]:
+    look_ups = """
+        SELECT call.id, call.called_at, call.model, call.cost_usd, named.source AS reported_by
+        FROM unnest(%s::text[]) named (source), LATERAL (
+            (SELECT id FROM usage_call WHERE source = named.source ORDER BY called_at DESC LIMIT 1)
+            UNION (SELECT call_id FROM usage_sighting WHERE source = named.source ORDER BY call_id DESC LIMIT 1)
+        ) latest JOIN usage_call call ON call.id = latest.id
+        ORDER BY call.called_at
+    """
+    return {call.reported_by: call for call in Call.objects.raw(look_ups, [Source.values])}
+
+
+def recent_problems() -> list[Problem]:
+    """Those of the last week, the latest first."""
+    since = midnight(first_kept_day())
+    problems = [*_of_requests(), *_of_jobs(since), *_of_syncs(), *_unread_counts(since)]
+    return sorted(problems, key=lambda problem: problem.last_at, reverse=True)
+
+
+def _of_requests() -> list[Problem]:
+    days = IntakeProblem.objects.filter(day__gte=first_kept_day())
+    rows = days.values_list("source", "effect", "message", "key_name").annotate(Sum("times"), Max("last_at"))
+    return [Problem(source, effect, text, times, last_at, key) for source, effect, text, key, times, last_at in rows]
+
+
+def _of_jobs(since: datetime) -> list[Problem]:
+    jobs = Job.objects.filter(kind__in=(IMPORT, *SYNCS), created_at__gte=since, counts__rejected__gt=0)
+    problems = []
+    for job in jobs.order_by("-id")[:_MOST_OF_A_KIND]:
+        source, message = Source.LANGFUSE.value, "A sync rejected some generations."
+        if job.kind == IMPORT:
+            source, message = "", "An import rejected some rows."
+        problems.append(
+            Problem(source, Effect.REJECTED, message, job.counts["rejected"], job.created_at, job_id=job.pk)
+        )
+    return problems
+
+
+def _of_syncs() -> list[Problem]:
+    failing = LangfuseProject.objects.filter(enabled=True).exclude(last_error="")
+    return [
+        Problem(Source.LANGFUSE, Effect.REFUSED, f"The sync of {name} is failing: {error}", failures, timezone.now())
+        for name, error, failures in failing.values_list("name", "last_error", "failures")
+    ]
+
+
+def _unread_counts(since: datetime) -> list[Problem]:
+    latest = Call.objects.filter(_DOUBTFUL, called_at__gte=since).order_by("-called_at")[:_DOUBTFUL_CALLS_READ]
+    times: Counter[tuple[str, str]] = Counter()
+    last_at: dict[tuple[str, str], datetime] = {}
+    for source, called_at, fields in latest.values_list("source", "called_at", "unread_fields"):
+        for field in fields or ():
+            times[source, field] += 1
+            last_at.setdefault((source, field), called_at)
+    return [
+        Problem(source, Effect.UNREAD, f"The count {field} is not one that we know.", count, last_at[source, field])
+        for (source, field), count in times.most_common(_MOST_OF_A_KIND)
+    ]
