@@ -17,6 +17,7 @@ from usage.models import Job, Tenant
 pytestmark = pytest.mark.django_db
 
 OPEN_ROUTES = {"api/schema", "api/docs"}
+INGEST_ROUTES = ("api/calls", "api/reservations", "api/ingest/", "v1/")
 METHODS = ("get", "post", "put", "patch", "delete")
 # Every name and figure of the other tenant holds one of these.
 SECRETS = re.compile("rival|7777")
@@ -27,7 +28,7 @@ def routes(patterns=None, prefix=""):
         route = prefix + str(pattern.pattern)
         if isinstance(pattern, URLResolver):
             yield from routes(pattern.url_patterns, route)
-        elif route.startswith("api/") and route not in OPEN_ROUTES:
+        elif route.startswith(("api/", "v1/")) and route not in OPEN_ROUTES:
             yield from ((method.upper(), route) for method in METHODS if hasattr(pattern.callback.cls, method))
 
 
@@ -40,7 +41,9 @@ def address(route, **values):
 
 def all_rows():
     models = [model for app in ("usage", "backfill") for model in apps.get_app_config(app).get_models()]
-    return {model: list(model.objects.order_by("pk").values()) for model in models if model.__name__ != "ApiKey"}
+    # Any request may leave a mark in these two.
+    unchanging = [model for model in models if model.__name__ not in ("ApiKey", "IntakeProblem")]
+    return {model: list(model.objects.order_by("pk").values()) for model in unchanging}
 
 
 @pytest.fixture
@@ -75,7 +78,7 @@ def test_without_a_key_every_data_route_answers_401(header):
 @pytest.mark.parametrize(
     ("scope", "allowed"),
     [
-        ("ingest", lambda method, route: method != "GET" and route.startswith(("api/calls", "api/reservations"))),
+        ("ingest", lambda method, route: method != "GET" and route.startswith(INGEST_ROUTES)),
         ("read", lambda method, route: method == "GET" and not route.startswith("api/jobs")),
     ],
 )
@@ -90,7 +93,8 @@ def test_a_tenants_key_reads_and_changes_nothing_of_another_tenant(rival):
     body = {**call("planted", tenant="rival"), "estimatedCostUsd": 1, "hardLimit": 1, "input": 1, "output": 1}
     asked = ("", "tenant=rival&teamId=rival&dryRun=false", "groupBy=tenant", "groupBy=case", "model=m&provider=acme-ai")
     answered = set()
-    for method, route in ROUTES:
+    # OTLP takes any other JSON for an empty request. Its own tests send it spans that name another tenant.
+    for method, route in [each for each in ROUTES if not each[1].startswith("v1/")]:
         for tenant in ("rival", "acme"):
             path = address(
                 route, tenant=tenant, slug=tenant, month="thisMonth", id=rival.get(route.split("/")[1]), **rival

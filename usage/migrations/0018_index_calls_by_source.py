@@ -5,7 +5,7 @@ from django.db import migrations, models
 
 class Migration(migrations.Migration):
     dependencies = [
-        ("usage", "0016_billing_accounts_and_invoices"),
+        ("usage", "0017_uploads"),
     ]
 
     operations = [
