@@ -13,12 +13,17 @@ from django.urls import resolve, reverse
 
 from backfill.models import Backfill
 from usage.admin.widgets import pages
-from usage.models import BillingAccount, LangfuseProject
+from usage.models import BillingAccount, Budget, LangfuseProject
 
 # Django's and Unfold's helpers, which are not pages.
 NOT_PAGES = {"autocomplete", "jsi18n", "login", "logout", "search", "view_on_site", "app_list"}
 SELECTION = {"tenant", "period", "from", "to"}
-ROWS_OF_PAGES = {"backfill-job": Backfill, "langfuse-": LangfuseProject, "billing-account-": BillingAccount}
+ROWS_OF_PAGES = {
+    "top-up": Budget,
+    "backfill-job": Backfill,
+    "langfuse-": LangfuseProject,
+    "billing-account-": BillingAccount,
+}
 
 
 def _named(patterns):

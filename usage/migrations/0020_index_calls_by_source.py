@@ -5,7 +5,7 @@ from django.db import migrations, models
 
 class Migration(migrations.Migration):
     dependencies = [
-        ("usage", "0017_uploads"),
+        ("usage", "0019_drop_synced_bills_when_reversed"),
     ]
 
     operations = [
