@@ -289,6 +289,14 @@ def test_an_export_and_the_sync_count_once(tmp_path, sync_first, names_its_proje
     assert_ledger_agrees()
 
 
+def test_an_exported_generation_joins_the_call_whose_response_it_holds(tmp_path):
+    row = json.loads((SAMPLES / "langfuse_observations.json").read_text())[0]
+    store({"calledAt": row["startTime"], "responseId": "chatcmpl-0123456789abcdef", "model": row["model"]})
+    row["output"] = json.dumps({"id": "chatcmpl-0123456789abcdef", "text": SECRET})
+    assert changes(imported(write(tmp_path / "export.jsonl", [row]))) == (0, 1)
+    assert (Call.objects.get().input_tokens, tables_holding(SECRET)) == (13044, [])
+
+
 def test_a_downloaded_trace_gives_its_labels_to_its_calls(tmp_path):
     rows = json.loads((SAMPLES / "langfuse_observations.json").read_text())
     unpriced = [row | {"traceName": None, "costDetails": {}, "totalCost": 0} for row in rows]

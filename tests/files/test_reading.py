@@ -1,12 +1,16 @@
 import gzip
+import io
 import json
 from datetime import UTC, datetime
 from decimal import Decimal
 
 import pytest
 
+from tests.billing.exports import anthropic
 from tests.files.reading import read, workbook
+from usage.billing.exports import read_export
 from usage.errors import BadInput
+from usage.files import open_file
 
 RECORDS = [{"id": "a", "model": "café", "inputTokens": 5}, {"id": "b", "model": "m", "inputTokens": 1200}]
 LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
@@ -110,3 +114,12 @@ def test_a_file_that_cannot_be_read_says_why(data, error):
 
 def test_an_array_that_is_cut_short_keeps_its_whole_items_and_says_so():
     assert read('[{"id": "a"},') == [{"id": "a"}, "line 1: the file ends before its array does; it may be cut short"]
+
+
+def test_a_bill_copied_with_its_markdown_fence_is_the_same_bill():
+    def days(text):
+        with open_file(io.BytesIO(text.encode())) as file:
+            return read_export(file).days
+
+    bill = anthropic((2, "Claude Haiku 4.5", "1.50"))
+    assert days(f"```csv\n{bill}\n```\n") == days(bill)

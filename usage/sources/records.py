@@ -173,7 +173,7 @@ def entry_from(
 
 def sealed_with_response(entry: Entry, response: object) -> Entry:
     """For another source's entry, which has its id and labels: take its usage from a provider's response."""
-    fragment, reading = _read(_Record({}, {}, {}, response))
+    fragment, reading = _read(_Record({"model": entry.model}, {}, {}, response))
     id_in_response = fragment.pop("id", "")
     entry.response_id = entry.response_id or id_in_response
     _fill(entry, fragment, reading)

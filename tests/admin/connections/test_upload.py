@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
+from django.core.management import CommandError, call_command
 from django.utils import timezone
 from django_q.models import OrmQ
 
@@ -52,6 +53,8 @@ def test_an_upload_is_previewed_then_imported_by_a_job_and_removed(admin):
 
     job_page = admin.post(address, {"import": "1"}).url
     assert admin.post(address, {"import": "1"}).url == job_page
+    with pytest.raises(CommandError, match="has not finished"):
+        call_command("undo_import", Job.objects.get().pk)
     assert work() == 1
     assert_totals("claude_code.jsonl", Call.objects.filter(tenant__slug="acme", job_id=Job.objects.get().pk))
     assert "session.jsonl" in Page(admin, job_page).words

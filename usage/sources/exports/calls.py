@@ -44,7 +44,7 @@ _NAMES = frozenset(COLUMNS.names)
 
 def checked_map(pairs: Sequence[str]) -> dict[str, str]:
     """From COLUMN=FIELD as a user types it. No field after the sign leaves the column out."""
-    mapped = {}
+    mapped: dict[str, str] = {}
     for pair in pairs:
         column, sign, field = pair.rpartition("=")
         if not (sign and column.strip()):

@@ -31,9 +31,9 @@ from usage.sources.langfuse.unnamed_project import UNNAMED, stored_under_a_proje
 
 _SAMPLED_ROWS = 200
 # A cell of these that is not JSON must not cost us the call.
-_LOOSE_OBJECTS = ("metadata", "modelParameters", "tags", "traceTags")
+_LOOSE_OBJECTS = ("metadata", "modelParameters", "tags", "traceTags", "output")
 _OBJECTS = ("usageDetails", "costDetails", "usage")
-# Only these are read, so the prompts in `input` and `output` are never looked at.
+# Of `metadata` and `output`, which may hold prompts, only the tenant and the response's id are taken.
 COLUMNS = Columns(
     texts=(
         *("id", "traceId", "projectId", "parentObservationId", "type", "level", "name", "traceName", "environment"),

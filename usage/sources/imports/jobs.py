@@ -32,12 +32,14 @@ _COUNTS = {
 }
 
 
-def new_job(paths: Sequence[str], options: ImportOptions, requested_by: str) -> Job:
+def new_job(paths: Sequence[str], options: ImportOptions, requested_by: str, *, is_upload: bool = False) -> Job:
     """Only the last part of each path is kept, since the rest may name its user."""
     names = [usable_name(Path(path).name) or "." for path in paths[:_MOST_NAMES]]
     parameters: dict[str, object] = {"files": names}
     if options.tenant:
         parameters["tenant"] = options.tenant
+    if is_upload:
+        parameters["upload"] = True
     return Job.objects.create(kind=KIND, parameters=parameters, requested_by=requested_by, total=_STEPS)
 
 

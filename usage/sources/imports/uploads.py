@@ -72,7 +72,7 @@ def request_import(upload: Upload, options: ImportOptions) -> int:
         if waiting is None:
             raise BadInput("The upload has been imported or removed. Its job is under Jobs.")
         if waiting.job_id is None:
-            waiting.job_id = jobs.new_job([upload.name], options, upload.uploaded_by).pk
+            waiting.job_id = jobs.new_job([upload.name], options, upload.uploaded_by, is_upload=True).pk
             waiting.options = msgspec.to_builtins(options)
             waiting.save()
             async_task(_TASK, str(upload.pk), save=False)
