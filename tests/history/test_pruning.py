@@ -121,6 +121,25 @@ def test_a_report_that_needs_the_calls_says_from_which_day_it_has_them(history, 
     assert not warns("/api/reports/spend", groupBy="userId", period="2026-10")
 
 
+def test_every_report_keeps_its_figures_or_says_from_which_day_it_has_the_calls(history, api, admin_client):
+    store(call("large", 200_000, calledAt=OLD, skillId="s"))
+    routes = ("summary", "runs", "runs/long", "cases", "cases/long", "cases/short", "anomalies", "skill/s", "explain")
+    routes += ("cache", "retries")
+    paths = [f"/api/workspaces/acme/token-usage/{route}" for route in routes] + ["/api/reports/spend"]
+
+    def replies():
+        return {path: api.get(path, period="2026-10").content.decode() for path in paths}
+
+    before = replies()
+    command("prune", "--before", CUT, "--apply")
+    silent = {path: text for path, text in replies().items() if "kept from 2026-11-01" not in text}
+    assert silent == {path: before[path] for path in silent}
+    assert sorted(path.rpartition("/")[2] for path in silent) == ["cache", "retries", "spend", "summary"]
+    pages = ["", "anomalies/", f"usage/run/{Run.objects.get(run_id='long').pk}/change/", "usage/run/"]
+    for page in pages:
+        assert "kept from 2026-11-01" in admin_client.get(f"/admin/{page}", {"period": "2026-10"}).text, page
+
+
 def test_the_archive_has_each_call_once_though_a_batch_was_cut_off_after_writing(history, tmp_path, monkeypatch):
     backfill = begin(Prune.of(date(2026, 11, 1), str(tmp_path)))
 

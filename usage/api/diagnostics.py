@@ -12,8 +12,10 @@ from usage.api.schema import PAGING, PERIOD, schema_of
 from usage.diagnostics.anomalies import NEWEST_FIRST, REASONS, Anomaly, AnomalySearch
 from usage.diagnostics.skill import SkillReport, skill_report
 from usage.errors import shown
+from usage.ledger.horizon import missing_calls_warning
 from usage.models import Run
 from usage.replies import NONE_KEY, Reply
+from usage.reports.cuts import pruning_warnings
 
 ANOMALIES_A_PAGE = 20
 
@@ -37,9 +39,10 @@ class SkillView(ReportView):
     def get(self, request: Request, tenant: str, skillId: str) -> Response:
         owner, skill = self.tenant(tenant), _stored(skillId)
         report = skill_report(owner, skill, self.period())
+        self.warn(*pruning_warnings(self.period()))
         if report.last_runs or Run.objects.filter(tenant=owner, skill_id=skill).exists():
             return Response(report)
-        raise NotFound(f"There is no skill {shown(skillId)}.")
+        raise NotFound(f"There is no skill {shown(skillId)}. {missing_calls_warning()}".strip())
 
 
 class AnomaliesView(ReportView):
@@ -52,6 +55,7 @@ class AnomaliesView(ReportView):
         skill = self.param("skillId")
         search = AnomalySearch(self.tenant(tenant), self.period(), self.param("reason"), skill and _stored(skill))
         page = page_of(request, search.runs, NEWEST_FIRST, search.describe, ANOMALIES_A_PAGE)
+        self.warn(*pruning_warnings(self.period()))
         return Response(Anomalies(page.results, page.next))
 
 

@@ -13,8 +13,9 @@ from usage.api.paging import Page, limit_of, next_url, page_of, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.errors import BadInput, shown
 from usage.ledger.dimensions import GROUPINGS
+from usage.ledger.horizon import missing_calls_warning
 from usage.reports.cases import CaseCost, CaseReport, case_cost, cases_by_cost, cases_by_id, whole_case
-from usage.reports.cuts import pruning_warnings
+from usage.reports.cuts import lifelong_warnings, pruning_warnings
 from usage.reports.filters import parse_filters, period_of
 from usage.reports.runs import RunReport, run_reports, runs_begun, whole_run
 from usage.reports.spend import MOST_ROWS, Spend, parse_dimensions, spend
@@ -55,8 +56,9 @@ class RunView(ReportView):
     @extend_schema(summary="One run", parameters=[_SKILL], responses={200: schema_of(RunReport)})
     def get(self, request: Request, tenant: str, runId: str) -> Response:
         if report := whole_run(self.tenant(tenant), runId, self.param("skillId")):
+            self.warn(*lifelong_warnings(report.timestamp))
             return Response(report)
-        raise NotFound(f"There is no run {shown(runId)}.")
+        raise NotFound(f"There is no run {shown(runId)}. {missing_calls_warning()}".strip())
 
 
 class CasesView(ReportView):
@@ -86,8 +88,9 @@ class CaseView(ReportView):
     @extend_schema(summary="One case, over its whole life", responses={200: schema_of(CaseReport)})
     def get(self, request: Request, tenant: str, caseId: str) -> Response:
         if report := whole_case(self.tenant(tenant), caseId):
+            self.warn(*lifelong_warnings(report.first_call_at))
             return Response(report)
-        raise NotFound(f"There is no case {shown(caseId)}.")
+        raise NotFound(f"There is no case {shown(caseId)}. {missing_calls_warning()}".strip())
 
 
 class SpendView(ReportView):

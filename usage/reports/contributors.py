@@ -10,6 +10,7 @@ from django.db.models import F, Q, QuerySet, Sum
 
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import CASE, MODEL, SKILL, TAG_PREFIX, USER, Dimension
+from usage.ledger.horizon import missing_calls_warning
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, DailyTagSpend, DailyUserSpend, Tenant
 from usage.models.calls import CALL_DAY
@@ -101,6 +102,9 @@ class _Comparison:
 
     def cases(self) -> Iterator[Contributor]:
         """No case can have moved by more than its whole cost, so the most expensive ones mostly settle it."""
+        if missing_calls_warning(self.both.start):
+            # A case that has lost its earlier calls would seem to have grown.
+            return
         side = self.period if self.change > 0 else self.before
         cases = Case.objects.filter(cost_usd__gte=self.least, ended_at__gte=side.start, started_at__lt=side.end)
         if self.tenant:

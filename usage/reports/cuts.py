@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.db import connections, router, transaction
@@ -105,6 +106,11 @@ def pruning_warnings(period: Period) -> list[str]:
     """For a report that reads calls."""
     warning = missing_calls_warning(period.start)
     return [warning] if warning else []
+
+
+def lifelong_warnings(started_at: datetime) -> list[str]:
+    """For the report of one run or case, whose first calls may have been pruned."""
+    return pruning_warnings(Period(started_at.date(), started_at.date()))
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import msgspec
 from django.db.models import Q, Sum
 
 from usage.formatting import dollars
+from usage.ledger.horizon import missing_calls_warning
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO
 from usage.models import Tenant
@@ -81,6 +82,8 @@ def explain(tenant: Tenant | None, period: Period) -> Explanation:
     with one_snapshot():
         explanation = explain_drivers(tenant, period)
         explanation.contributors = contributors(tenant, period, period.previous, explanation.change_usd)
+        if missing := missing_calls_warning(period.previous.start):
+            explanation.warnings.append(f"No case is named among the contributors. {missing}")
     return explanation
 
 

@@ -15,6 +15,7 @@ from usage.diagnostics.anomalies import NEWEST_FIRST, Anomaly, AnomalySearch, La
 from usage.links import link
 from usage.models import Run, Tenant
 from usage.replies import NONE_KEY
+from usage.reports.cuts import pruning_warnings
 from usage.reports.searches import Search
 
 REASON_NAMES = {
@@ -46,6 +47,7 @@ def anomalies_page(request: HttpRequest) -> HttpResponse:
         "selection": selection,
         "keep": {name: request.GET[name] for name in ("reason", "skill") if request.GET.get(name)},
         "reasons": REASON_NAMES,
+        "warnings": pruning_warnings(selection.period),
         "large_skills": large,
         "table": table_of(runs[:PAGE_SIZE]),
         "older": len(runs) > PAGE_SIZE and time_place(runs[PAGE_SIZE - 1], "started_at"),

@@ -25,7 +25,7 @@ from usage.models import Call, Case, Tenant
 from usage.period import ONE_DAY, midnight
 from usage.prices.base_models import base_models
 from usage.replies import NONE_KEY
-from usage.reports.cuts import pruning_warnings
+from usage.reports.cuts import lifelong_warnings, pruning_warnings
 from usage.reports.searches import CostPosition, Search
 from usage.reports.totals import CALL_SUMS, Row, totals_by
 
@@ -58,6 +58,7 @@ class CaseAdmin(LedgerAdmin):
         every_call = link("admin:usage_call_changelist", tenant=row.tenant.slug, case=row.case_id)
         context = {
             "case": row,
+            "warnings": lifelong_warnings(row.started_at),
             "crumbs": [("Cases", link("admin:usage_case_changelist"))],
             "user_url": link("users", tenant=row.tenant.slug, user=row.user_id, to=row.ended_at.date()),
             "calls": calls_in_order(calls, ("skill_id", "step_name"), every_call),

@@ -8,6 +8,7 @@ from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.diagnostics.skill import PayloadDiagnostics, SkillReport, SkillRun, skill_report
+from usage.ledger.horizon import missing_calls_warning
 from usage.links import link
 from usage.models import Run, Tenant
 from usage.replies import NONE_KEY
@@ -26,7 +27,7 @@ def last_runs_context(tenant: Tenant, selection: Selection, skill_ids: Sequence[
     more = selection.link("admin:usage_run_changelist", tenant=tenant, skill=only_skill)
     title = f"Last runs in {tenant}, by phase" if only_skill else "Last runs of the most expensive skills, by phase"
     return {
-        "last_runs": _phase_table(title, runs, more),
+        "last_runs": _phase_table(title, runs, more, missing_calls_warning(selection.period.start)),
         "payloads": _payload_table(runs) if runs else None,
         "advice": [_advice(tenant, selection, report) for report in reports if report.recommendations],
     }
@@ -53,7 +54,7 @@ def _listed(tenant: Tenant, reports: Sequence[SkillReport], each: int) -> list[L
     ]
 
 
-def _phase_table(title: str, runs: Sequence[Listed], more: str) -> Table:
+def _phase_table(title: str, runs: Sequence[Listed], more: str, warning: str) -> Table:
     columns = [
         *_RUN_COLUMNS,
         *map(Column, ("Phase", "Model")),
@@ -66,7 +67,9 @@ def _phase_table(title: str, runs: Sequence[Listed], more: str) -> Table:
         for phase in run.phases
     ]
     empty = "No run began in this period. Choose a longer one."
-    return Table("last-runs", title, columns, rows, empty, limit=60, more=more, grouped_by=len(_RUN_COLUMNS))
+    return Table(
+        "last-runs", title, columns, rows, empty, limit=60, more=more, grouped_by=len(_RUN_COLUMNS), warning=warning
+    )
 
 
 def _payload_table(runs: Sequence[Listed]) -> Table:

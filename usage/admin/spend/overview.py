@@ -15,6 +15,7 @@ from usage.admin.widgets.spend_tables import share_of, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import BASE_MODEL, SKILL
+from usage.ledger.horizon import missing_calls_warning
 from usage.links import link
 from usage.models import Tenant
 from usage.replies import NONE_KEY
@@ -152,6 +153,5 @@ def _case_table(selection: Selection) -> Table:
         ]
         for case in dearest_cases(selection.tenant, selection.period, TOP)
     ]
-    return Table(
-        "cases", "Most expensive cases", columns, rows, _NO_CASES, more=selection.link("admin:usage_case_changelist")
-    )
+    more, warning = selection.link("admin:usage_case_changelist"), missing_calls_warning(selection.period.start)
+    return Table("cases", "Most expensive cases", columns, rows, _NO_CASES, more=more, warning=warning)

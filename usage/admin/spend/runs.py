@@ -14,7 +14,7 @@ from usage.links import link
 from usage.models import Call, Run
 from usage.replies import NONE_KEY
 from usage.reports.browsing import find_runs, most_expensive_runs
-from usage.reports.cuts import pruning_warnings
+from usage.reports.cuts import lifelong_warnings, pruning_warnings
 from usage.reports.totals import CALL_SUMS, totals_by
 
 
@@ -39,6 +39,7 @@ class RunAdmin(LedgerAdmin):
         phase_rows = [[phase, *figure_cells(figures, row.cost_usd)] for phase, figures in phases.items()]
         context = {
             "run": row,
+            "warnings": lifelong_warnings(row.started_at),
             "recommendations": run_recommendations(row),
             "crumbs": [
                 (slug, link("admin:usage_tenant_change", row.tenant_id)),

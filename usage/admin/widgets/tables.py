@@ -72,6 +72,8 @@ class Table:
     """So many leading cells are left empty where they repeat the row above. The download has them all."""
     stacks: bool = False
     """Whether a narrow window shows each row as a block, so that no column is out of sight."""
+    warning: str = ""
+    """Why the rows may not be all that there were."""
 
     @property
     def shown_rows(self) -> list[list[dict[str, str]]]:
