@@ -8,6 +8,7 @@ from django.db.models import QuerySet
 
 from usage import values
 from usage.errors import BadInput, shown
+from usage.ledger.destinations import destinations_of
 from usage.ledger.horizon import kept_calls
 from usage.models import Call, Tenant, UsedModel
 from usage.period import parse_bound
@@ -56,8 +57,7 @@ class Scope(msgspec.Struct, frozen=True, omit_defaults=True, rename={"first": "f
         """Pruned days are left out, even while their calls are still being removed."""
         calls = kept_calls()
         if self.tenants:
-            ids = Tenant.objects.filter(slug__in=self.tenants).values_list("id", flat=True)
-            calls = calls.filter(tenant_id__in=list(ids))
+            calls = calls.filter(tenant_id__in=list(destinations_of(self.tenants).ids.values()))
         if self.model:
             calls = calls.filter(model__in=_used_names(self.model))
         if self.first:

@@ -46,7 +46,10 @@ class Setting(NamedTuple):
         taken = set(map(subject_of, self.model.objects.filter(tenant=new)))
         moving, dropped = [], []
         for row in self.model.objects.filter(tenant=old).select_related("tenant").order_by("pk"):
-            (dropped if subject_of(row) in taken else moving).append(row)
+            if subject_of(row) in taken:
+                dropped.append(row)
+            else:
+                moving.append(row)
         return moving, dropped
 
 

@@ -89,7 +89,7 @@ class UndoImport(Removal, frozen=True):
         if job.kind != import_jobs.KIND:
             raise BadInput(f"Job {job_id} is not an import.")
         # A command that was killed still says that it is running, whereas an upload is taken up again.
-        if job.status in Job.UNFINISHED and ("upload" in job.parameters or import_jobs.is_running(job)):
+        if job.status in Job.UNFINISHED and ("upload" in job.parameters or import_jobs.is_running(job.pk)):
             raise BadInput(f"Import {job_id} has not finished. Undo it once it has.")
         return cls(job_id)
 

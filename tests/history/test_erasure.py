@@ -4,16 +4,19 @@ import pytest
 from django.apps import apps
 from django.contrib.admin.models import LogEntry
 from django.contrib.auth.models import User
+from django.db.models import CharField, JSONField, TextField
 from django.utils import timezone
 from django_q.models import Task
 
 from backfill import jobs
+from backfill.rewrites import erased_records
 from backfill.rewrites.erasure import Erasure
 from tests.backfill.helpers import command, correct
 from tests.helpers import assert_ledger_agrees, call, store
 from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, daily_totals, report, spend, tables_holding
 from usage.alerts.raising import raise_alert
 from usage.ledger.recording import Outcome
+from usage.ledger.rollups import DAILY_RUNS, ROLLUPS
 from usage.models import Alert, Budget, Call, Case, DailyEstimate, DailyUserSpend, Delivery, Generation, Job, Tenant
 
 pytestmark = pytest.mark.usefixtures("priced")
@@ -170,3 +173,18 @@ def test_the_erasure_knows_every_table_with_a_user():
             with_users.add(model.__name__)
     in_ledger = {"Call", "Case", "DailyUserSpend", "DailyEstimate"}
     assert with_users == in_ledger | {"Budget", "HistoricalBudget", "TopUp", "Reservation"}
+
+
+def test_the_erasure_has_been_told_of_every_table_that_holds_text():
+    """Decide for a new table whether a caller's text can reach it. If it cannot, list it here."""
+    by_rule = {*erased_records.REWORDED, *erased_records.DELETED, *erased_records.LEFT}
+    ledger = {rollup.table for rollup in (*ROLLUPS, DAILY_RUNS)} | {"usage_call", "usage_sighting", "usage_recentspan"}
+    others = set()
+    for app in ("usage", "backfill"):
+        for model in apps.get_app_config(app).get_models():
+            has_text = any(isinstance(field, CharField | TextField | JSONField) for field in model._meta.fields)
+            if has_text and model._meta.label not in by_rule and model._meta.db_table not in ledger:
+                others.add(model.__name__.removeprefix("Historical"))
+    prices = {"CatalogueLoad", "Discount", "LLMModel", "Price", "Provider", "RateCard", "UsedModel", "Change"}
+    billing = {"Bill", "BilledItem", "BillingAccount", "Charge", "ClosedStatement", "Invoice", "ReportedGap"}
+    assert others == prices | billing | {"IntakeProblem", "ThresholdSet", "Upload"}

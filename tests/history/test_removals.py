@@ -1,5 +1,8 @@
+from contextlib import closing
+
 import pytest
 from django.core.management import CommandError
+from django.db import connections
 from django.utils import timezone
 
 from backfill.rewrites.removals import DeleteCalls
@@ -7,6 +10,7 @@ from tests.backfill.helpers import command, output
 from tests.helpers import assert_ledger_agrees, call, store
 from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, call_ids, report, spend
 from usage.budgets.standings import standings
+from usage.hashing import fingerprint
 from usage.models import Budget, Call, Job, Sighting, Tenant
 
 pytestmark = pytest.mark.usefixtures("priced")
@@ -43,9 +47,14 @@ def test_a_file_that_was_imported_and_undone_can_be_imported_again(tmp_path):
         assert spend() == {}
 
 
-def test_an_import_that_was_killed_can_be_undone_but_an_upload_that_will_go_on_cannot():
+def test_an_import_that_was_killed_can_be_undone_but_one_that_goes_on_cannot():
     job = Job.objects.create(kind="import", status="running")
     report("api", "a", job=job)
+    with closing(connections.create_connection("default")) as importer, importer.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_lock(%s)", [fingerprint(f"import-{job.pk}")])
+        with pytest.raises(CommandError, match="has not finished"):
+            command("undo_import", job.pk)
+        cursor.execute("SELECT pg_advisory_unlock_all()")
     assert command("undo_import", job.pk)["calls"] == 1
     Job.objects.update(parameters={"upload": 1})
     with pytest.raises(CommandError, match="has not finished"):

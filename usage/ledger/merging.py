@@ -49,7 +49,8 @@ def count_held_twice(call_ids: Collection[int], tenant: int) -> int:
     """What `move_calls` would return."""
     calls = _compared(call_ids, tenant)
     others = [call for call in calls if not call.twins]
-    joins = Joins(sharing := _calls_sharing_ids(_reports_of(others)))
+    sharing = _calls_sharing_ids(_reports_of(others))
+    joins = Joins(sharing)
     sources_by_id = {}
     for call_id in sharing:
         reports = joins.reports_of(call_id)
@@ -58,7 +59,9 @@ def count_held_twice(call_ids: Collection[int], tenant: int) -> int:
     count = len(calls) - len(others)
     for call in others:
         sources = {report.source for report in call.reports}
-        count += any(sources.isdisjoint(sources_by_id.get(each, sources)) for each in _shared_ids(call.reports))
+        known = _shared_ids(call.reports).intersection(sources_by_id)
+        if any(sources.isdisjoint(sources_by_id[shared_id]) for shared_id in known):
+            count += 1
     return count
 
 
@@ -119,7 +122,7 @@ def _compared(call_ids: Collection[int], tenant: int) -> list[MovingCall]:
     calls = []
     for row in read_entries("WHERE id = ANY(%s::bigint[]) ORDER BY id", [id_array(call_ids)]):
         calls.append(MovingCall(row, sightings.get(row.id, [row])))
-    held = {}
+    held: dict[tuple[str, str], Entry] = {}
     for source, reports in _by_source(_reports_of(calls)).items():
         keys = {(tenant, each) for report in reports for each in _possible_ids(report)}
         held |= {(source, report.external_id): report for report in stored_reports(source, keys)}

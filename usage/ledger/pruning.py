@@ -79,7 +79,7 @@ def _drop_empty(cursor: CursorWrapper, rollup: Rollup, ids: str) -> None:
 
 
 def move_leftovers(
-    rollup: Rollup, tenant_id: int, column: str, old: object, new: object, *, only_pruned: bool = False
+    rollup: Rollup, tenant_id: int, column: str, old: str | int, new: str | int, *, only_pruned: bool = False
 ) -> None:
     """Put what pruned calls left in a total under another tenant or name. The tenants must be locked."""
     if old == new:

@@ -4,11 +4,11 @@ import sqlite3
 from collections import defaultdict
 from collections.abc import Sequence
 
+from usage.ledger.destinations import destinations_of
 from usage.ledger.entry import Entry
 from usage.ledger.identity import Number, is_earlier_reading, numbers_of, rename
 from usage.ledger.recording import stored_reports
 from usage.ledger.table import read_entries
-from usage.models import Tenant
 from usage.models.calls import Source
 from usage.models.tenants import DEFAULT_TENANT
 
@@ -98,22 +98,22 @@ def _rows_stored_at_the_times_of(tenant: str, entries: Sequence[Entry]) -> list[
         WHERE id = ANY(ARRAY(
             SELECT found.id FROM unnest(%s::bigint[]) second, LATERAL (
                 SELECT id FROM usage_call
-                WHERE tenant_id = (SELECT id FROM usage_tenant WHERE slug = %s) AND source = %s
+                WHERE tenant_id = %s AND source = %s
                     AND external_id > 'row-' || second || '-' AND external_id < 'row-' || second || '.'
                     AND (fragment <> '' OR input_tokens IS NULL)
                 OFFSET 0
             ) found
         ))
         """,
-        [seconds, tenant, Source.API.value],
+        [seconds, destinations_of([tenant]).ids.get(tenant), Source.API.value],
     )
 
 
 def _keep_in_default_tenant(entries: Sequence[Entry]) -> int:
-    default = Tenant.objects.filter(slug=DEFAULT_TENANT).first()
+    default = destinations_of([DEFAULT_TENANT]).ids.get(DEFAULT_TENANT)
     if default is None or not entries:
         return 0
-    stored = stored_reports(Source.API.value, {(default.id, entry.external_id) for entry in entries})
+    stored = stored_reports(Source.API.value, {(default, entry.external_id) for entry in entries})
     times = {(report.external_id, report.called_at) for report in stored}
     staying = [entry for entry in entries if (entry.external_id, entry.called_at) in times]
     for entry in staying:
