@@ -12,7 +12,7 @@ from usage.ledger.entry import Entry
 from usage.ledger.horizon import kept_calls, kept_from
 from usage.ledger.removing import remove_calls, withdraw_reports
 from usage.ledger.table import Table
-from usage.models import Call, Job, Sighting
+from usage.models import Call, Job, Sighting, Upload
 from usage.models.calls import Source
 from usage.period import parse_bound
 from usage.sources.imports import jobs as import_jobs
@@ -89,7 +89,8 @@ class UndoImport(Removal, frozen=True):
         if job.kind != import_jobs.KIND:
             raise BadInput(f"Job {job_id} is not an import.")
         # A command that was killed still says that it is running, whereas an upload is taken up again.
-        if job.status in Job.UNFINISHED and ("upload" in job.parameters or import_jobs.is_running(job.pk)):
+        is_upload = Upload.objects.filter(job_id=job_id).exists()
+        if job.status in Job.UNFINISHED and (is_upload or import_jobs.is_running(job.pk)):
             raise BadInput(f"Import {job_id} has not finished. Undo it once it has.")
         return cls(job_id)
 

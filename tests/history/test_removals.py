@@ -11,7 +11,7 @@ from tests.helpers import assert_ledger_agrees, call, store
 from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, call_ids, report, spend
 from usage.budgets.standings import standings
 from usage.hashing import fingerprint
-from usage.models import Budget, Call, Job, Sighting, Tenant
+from usage.models import Budget, Call, Job, Sighting, Tenant, Upload
 
 pytestmark = pytest.mark.usefixtures("priced")
 
@@ -56,7 +56,7 @@ def test_an_import_that_was_killed_can_be_undone_but_one_that_goes_on_cannot():
             command("undo_import", job.pk)
         cursor.execute("SELECT pg_advisory_unlock_all()")
     assert command("undo_import", job.pk)["calls"] == 1
-    Job.objects.update(parameters={"upload": 1})
+    Upload.objects.create(job_id=job.pk)
     with pytest.raises(CommandError, match="has not finished"):
         command("undo_import", job.pk)
 

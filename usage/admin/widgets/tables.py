@@ -1,7 +1,7 @@
 """Tables that a page shows, and that download as CSV with every digit."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from datetime import date, datetime
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -70,6 +70,8 @@ class Table:
     footer: Sequence[Any] = ()
     grouped_by: int = 0
     """So many leading cells are left empty where they repeat the row above. The download has them all."""
+    # A subclass's own fields keep their places among the arguments.
+    _: KW_ONLY
     stacks: bool = False
     """Whether a narrow window shows each row as a block, so that no column is out of sight."""
     warning: str = ""
