@@ -42,7 +42,7 @@ class InvoiceForm(forms.ModelForm):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.instance.month:
-            self.initial |= {"month": f"{self.instance.month:%Y-%m}", "total_usd": plain(self.instance.total_usd)}
+            self.initial.update(month=f"{self.instance.month:%Y-%m}", total_usd=plain(self.instance.total_usd))
         else:
             self.initial.setdefault("month", Period.parse_month("lastMonth").name)
 
