@@ -67,6 +67,8 @@ def _load(manifest: Manifest, archive: zipfile.ZipFile) -> None:
     _migrate_back_to(set(manifest.migrations))
     # Undoing a migration may have put rows back.
     _empty_tables()
+    # It may also have made foreign keys immediate, and the tables are not loaded in their order.
+    _execute("SET CONSTRAINTS ALL DEFERRED")
     for table in manifest.tables:
         _load_table(table, archive)
     _execute("SET CONSTRAINTS ALL IMMEDIATE")
