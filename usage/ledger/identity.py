@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from usage import exactjson
 from usage.ledger.entry import Entry
-from usage.models.calls import Source, Status, own_run_id
+from usage.models.calls import WITH_CALLERS_IDS, Status, own_run_id
 
 ADVISOR_SUFFIX = "#advisor-"
 SHORT_ID_MARK = "~"
@@ -31,7 +31,7 @@ def is_unique(provider_id: str) -> bool:
 def shared_ids(entry: Entry) -> list[str]:
     """The ids by which another source may know this call."""
     response_id = entry.response_id
-    if not response_id and entry.external_id.startswith(RESPONSE_PREFIXES) and entry.source == Source.API:
+    if not response_id and entry.external_id.startswith(RESPONSE_PREFIXES) and entry.source == WITH_CALLERS_IDS:
         response_id = entry.external_id
     # A cache hit replays the response of the call that it saves, id and all.
     if not (response_id or entry.alternate_id) or entry.status == Status.CACHE_HIT:

@@ -13,7 +13,7 @@ from usage.ledger.identity import shared_ids
 from usage.ledger.rollups import id_array
 from usage.ledger.sightings import forget_sightings, save_sightings, sightings_of
 from usage.ledger.table import PAIRS, Table, pairs, read_entries, register
-from usage.models.calls import Source
+from usage.models.calls import WITH_CALLERS_IDS
 from usage.prices.store import current_book
 
 SharedId = tuple[int, str]
@@ -31,7 +31,7 @@ _BY_SHARED_ID = [
     *_look_ups(f"response_id = shared.id AND response_id <> '' AND {_ELSEWHERE}"),
     *_look_ups(f"alternate_id = shared.id AND alternate_id <> '' AND {_ELSEWHERE}"),
 ]
-_BY_OWN_ID = _look_ups(f"source = '{Source.API}' AND external_id = shared.id")
+_BY_OWN_ID = _look_ups(f"source = '{WITH_CALLERS_IDS}' AND external_id = shared.id")
 
 
 @dataclass(eq=False)
@@ -132,7 +132,7 @@ def calls_sharing_ids(entries: Sequence[Entry]) -> set[int]:
     ids = _ids_of(entries)
     if not ids:
         return set()
-    look_ups = _BY_SHARED_ID if entries[0].source == Source.API else _BY_SHARED_ID + _BY_OWN_ID
+    look_ups = _BY_SHARED_ID if entries[0].source == WITH_CALLERS_IDS else _BY_SHARED_ID + _BY_OWN_ID
     with connection.cursor() as cursor:
         # OFFSET keeps it one look-up an id, whatever the statistics say.
         cursor.execute(

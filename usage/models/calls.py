@@ -27,6 +27,10 @@ class Source(models.TextChoices):
     BATCH = "batch", "Batch results"
 
 
+WITH_CALLERS_IDS = Source.API.value
+"""The source whose ids callers choose, and for which they often take the response's."""
+
+
 class Status(models.TextChoices):
     OK = "ok", "OK"
     ERROR = "error", "Error"
