@@ -15,7 +15,16 @@ from tests.admin.conftest import login as login
 from tests.helpers import call, exact, store
 from tests.installation import Installation
 from usage.alerts.raising import raise_alert
-from usage.models import Alert, BillingAccount, CatalogueLoad, Channel, Delivery, LangfuseProject, PriceBookState
+from usage.models import (
+    Alert,
+    BillingAccount,
+    CatalogueLoad,
+    Channel,
+    Delivery,
+    LangfuseProject,
+    LLMModel,
+    PriceBookState,
+)
 from usage.schedules import ensure_schedules
 
 
@@ -24,9 +33,10 @@ def ago(**span):
 
 
 @pytest.fixture
-def healthy(catalogue, monkeypatch, settings):
+def healthy(db, monkeypatch, settings):
     settings.UPDATE_PRICES = True
     monkeypatch.setattr(size, "LEAST_FREE_BYTES", 0)
+    LLMModel.objects.create(provider="acme-ai", name="listed", match={"equals": "listed"})
     PriceBookState.objects.update(catalogue_version="1.2.3")
     ensure_schedules()
     Heartbeat().beat()
