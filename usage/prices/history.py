@@ -58,6 +58,11 @@ def _model_name(record: Any) -> str:
     return str(LLMModel(provider=record.provider, name=record.name))
 
 
+def _price_of(record: Any) -> Price:
+    """As `record.instance`, without its query."""
+    return Price(**{field.attname: getattr(record, field.attname) for field in record.tracked_fields})
+
+
 def _price_changes(records: list[tuple[Any, Any]]) -> Iterator[Change]:
     ids = {record.model_id for record, _ in records}
     living = {model.pk: str(model) for model in LLMModel.objects.filter(pk__in=ids)}
@@ -66,7 +71,7 @@ def _price_changes(records: list[tuple[Any, Any]]) -> Iterator[Change]:
     for record, previous in records:
         tenant = slugs.get(record.tenant_id, "a deleted tenant") if record.tenant_id else ""
         subject = living.get(record.model_id) or deleted.get(record.model_id, "")
-        words = _price_words(record, previous, _which_price(record.instance, tenant))
+        words = _price_words(record, previous, _which_price(_price_of(record), tenant))
         model_id = record.model_id if record.model_id in living else None
         yield Change(record.history_date, _author(record), subject, model_id, words)
 
@@ -83,13 +88,13 @@ def _which_price(price: Price, tenant: str) -> str:
 
 
 def _price_words(record: Any, previous: Any, which: str) -> str:
-    rates = record.instance.rates
+    rates = _price_of(record).rates
     if record.history_type == _DELETED:
         return f"Deleted {which}: {rates_in_words(rates)}"
     if not rates:
         return f"Withdrew {which}"
     if record.history_type == _CHANGED and previous:
-        changed = rate_changes(previous.instance.rates, rates)
+        changed = rate_changes(_price_of(previous).rates, rates)
         if previous.effective_to != record.effective_to:
             changed.append(f"it used to run {dates_in_words(None, previous.effective_to) or 'with no end'}")
         return f"Changed {which}: {'; '.join(changed) or 'the same rates'}"
