@@ -195,7 +195,7 @@ class Entry(msgspec.Struct, gc=False):
         if not self.provider or self.provider in GATEWAYS:
             self.provider_assumed = True
         self.provider = seller_of(self, book)
-        units = exactjson.loads(self.other_units) if self.other_units else ()
+        units = exactjson.loads(self.other_units) if self.other_units else {}
         self.settle(rates_for(self, book, self.provider, self.tenant, units))
 
     def settle(self, rates: Rates | None, reason: str = UnpricedReason.NO_PRICE.value) -> None:

@@ -32,7 +32,7 @@ _BEDROCK_HEADERS = {
 }
 # OpenAI's, Mistral's and Anthropic's, and Bedrock's.
 _BATCH_LINE_KEYS = frozenset({"custom_id", "customId", "recordId"})
-_USAGE_KEYS = ("usage", "usage_metadata", "meta", "usage_info", "total_usage")
+_USAGE_KEYS = ("usage", "usage_metadata", "meta", "usage_info", "total_usage", "steps_usage")
 
 
 def of_body(body: Body) -> Fragment:
@@ -94,7 +94,7 @@ def _of_envelope(key: str, envelope: Body) -> Fragment:
     if key == "metadata":
         return _of_metadata(envelope)
     if key == "chunk":
-        return of_body(_decoded_chunk(envelope))
+        return of_body(decoded_chunk(envelope))
     inner = of_body(envelope)
     if key in ("x_groq", "delta", "session"):
         inner.pop("id", None)
@@ -112,7 +112,7 @@ def _of_metadata(metadata: Body) -> Fragment:
     return {"billable_character_count": characters} if type(characters) is int else {}
 
 
-def _decoded_chunk(chunk: Body) -> Body:
+def decoded_chunk(chunk: Body) -> Body:
     """Bedrock's InvokeModel streams each of the model's own events as bytes, which a dump may write in base64."""
     text = chunk.get("bytes")
     if not isinstance(text, str):
@@ -140,7 +140,7 @@ def _of_langchain_metadata(metadata: object) -> Fragment:
 
 def _ollama_counts(body: Body) -> Fragment:
     """Ollama has no usage object, so any count beside its two may be usage."""
-    return kept_numbers({key: value for key, value in body.items() if field_name(key).endswith(("count", "tokens"))})
+    return kept_numbers({key: value for key, value in body.items() if key.lower().endswith(("count", "tokens"))})
 
 
 def _keep_name(fragment: Fragment, key: str, value: object) -> None:
@@ -247,7 +247,7 @@ def _keep_steps(fragment: Fragment, key: str, steps: object) -> None:
     total: Fragment = {}
     for step in _objects(steps):
         if isinstance(step.get("usage"), dict):
-            counted = of_body({"total_usage": step["usage"], "provider_metadata": field(step, "provider_metadata")})
+            counted = of_body({"steps_usage": step["usage"], "provider_metadata": field(step, "provider_metadata")})
             total = added(total, counted | {"request_total": 1})
     if total.get("request_total") == 1:
         del total["request_total"]

@@ -60,7 +60,7 @@ def matches(clause: Clause | None, text: str) -> bool:
 
 def plain_name(name: str) -> str:
     """A model's name as it is compared. Gemini's API puts `models/` before its names."""
-    return name.lower().removeprefix("models/")
+    return name.lower().replace("\u00a0", " ").removeprefix("models/")
 
 
 class Matcher:

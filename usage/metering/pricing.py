@@ -1,6 +1,6 @@
 """Who sold a call, and which of the book's rates it pays."""
 
-from collections.abc import Container
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Protocol
 
@@ -8,6 +8,10 @@ from usage.metering.book import PriceBook
 from usage.metering.conditions import AUDIO_UNITS, with_caveat
 from usage.metering.cost import Rates
 from usage.metering.gateway_names import GATEWAYS
+
+Units = Mapping[str, int]
+
+_GROQS_LEAST_SECONDS = 10
 
 
 class Priceable(Protocol):
@@ -55,7 +59,7 @@ def _guess(call: Priceable, book: PriceBook, gateway: str) -> str:
     return book.provider(gateway, call.model)
 
 
-def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, units: Container[str]) -> Rates | None:
+def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, units: Units) -> Rates | None:
     """The rates in force for a call that used these rare units, with a caveat if they may not be what it paid."""
     if not call.model or call.input_tokens is None:
         return None
@@ -70,12 +74,11 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
         return None
     if is_unknown_profile:
         return with_caveat(rates, "its profile does not say whether it is global or regional; add its ARN as an alias")
-    if (
-        units
-        and _lacks_audio_rate(rates, units)
-        and book.charges_more_for_audio(provider, model, call.called_at, tenant)
-    ):
-        return with_caveat(rates, "audio paid the rate for text, though the provider charges more for it")
+    if units:
+        if _lacks_audio_rate(rates, units) and book.charges_more_for_audio(provider, model, call.called_at, tenant):
+            return with_caveat(rates, "audio paid the rate for text, though the provider charges more for it")
+        if provider == "groq" and 0 < units.get("inputAudioHour", units.get("audioHour", 0)) < _GROQS_LEAST_SECONDS:
+            return with_caveat(rates, f"Groq bills at least {_GROQS_LEAST_SECONDS} seconds of audio")
     if call.requests:
         as_one = book.rates(provider, model, call.called_at, tenant, call.service_tier, call.input_tokens, call.region)
         if as_one and as_one.rates != rates.rates:
@@ -83,7 +86,7 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
     return rates
 
 
-def _lacks_audio_rate(rates: Rates, units: Container[str]) -> bool:
+def _lacks_audio_rate(rates: Rates, units: Units) -> bool:
     if "audioHour" in rates.rates or "inputAudioHour" in rates.rates:
         return False
     return any(unit in units and unit not in rates.rates for unit in AUDIO_UNITS)

@@ -4,7 +4,7 @@ The events of one response carry running totals, so the last one wins. Only whol
 Realtime session, the turns of a Live one, the steps of an AI SDK stream and the lines of a batch.
 """
 
-from usage.metering.bodies import Body, field, has_usage, is_batch_line, of_body
+from usage.metering.bodies import Body, decoded_chunk, field, has_usage, is_batch_line, of_body
 from usage.metering.usage_objects import Fragment, added, collect_numbers
 
 EARLIER = "earlier_counts"
@@ -31,6 +31,8 @@ class _Stream:
         self._last_turn: Fragment = {}
 
     def read(self, event: Body) -> None:
+        if isinstance(event.get("chunk"), dict):
+            event = decoded_chunk(event["chunk"])
         part = of_body(event)
         kind = event.get("type") or event.get("event_type")
         if has_usage(part) and (kind in _WHOLE_RESPONSES or is_batch_line(event)):

@@ -143,7 +143,7 @@ class Price(models.Model):
     caveat = models.TextField(
         default="", db_default="", editable=False, help_text="What the catalogue charges that this row cannot express."
     )
-    history = HistoricalRecords(excluded_fields=["caveat"])
+    history = HistoricalRecords()
 
     class Meta:
         constraints = [

@@ -99,7 +99,7 @@ def _newest(row: dict[str, Any], tenant: Tenant | None) -> QuerySet[Call, int]:
 
 
 def _rates_now(book: PriceBook, call: Call) -> Rates | None:
-    return rates_for(call, book, seller_of(call, book), call.tenant.slug, call.other_units or ())
+    return rates_for(call, book, seller_of(call, book), call.tenant.slug, call.other_units or {})
 
 
 def _price_for(book: PriceBook, call: Call) -> str | None:

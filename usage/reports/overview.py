@@ -48,6 +48,7 @@ class Overview:
         self._both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
         self._rows = self._grouped("tenant_id", "skill_id", "provider", "model")
         self.approximate_calls = sum(row["approximate"] for row in self._rows if row["later"])
+        self.approximate_usd = sum((row["approximate_cost"] for row in self._rows if row["later"]), ZERO)
         self.total = Compared()
         for row in self._rows:
             self.total.add(row)
@@ -58,6 +59,11 @@ class Overview:
         for row in self._grouped(column) if column == "phase" else self._rows:
             parts[row[column]].add(row)
         return dict(sorted(parts.items(), key=lambda part: (-part[1].now.cost_usd, -part[1].now.calls, part[0])))
+
+    @property
+    def approximate_share(self) -> Decimal | None:
+        """Of the period's spend."""
+        return self.approximate_usd / self.total.now.cost_usd if self.total.now.cost_usd else None
 
     @property
     def days_before(self) -> str:
@@ -82,7 +88,7 @@ class Overview:
         return dict(daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs")))
 
     def _grouped(self, *columns: str) -> list[Row]:
-        sums = {**ROLLUP_SUMS, "approximate": Sum("approximate_calls")}
+        sums = {**ROLLUP_SUMS, "approximate": Sum("approximate_calls"), "approximate_cost": Sum("approximate_usd")}
         rows = grouped_rows(self._both, columns, sums, later=Q(day__gte=self.period.first))
         return self._by_base_model(rows) if "model" in columns else rows
 

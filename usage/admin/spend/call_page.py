@@ -15,7 +15,7 @@ from usage.models import Call, Run, UsedModel
 from usage.models.calls import CostBasis, Status
 
 FLAGS = {
-    "approximate": ("Approximate", "Part of this call has no rate of its own, so the bill may differ from this cost."),
+    "approximate": ("Approximate", "We cannot price part of this call, so the bill may differ from this cost."),
     "impossible_counts": (
         "Impossible counts",
         "A part is larger than its whole, such as more cached tokens than input. It is priced as the whole at most.",
@@ -37,7 +37,7 @@ def call_context(call: Call) -> dict[str, Any]:
         "crumbs": [("Calls", link("admin:usage_call_changelist"))],
         "facts": [(name, cell) for name, cell in _facts(call, run) if cell.value],
         "counts": [(name, value) for name, value in _counts(call) if value],
-        "flags": [meaning for flag, meaning in FLAGS.items() if getattr(call, flag)],
+        "flags": _flags(call),
         "lines": _lines(call),
         "model_id": used and used.model_id,
         "lines_are_the_cost": call.cost_basis == CostBasis.PRICE_BOOK and call.status != Status.CACHE_HIT,
@@ -46,6 +46,14 @@ def call_context(call: Call) -> dict[str, Any]:
         "sections": _sections(summary),
         "metadata": call.metadata and json.dumps(call.metadata, indent=2, ensure_ascii=False),
     }
+
+
+def _flags(call: Call) -> list[tuple[str, str]]:
+    flags = [meaning for flag, meaning in FLAGS.items() if getattr(call, flag)]
+    if call.unread_fields:
+        names = ", ".join(call.unread_fields)
+        flags.append(("Unread usage", f"We cannot read these counts, and any of them may have a price: {names}."))
+    return flags
 
 
 def _facts(call: Call, run: Run | None) -> Iterator[tuple[str, Cell]]:

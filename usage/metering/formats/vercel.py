@@ -7,6 +7,7 @@ from usage.metering.formats.fields import first, label, part
 from usage.metering.formats.totals import with_total
 from usage.metering.fragment import Fragment
 
+_ACCOUNTS = ("total_usage", "steps_usage", "usage")
 _PLAIN = frozenset({"input_tokens", "output_tokens", "total_tokens", "reasoning_tokens"})
 _DETAILS = frozenset({"no_cache_tokens", "cache_read_tokens", "cache_write_tokens"})
 FIELDS = Fields(
@@ -27,8 +28,8 @@ FIELDS = Fields(
 
 
 def recognises(fragment: Fragment) -> bool:
-    if "total_usage" in fragment:
-        return "input_tokens" in part(fragment, "total_usage")
+    if "total_usage" in fragment or "steps_usage" in fragment:
+        return "input_tokens" in (part(fragment, "total_usage") or part(fragment, "steps_usage"))
     usage = part(fragment, "usage")
     if "provider_metadata" in fragment and "input_tokens" in usage and _PLAIN.issuperset(usage):
         return True
@@ -45,14 +46,14 @@ def _is_sdk_usage(usage: Fragment) -> bool:
 
 
 def read(fragment: Fragment) -> Reading:
-    model = label(fragment, "model")
-    usage = part(fragment, "total_usage") or fragment["usage"]
-    reading = _read_usage(usage, fragment)
-    if "total_usage" in fragment and (steps := part(fragment, "usage")):
-        # The total has no more than the SDK's own fields. The steps may have the provider's.
-        if _is_sdk_usage(steps) or _PLAIN.issuperset(steps):
-            return providers.complete(reading, _read_usage(steps, fragment))
-        return providers.complete(reading, providers.read_usage_object(steps, model))
+    """A result gives its total, its steps and its last step. Only the steps have the provider's own fields."""
+    whole, *others = (fragment[key] for key in _ACCOUNTS if key in fragment)
+    reading = _read_usage(whole, fragment)
+    for usage in others:
+        if _is_sdk_usage(usage) or _PLAIN.issuperset(usage):
+            providers.complete(reading, _read_usage(usage, fragment))
+        else:
+            providers.complete(reading, providers.read_usage_object(usage, label(fragment, "model")))
     return reading
 
 
@@ -60,7 +61,7 @@ def _read_usage(usage: Fragment, fragment: Fragment) -> Reading:
     model = label(fragment, "model")
     metadata = part(fragment, "provider_metadata")
     anthropic = part(metadata, "anthropic")
-    own = {key: value for key, value in fragment.items() if key not in ("total_usage", "provider_metadata")}
+    own = {key: value for key, value in fragment.items() if key not in (*_ACCOUNTS, "provider_metadata")}
     own["usage"] = {key: value for key, value in usage.items() if key != "raw"}
     found, unread = FIELDS.place(own)
     original = part(usage, "raw") or part(anthropic, "usage") or part(part(metadata, "bedrock"), "usage")
