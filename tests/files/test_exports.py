@@ -97,7 +97,7 @@ def test_a_file_that_cannot_give_dated_calls_is_refused_with_what_to_do(name, ad
 
 
 def test_a_consoles_sums_are_known_without_their_date_column(tmp_path):
-    renamed = (SAMPLES / "openai_usage.csv").read_text().replace("start_time_iso", "date")
+    renamed = (SAMPLES / "openai_usage.csv").read_text().replace("start_time_iso", "calledAt")
     failure = imported(write(tmp_path / "usage.csv", renamed))["failure"]
     assert "daily sums" in failure
     assert "'input_cached_tokens'" in failure

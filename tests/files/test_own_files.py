@@ -47,6 +47,8 @@ def test_a_file_that_would_be_misread_stops_with_its_columns(run, content, named
         f"date,model,input,output\n{WHEN},m,a question,an answer\n",
         f"date,model,input_tokens,output_tokens,tokens,system_prompt_tokens\n{WHEN},m,5,6,11,2\n",
         f"date,model,input_tokens,output_tokens,cached_tokens\n{WHEN},m,5,6,0\n",
+        f'date,model,tags\n{WHEN},m,"red,green"\n',
+        f"timestamp,model,input_tokens,trace_id,start_time,type,level\n{WHEN},m,5,t,{WHEN},chat,info\n",
         f"date,reportedCostUsd\n{WHEN},0.5\n",
         [{"calledAt": WHEN, "model": "m", "sessionId": "s", "parentUuid": None}],
         [{"calledAt": WHEN, "cached_tokens": 3, "response": {"usage": {"prompt_tokens": 5, "completion_tokens": 1}}}],
@@ -111,6 +113,8 @@ def test_tags_and_other_trackers_names_are_columns(run):
     run(f"date,model,tags.env,tags.Team,workspace_id,skill_run_id,estimated_cost_usd\n{WHEN},m,prod,,acme,r,$0.25\n")
     stored = Call.objects.values_list("tags", "tenant__slug", "run_id", "cost_usd").get()
     assert stored == ({"env": "prod"}, "acme", "r", Decimal("0.25"))
+    run(f'id,date,model,tags,tags.env\nb,{WHEN},m,"{{""team"": ""ads""}}",dev\n')
+    assert Call.objects.get(external_id="b").tags == {"team": "ads", "env": "dev"}
 
 
 @pytest.mark.parametrize("missing", range(1, 12))

@@ -48,8 +48,8 @@ def format_named(name: str) -> Format:
 def format_of(file: InputFile) -> Format:
     """That of the first object or header that one knows. Any other file is taken for our own."""
     for sample in file.samples():
+        refuse_if_no_calls(sample)
         for each in FORMATS:
             if each.recognises(sample):
                 return each
-        refuse_if_no_calls(sample)
     return calls.OwnCalls

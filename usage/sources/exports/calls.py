@@ -1,16 +1,17 @@
 """Our own format: the fields of the REST API, as JSON or as a table's columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
-from usage import values
+from usage import exactjson, values
 from usage.errors import BadInput, shown
 from usage.files import Columns, InputFile, Row
 from usage.files.columns import folded
 from usage.ledger.entry import Entry
-from usage.sources.exports.base import EntryExport, ImportOptions, Json
+from usage.metering.formats.fields import part
+from usage.sources.exports.base import EntryExport, ImportOptions, Json, has_keys
 from usage.sources.exports.understanding import Survey, survey
 from usage.sources.given_counts import COUNT_FIELDS
 from usage.sources.ingest import IngestReply
@@ -22,7 +23,7 @@ UNCACHED_INPUT = "uncachedInputTokens"
 """What --map calls an input that leaves out the cache, as Anthropic's does."""
 _COUNTS = (*COUNT_FIELDS, "latencyMs", "promptChars", "responseChars")
 _AMOUNTS = ("reportedCostUsd", "estimatedCostUsd")
-_OBJECTS = ("usage", "response", "metadata", "payloadSummary", "tags")
+_OBJECTS = ("usage", "response", "metadata", "payloadSummary")
 _NOT_TEXT = {"calledAt", *_AMOUNTS, *_COUNTS, *_OBJECTS}
 COLUMNS = Columns(
     texts=[name for name in (*FIELD_NAMES.values(), *OTHER_NAMES) if name not in _NOT_TEXT],
@@ -82,7 +83,11 @@ class OwnCalls(EntryExport):
 
     @staticmethod
     def recognises(sample: Json) -> bool:
-        return "calledAt" in sample or "called_at" in sample
+        """Whatever other tools' names a file has among its extra columns, these show that it was made for us."""
+        if has_keys(sample, "calledAt"):
+            return True
+        has_our_counts = has_keys(sample, "inputTokens") or "inputTokens" in part(sample, "usage")
+        return has_our_counts and any(has_keys(sample, name) for name in ("timestamp", "time", "date"))
 
     def survey(self) -> Survey:
         return survey(self.file, self._columns)
@@ -96,6 +101,8 @@ class OwnCalls(EntryExport):
 
     def read(self, row: Row) -> Entry:
         fields = row.checked()
+        if "tags" in fields:
+            fields["tags"] = self._tags(fields["tags"])
         if not _NAMES.issuperset(fields):
             fields = _with_tags(fields)
         if self._adds_cache:
@@ -108,6 +115,17 @@ class OwnCalls(EntryExport):
             tenant_chosen=bool(self.options.tenant),
             notes=self._notes,
         )
+
+    def _tags(self, given: object) -> object:
+        """Other trackers' files have a column of this name too, with a list or plain text."""
+        if isinstance(given, str) and given.startswith("{"):
+            with suppress(BadInput):
+                given = exactjson.loads(given)
+        if isinstance(given, dict):
+            return given
+        if given:
+            self._notes.ignore("tags")
+        return None
 
     def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
         if staying := self._ids.match_earlier_imports(calls, tenant_by_other_name=self._notes.tenant_by_other_name):
