@@ -7,7 +7,12 @@ from usage.admin.widgets import tables
 from usage.admin.widgets.tables import Cell
 from usage.reports.totals import Figures
 
-FIGURE_COLUMNS = [tables.count("Calls"), tables.count("Tokens"), tables.money("Cost"), tables.share("Share")]
+FIGURE_COLUMNS = [
+    tables.count("Calls"),
+    tables.minor(tables.count("Tokens")),
+    tables.money("Cost"),
+    tables.minor(tables.share("Share")),
+]
 
 
 class Costed(Protocol):

@@ -44,6 +44,11 @@ def moment(title: str) -> Column:
     return Column(f"{title} (UTC)", style="ct-time")
 
 
+def minor(column: Column) -> Column:
+    """A narrow window leaves it out, so that the cost stays in sight."""
+    return column._replace(style=f"{column.style} ct-minor")
+
+
 class Cell(NamedTuple):
     """A value with a link or a remark. Any other value can stand in a row by itself."""
 
