@@ -140,7 +140,7 @@ def _work(rows: list[Row], turn: date) -> dict[tuple[int, str], dict[str, Phase]
             work.cache_hits += row["hits"]
             work.final_cost += row["cost"]
             model = row["provider"], row["model"]
-            work.models[model] = _model_use(row, weights(*model, slugs[row["tenant_id"]]))
+            work.models[model].add(_model_use(row, weights(*model, slugs[row["tenant_id"]])))
     return skills
 
 

@@ -1,12 +1,12 @@
 """The figures that every report has, and the rows that they are added up from."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
 import msgspec
-from django.db.models import Case, Count, Model, Q, QuerySet, Sum, TextField, Value, When
+from django.db.models import Count, Model, Q, QuerySet, Sum
 
 from usage.models import Call, DailyRuns, DailySpend, Tenant
 from usage.models.calls import CALL_DAY, Status
@@ -103,22 +103,46 @@ def grouped_rows(rows: QuerySet[DailySpend], columns: Sequence[str], sums: Mappi
     """Daily spend by some columns, and by the expressions in `more`.
 
     Callers put ids in names. Where that makes too many rows, all but the most expensive names become OTHER.
+    So the rows must also be grouped by something that is no name.
     """
-    found: list[Row] = list(rows.values(*columns, **more).annotate(**sums)[: MOST_ROWS + 1])
-    if len(found) <= MOST_ROWS:
-        return found
-    folded = {f"folded_{column}": _folded(rows, column) for column in columns if column in _NAMES}
-    kept = [column for column in columns if column not in _NAMES]
-    return [
-        {name.removeprefix("folded_"): value for name, value in row.items()}
-        for row in rows.values(*kept, **folded, **more).annotate(**sums)
-    ]
+    names = [column for column in columns if column in _NAMES]
+    # A sample shows the worst case at once. Grouping every row to find it out would cost more than all the rest.
+    crowded = _with_more_names_than(MOST_ROWS, rows.values(*names)[: MOST_ROWS * 2], names)
+    if not crowded:
+        found: list[Row] = list(rows.values(*columns, **more).annotate(**sums)[: MOST_ROWS + 1])
+        if len(found) <= MOST_ROWS:
+            return found
+        crowded = _with_more_names_than(MOST_NAMES, rows, names)
+    kept = {column: most_expensive_names(rows, column) for column in crowded}
+    return list(_folded(rows, columns, kept, sums, more))
 
 
-def _folded(rows: QuerySet[DailySpend], column: str) -> Case:
+def most_expensive_names(rows: QuerySet[DailySpend], column: str) -> list[str]:
     by_cost = rows.values_list(column, flat=True).alias(cost=Sum("cost_usd")).order_by("-cost", column)
-    kept = Q((f"{column}__in", list(by_cost[:MOST_NAMES])))
-    return Case(When(kept, then=column), default=Value(OTHER), output_field=TextField())
+    return list(by_cost[:MOST_NAMES])
+
+
+def _with_more_names_than(most: int, rows: QuerySet[Any, Any], columns: Sequence[str]) -> list[str]:
+    counts = rows.aggregate(**{f"{column}_names": Count(column, distinct=True) for column in columns})
+    return [column for column in columns if counts[f"{column}_names"] > most]
+
+
+def _folded(
+    rows: QuerySet[DailySpend],
+    columns: Sequence[str],
+    kept: Mapping[str, list[str]],
+    sums: Mapping[str, Any],
+    more: Mapping[str, Any],
+) -> Iterator[Row]:
+    """A query for the kept names of a column and one for its others. With a CASE, PostgreSQL would sort every row."""
+    if not kept:
+        yield from rows.values(*columns, **more).annotate(**sums)
+        return
+    (column, names), *rest = kept.items()
+    is_kept = Q((f"{column}__in", names))
+    yield from _folded(rows.filter(is_kept), columns, dict(rest), sums, more)
+    for row in _folded(rows.exclude(is_kept), [each for each in columns if each != column], dict(rest), sums, more):
+        yield {**row, column: OTHER}
 
 
 def total_of(rows: Iterable[Row]) -> Figures:

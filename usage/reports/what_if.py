@@ -18,7 +18,7 @@ from usage.models import Call, Tenant, UsedModel
 from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import Reply
-from usage.reports.totals import BILLED, MOST_NAMES, Row, calls_in, daily_spend
+from usage.reports.totals import BILLED, Row, calls_in, daily_spend, most_expensive_names
 
 # Each part is cut down to its whole call by call, as pricing does, so that the sums can be priced as one call.
 _READ = Least("cache_read_tokens", "input_tokens")
@@ -61,8 +61,7 @@ def choices(tenant: Tenant | None, period: Period) -> Choices:
 
 
 def _most_expensive(spend: QuerySet[Any], column: str) -> list[str]:
-    names = spend.values_list(column, flat=True).alias(cost=Sum("cost_usd")).order_by("-cost")[:MOST_NAMES]
-    return sorted(set(names) - {""})
+    return sorted(set(most_expensive_names(spend, column)) - {""})
 
 
 def _used_models() -> Iterable[str]:

@@ -272,3 +272,12 @@ def test_a_month_is_compared_with_the_month_before_which_may_be_incomplete(admin
     text = admin_client.get("/admin/", {"period": "2026-11"}).text
     assert "against $4.00 in October" in text
     assert "is incomplete: the first call is from 2026-10-20" in text
+
+
+def test_the_cheapest_of_very_many_skills_and_phases_are_one_row(admin_client, priced, monkeypatch):
+    monkeypatch.setattr("usage.reports.totals.MOST_ROWS", 3)
+    monkeypatch.setattr("usage.reports.totals.MOST_NAMES", 2)
+    store(*(spend(f"c{n}", n, "11-08", skillId=f"s{n}", phase=f"p{n % 5}") for n in range(1, 7)))
+    context = admin_client.get("/admin/", WEEK).context
+    assert [row[:3] for row in values(context["skills"])] == [["(other)", 4, 10], ["s6", 1, 6], ["s5", 1, 5]]
+    assert context["explanation"].change_usd == 21

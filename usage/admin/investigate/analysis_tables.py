@@ -29,7 +29,7 @@ def changes(report: Explanation, selection: Selection) -> Table:
         figures = [skill.previous_cost_usd, skill.current_cost_usd, skill.change_usd]
         rows.append([_skill(skill.skill_id, selection), *figures, *(own[each.driver] for each in report.drivers)])
     empty = "There are no priced calls in either period. Choose a longer one."
-    return Table("explain", "By skill", columns, rows, empty, ROWS_SHOWN)
+    return Table("explain", "By skill", columns, rows, empty, ROWS_SHOWN, stacks=True)
 
 
 def contributors(report: Explanation, selection: Selection) -> Table:
@@ -81,7 +81,7 @@ def cache_savings(report: CacheReport, selection: Selection) -> Table:
         ]
         for row in groups
     ]
-    return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN + 1)
+    return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN + 1, stacks=True)
 
 
 def attempts(report: Retries, selection: Selection) -> Table:
@@ -94,7 +94,7 @@ def attempts(report: Retries, selection: Selection) -> Table:
         ]
         for row in report.by_skill
     ]
-    return Table("retries", "By skill", columns, rows, limit=ROWS_SHOWN)
+    return Table("retries", "By skill", columns, rows, limit=ROWS_SHOWN, stacks=True)
 
 
 def _skill(skill_id: str | None, selection: Selection) -> Cell:

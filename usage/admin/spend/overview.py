@@ -19,6 +19,7 @@ from usage.ledger.horizon import missing_calls_warning
 from usage.links import link
 from usage.models import Tenant
 from usage.replies import NONE_KEY
+from usage.reports.cuts import one_snapshot
 from usage.reports.explain import Explanation, explain_drivers
 from usage.reports.overview import Compared, Overview, days_in_use, dearest_cases, forecast
 from usage.reports.summary import SkillSummary, skill_summaries
@@ -32,6 +33,7 @@ _SPEND_COLUMNS = [tables.money("Cost"), tables.share("Share"), Column("Change", 
 _NO_CASES = "No case in this period. Send a caseId with each call to see what a conversation or ticket costs."
 
 
+@one_snapshot()
 def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     """For usage/spend/spend.html."""
     overview = Overview(selection.tenant, selection.period)
@@ -133,7 +135,7 @@ def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
         ]
         for skill in skill_summaries(selection.tenant, selection.period)
     ]
-    return Table("skills", "Skills, most expensive first", columns, rows, limit=limit)
+    return Table("skills", "Skills, most expensive first", columns, rows, limit=limit, stacks=True)
 
 
 def tokens_per_run(skill: SkillSummary) -> int | None:

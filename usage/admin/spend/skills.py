@@ -13,6 +13,7 @@ from usage.admin.widgets.selection import Selection
 from usage.diagnostics.skill import LAST_RUNS
 from usage.models import Tenant
 from usage.replies import NONE_KEY
+from usage.reports.cuts import one_snapshot
 from usage.reports.overview import Overview, comparison_warnings
 from usage.reports.summary import skill_summaries
 
@@ -29,6 +30,7 @@ def skill_page(request: HttpRequest) -> HttpResponse:
     return render_report(request, "usage/spend/skills.html", "Skills", context)
 
 
+@one_snapshot()
 def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
     tenant, period = selection.tenant, selection.period
     skill_id = "" if skill == NONE_KEY else skill
