@@ -2,22 +2,28 @@
 
 from collections import Counter
 from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import msgspec
 
 from usage.errors import BadInput
 from usage.files import InputFile
 from usage.files.endings import Ending
+from usage.ledger.entry import Entry
 from usage.models.tenants import DEFAULT_TENANT
 from usage.sources.exports.base import Export, ImportOptions, Skipped
 from usage.sources.exports.calls import COLUMNS as COLUMNS
-from usage.sources.exports.calls import OwnCalls
+from usage.sources.exports.calls import Notes, OwnCalls
 from usage.sources.ingest import IngestReply, Rejection, sent_id
+from usage.sources.reading_ahead import can_fork, in_a_child_process, in_a_thread
 
 BATCH_ROWS = 5000
 BATCH_BYTES = 8 * 1024 * 1024
+
+_MANY_CALLS = 100
+_entries = msgspec.msgpack.Decoder(list[Entry])
 
 
 @dataclass
@@ -33,6 +39,7 @@ class Batch:
     """The call of a table's last row, if that has no line break."""
     ending: Ending | None = None
     """How the file of that row ended."""
+    share_read: float = 1.0
 
     @property
     def is_full(self) -> bool:
@@ -64,12 +71,33 @@ def import_calls(file: InputFile, tenant: str) -> Iterator[IngestReply]:
 
 def batches_of(export: Export[Any], file_name: str = "") -> Iterator[Batch]:
     """With a `file_name`, each rejection starts with it."""
-    with closing(_batches(export, file_name)) as batches, ThreadPoolExecutor(1) as parser:
-        upcoming = parser.submit(next, batches, None)
-        while batch := upcoming.result():
-            # Python parses the next batch while PostgreSQL stores this one.
-            upcoming = parser.submit(next, batches, None)
-            yield batch
+    with closing(_batches(export, file_name)) as batches:
+        first = next(batches)
+        if isinstance(export, OwnCalls) and _has_far_to_go(first) and can_fork():
+            others = _read_on_another_core(batches, export)
+        else:
+            others = in_a_thread(batches)
+        yield first
+        yield from others
+
+
+def _has_far_to_go(first: Batch) -> bool:
+    return len(first.calls) >= _MANY_CALLS and first.share_read < 1 / 2
+
+
+def _read_on_another_core(batches: Iterator[Batch], export: OwnCalls) -> Iterator[Batch]:
+    for batch, calls, notes in in_a_child_process(_packed(batch, export) for batch in batches):
+        export.take_notes(notes)
+        batch.export, batch.calls = export, _entries.decode(calls)
+        if batch.ending:
+            batch.unended = batch.calls[-1]
+        yield batch
+
+
+def _packed(batch: Batch, export: OwnCalls) -> tuple[Batch, bytes, Notes]:
+    """msgspec packs entries several times faster than pickle does."""
+    emptied: dict[str, Any] = {"export": None, "calls": [], "unended": None}
+    return replace(batch, **emptied), msgspec.msgpack.encode(batch.calls), export.notes()
 
 
 def _batches(export: Export[Any], file_name: str) -> Generator[Batch, None, None]:
@@ -90,6 +118,7 @@ def _batches(export: Export[Any], file_name: str) -> Generator[Batch, None, None
                 batch.unended, batch.ending = call, export.file.ending()
         batch.size += row.size
         if batch.is_full:
+            batch.share_read = export.file.share_read
             yield batch
             batch = Batch(export)
     yield batch

@@ -42,6 +42,8 @@ COLUMNS = Columns(
 )
 _NAMES = frozenset(COLUMNS.names)
 
+Notes = tuple[list[str], FieldNotes]
+
 
 def checked_map(pairs: Sequence[str]) -> dict[str, str]:
     """From COLUMN=FIELD as a user types it. No field after the sign leaves the column out."""
@@ -134,6 +136,13 @@ class OwnCalls(EntryExport):
                 "workspaceId or teamId (to move them, use delete_calls and import the file again)"
             ] += staying
         return super().store(calls, indexes, job_id)
+
+    def notes(self) -> Notes:
+        """All that reading the rows has left here, for `take_notes` in the process that stores them."""
+        return self.file.notes, self._notes
+
+    def take_notes(self, notes: Notes) -> None:
+        self.file.notes, self._notes = notes
 
     def warnings(self) -> list[str]:
         return self.file.notes + self._notes.warnings

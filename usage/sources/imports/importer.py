@@ -62,7 +62,7 @@ class Importer:
                 export.doubts = self._doubts
                 try:
                     for batch in batches_of(export, file.name if len(files) > 1 else ""):
-                        self.share_done = (done + file.size * content.share_read) / whole
+                        self.share_done = (done + file.size * batch.share_read) / whole
                         yield batch
                 finally:
                     self._warn(export.warnings())

@@ -1,0 +1,79 @@
+"""A long file is read on another core, with the same result."""
+
+import json
+import os
+import signal
+
+import pytest
+
+from tests.helpers import add_price, assert_ledger_agrees, call
+from usage.errors import BadInput
+from usage.files import open_file
+from usage.ledger.table import read_entries
+from usage.sources import importing
+from usage.sources.exports.base import ImportOptions
+from usage.sources.exports.calls import OwnCalls
+from usage.sources.reading_ahead import in_a_child_process
+
+ADVISED = {
+    "model": "m",
+    "usage": {
+        "input_tokens": 10,
+        "output_tokens": 2,
+        "iterations": [
+            {"type": "message", "input_tokens": 10, "output_tokens": 2},
+            {"type": "advisor_message", "model": "m", "input_tokens": 7, "output_tokens": 1},
+        ],
+    },
+}
+
+
+def imported(path, monkeypatch, *, forks):
+    monkeypatch.setattr(importing, "can_fork", lambda: forks)
+    with open_file(path) as file:
+        export = OwnCalls(file, ImportOptions())
+        replies = [batch.store(None) for batch in importing.batches_of(export)]
+        counts = [sum(getattr(reply, name) for reply in replies) for name in ("accepted", "updated", "duplicates")]
+        return counts, [each.error for reply in replies for each in reply.rejected], export.warnings()
+
+
+def test_a_file_read_by_a_child_gives_the_very_calls_rejections_and_warnings_that_a_thread_does(
+    db, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(importing, "BATCH_ROWS", 200)
+    forks = []
+    monkeypatch.setattr(importing, "in_a_child_process", lambda items: forks.append(1) or in_a_child_process(items))
+    add_price(input="3", output="15")
+    padded = {"metadata": {"padding": "x" * 16_000}}
+    rows = [call(None, number % 7, calledAt="2026-11-02T10:00:00.123456+02:00", **padded) for number in range(990)]
+    rows += [call("bad", -1), call("late", colour="red", reportedCostUsd="0.10"), call("advised", response=ADVISED)]
+    path = tmp_path / "calls.jsonl"
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+    counts, rejected, warnings = imported(path, monkeypatch, forks=True)
+    assert (forks, counts, len(rejected), "'colour'" in warnings[0]) == ([1], [992, 0, 0], 1, True)
+    assert imported(path, monkeypatch, forks=False) == ([0, 0, 992], rejected, warnings)
+    assert sum(entry.input_tokens for entry in read_entries("")) == sum(number % 7 for number in range(990)) + 1017
+    assert_ledger_agrees()
+
+
+def failing(error):
+    yield 1
+    if error:
+        raise error
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+@pytest.mark.parametrize(
+    ("error", "raised", "words"),
+    [
+        (BadInput("cut short"), BadInput, "cut short"),
+        (KeyError(7), RuntimeError, "KeyError"),
+        (None, RuntimeError, "stop"),
+    ],
+)
+def test_a_child_that_fails_or_dies_is_not_taken_for_the_end_of_the_file(error, raised, words):
+    items = in_a_child_process(failing(error))
+    assert next(items) == 1
+    with pytest.raises(raised, match=words):
+        next(items)
