@@ -9,7 +9,7 @@ import asyncio
 import inspect
 import sys
 import threading
-from contextvars import ContextVar
+from contextvars import Context, ContextVar
 from dis import opmap
 from types import FrameType
 
@@ -22,6 +22,7 @@ _SET_UP_RUNNERS = frozenset(
     | {"litestar", "dishka", "dependency_injector", "fast_depends", "taskiq_dependencies"}
 )
 _DECORATORS = "costtracker_client.context"
+_RESUMERS = ("_resumed", "_aresumed")
 _GENERATOR = inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _RESUMES_AFTER_AWAIT = 3
 _OUTSIDE = Scope()
@@ -39,7 +40,9 @@ class Block:
         self.abandoned = False
         """It was ended from another context, which cannot take it out of the one where it began."""
         self.generator: FrameType | None = None
-        self._waiter: tuple[asyncio.AbstractEventLoop, list] | None = None
+        self.worker = 0
+        """The thread or task in which its generator began it."""
+        self._waiter: tuple[asyncio.AbstractEventLoop, list[Context]] | None = None
         if holder := _holder(frame):
             self._tie_to(holder)
         self._token = open_blocks.set((*_still_open(), self))
@@ -58,7 +61,7 @@ class Block:
         The real one can be reached only through the future on which the request waits.
         """
         future = thread.f_locals["future"]
-        contexts: list = []
+        contexts: list[Context] = []
 
         def lend() -> None:
             for _, context in future._callbacks or ():
@@ -123,7 +126,7 @@ def _current_block() -> Block | None:
 def _block_of_running_generator() -> Block | None:
     frame: FrameType | None = sys._getframe()
     # What a decorator runs is in the decorator's block, whoever calls it.
-    while frame and frame.f_code.co_name not in ("_resumed", "_aresumed"):
+    while frame and not (frame.f_code.co_name in _RESUMERS and _module(frame) == _DECORATORS):
         if held := _held_by_generator.get(frame):
             return held[-1]
         frame = frame.f_back

@@ -3,7 +3,7 @@
 import sys
 import weakref
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from functools import wraps
 from importlib import import_module
 from types import ModuleType
@@ -15,13 +15,15 @@ from costtracker_client.bodies import Stream, finish_with, json_object
 from costtracker_client.exchange import Wrapping, start_attempt
 from costtracker_client.logs import harmless
 from costtracker_client.patches import patches
-from costtracker_client.retries import request_in
+from costtracker_client.retries import enclosed, request_in
 from costtracker_client.routes import Route, route_at
 from costtracker_client.streams import Ending
 from costtracker_client.transport import MeteredAttribute
 
 API_CLIENT = "google.genai._api_client"
+# The Interactions API is a second SDK within the first, which borrows its httpx clients. It has been rewritten once.
 INTERACTIONS = "google.genai._gaos.sdkconfiguration"
+FIRST_INTERACTIONS = "google.genai._interactions._base_client"
 
 
 def is_client(client: object) -> bool:
@@ -32,29 +34,40 @@ def wrap(client: Any, wrapping: Wrapping) -> None:
     api = client._api_client
     patch_requests(sys.modules[API_CLIENT], lasting=True)
     patches.wrapped[api] = wrapping
-    try:
-        interactions = import_module(INTERACTIONS)
-    except ImportError:
-        return
-    patch_interactions(interactions, lasting=True)
-    for http in (api._httpx_client, api._async_httpx_client):
-        if http is not None:
+    with suppress(ImportError):
+        patch_interactions(import_module(INTERACTIONS), lasting=True)
+    with suppress(ImportError):
+        patch_first_interactions(import_module(FIRST_INTERACTIONS), lasting=True)
+    for name in ("_httpx_client", "_async_httpx_client"):
+        if (http := getattr(api, name, None)) is not None:
             patches.wrapped[http] = wrapping
 
 
 def patch_requests(api_client: ModuleType, lasting: bool = False) -> None:
     kind = getattr(api_client, "BaseApiClient", None) or api_client.ApiClient
-    # Before it could retry, it had no method for a single attempt.
-    once = "_once" if hasattr(kind, "_request_once") else ""
-    patches.apply(kind, f"_request{once}", _metered, lasting)
-    patches.apply(kind, f"_async_request{once}", _metered_async, lasting)
+    if hasattr(kind, "_request_once"):
+        patches.apply(kind, "_request_once", _metered, lasting)
+        patches.apply(kind, "_async_request_once", _metered_async, lasting)
+        return
+    # Before it could retry, it had no method for a single attempt. At first its async one ran the other in a thread.
+    patches.apply(kind, "_request", _metered, lasting)
+    if "to_thread" not in kind._async_request.__code__.co_names:
+        patches.apply(kind, "_async_request", _metered_async, lasting)
 
 
 def patch_interactions(configuration: ModuleType, lasting: bool = False) -> None:
-    """The Interactions API is a second SDK within the first, which borrows its httpx clients."""
     for name in ("client", "async_client"):
-        attribute = MeteredAttribute(name, patches.wrapped.get)
-        patches.apply(configuration.SDKConfiguration, name, lambda absent, new=attribute: new, lasting)  # type: ignore[misc]
+        _meter_attribute(configuration.SDKConfiguration, name, lasting)
+
+
+def patch_first_interactions(base_client: ModuleType, lasting: bool = False) -> None:
+    for kind in (base_client.SyncAPIClient, base_client.AsyncAPIClient):
+        _meter_attribute(kind, "_client", lasting)
+        patches.apply(kind, "request", enclosed, lasting)
+
+
+def _meter_attribute(kind: type, name: str, lasting: bool) -> None:
+    patches.apply(kind, name, lambda absent: MeteredAttribute(name, patches.wrapped.get), lasting)
 
 
 def _metered(send: Callable[..., Any]) -> Callable[..., Any]:
@@ -90,8 +103,7 @@ def _metered_async(send: Callable[..., Any]) -> Callable[..., Any]:
         _observe(attempt, response)
         return response
 
-    # The first releases run the sync method in a thread.
-    return metered if "to_thread" not in send.__code__.co_names else send
+    return metered
 
 
 @harmless
@@ -133,6 +145,9 @@ class _Segments(Ending):
         super().__init__(response, stream)
         self._response, self._stream = weakref.ref(response), stream
         vars(response).update(segments=self.segments, async_segments=self.async_segments)
+        if "segment_iterator" in vars(response):
+            # The first releases have made this already.
+            response.segment_iterator = self.segments()
 
     def segments(self) -> Iterator[Any]:
         response: Any = self._response()

@@ -22,6 +22,7 @@ _watcher = ImportWatcher(
         "anthropic._base_client": harmless(stainless.instrument),
         gemini.API_CLIENT: harmless(gemini.patch_requests),
         gemini.INTERACTIONS: harmless(gemini.patch_interactions),
+        gemini.FIRST_INTERACTIONS: harmless(gemini.patch_first_interactions),
         bedrock.ENDPOINT: harmless(bedrock.patch_requests),
         "langchain_core.language_models.chat_models": harmless(_follow_langchain),
     }

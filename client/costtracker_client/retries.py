@@ -1,9 +1,11 @@
 """Which request an attempt belongs to. The SDKs send nothing that names it, but retry within one thread or task."""
 
-from collections.abc import Iterator
+import inspect
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import wraps
 from typing import Any
 
 from costtracker_client.attempt import new_id
@@ -23,7 +25,7 @@ class Request:
 
 
 class Escape(BaseException):
-    """Carries a refusal past an old SDK's `except Exception`, to the end of `enclosing_request`."""
+    """Carries a refusal past an old SDK's `except Exception`, to the end of its enclosed `request`."""
 
 
 _enclosing: ContextVar[Memory | None] = ContextVar("costtracker_enclosing", default=None)
@@ -44,14 +46,13 @@ def request_of(http_request: Any, generates: bool) -> Request:
     if last and http_request.headers.get("x-stainless-retry-count", "0") != "0":
         return last
     memory = _enclosing.get()
-    request = request_in(vars(http_request) if memory is None else memory, generates)
+    request = request_in(http_request.extensions if memory is None else memory, generates)
     _last.set(request)
     return request
 
 
 @contextmanager
-def enclosing_request() -> Iterator[None]:
-    """What is sent in this block is one request, and a refusal comes out of it unchanged."""
+def _one_request() -> Iterator[None]:
     token = _enclosing.set({})
     try:
         yield
@@ -61,6 +62,22 @@ def enclosing_request() -> Iterator[None]:
         # The garbage collector can close a waiting task from another context, which has nothing to undo.
         with suppress(ValueError):
             _enclosing.reset(token)
+
+
+def enclosed(request: Callable[..., Any]) -> Callable[..., Any]:
+    """An old SDK's `request`, whose attempts are then known as one request, and whose refusals come out unchanged."""
+
+    @wraps(request)
+    def sync_request(*args: Any, **kwargs: Any) -> Any:
+        with _one_request():
+            return request(*args, **kwargs)
+
+    @wraps(request)
+    async def async_request(*args: Any, **kwargs: Any) -> Any:
+        with _one_request():
+            return await request(*args, **kwargs)
+
+    return async_request if inspect.iscoroutinefunction(request) else sync_request
 
 
 def escaping(refusal: BudgetExceeded) -> BaseException:

@@ -92,7 +92,9 @@ class Sender:
 
     def deliver(self) -> None:
         """Send or spool what is waiting, since the process may be killed next. A server that failed is left a while."""
-        if self._calls and time.monotonic() >= self._deliver_at and not self.flush(EXIT_SECONDS):
+        if self._calls and time.monotonic() >= self._deliver_at:
+            if self.flush(EXIT_SECONDS):
+                return
             self._deliver_at = time.monotonic() + LONGEST_BACKOFF
         if self._calls and self._spool:
             unsent = self._take_unsent()

@@ -1,10 +1,12 @@
 import gzip
 import json
+import ssl
 from decimal import Decimal
 from typing import Any
 
 import requests
 from requests.adapters import HTTPAdapter
+from urllib3.util import ssl_
 
 _CONNECTIONS = 64
 _GZIP_ABOVE = 4096
@@ -19,6 +21,14 @@ def encoded(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":"), default=str).encode()
 
 
+class _Adapter(HTTPAdapter):
+    def cert_verify(self, conn: Any, url: str, verify: Any, cert: Any) -> None:
+        super().cert_verify(conn, url, verify, cert)
+        # If gevent has patched `ssl` since urllib3 imported it, the class that urllib3 kept recurses without end.
+        if conn.scheme == "https" and ssl_.SSLContext is not ssl.SSLContext and not conn.conn_kw.get("ssl_context"):
+            conn.conn_kw["ssl_context"] = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
 class Server:
     """The HTTP API of one costtracker."""
 
@@ -31,7 +41,7 @@ class Server:
         self._session = requests.Session()
         self._session.auth = self._authorize
         for scheme in ("http://", "https://"):
-            self._session.mount(scheme, HTTPAdapter(pool_maxsize=_CONNECTIONS))
+            self._session.mount(scheme, _Adapter(pool_maxsize=_CONNECTIONS))
 
     def _authorize(self, request: requests.PreparedRequest) -> requests.PreparedRequest:
         # As the session's `auth`, or else a .netrc entry would replace the header.

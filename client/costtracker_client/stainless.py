@@ -1,19 +1,17 @@
 """The OpenAI and Anthropic SDKs, which one generator, Stainless, has written alike."""
 
-import inspect
+import re
 import sys
-from collections.abc import Callable
-from functools import wraps
 from types import ModuleType
 from typing import Any
 
 from costtracker_client.exchange import Wrapping
 from costtracker_client.patches import patches
-from costtracker_client.retries import enclosing_request
+from costtracker_client.retries import enclosed
 from costtracker_client.transport import Metered, MeteredAttribute, metered_everywhere, unmetered
 
-# Before these major versions an SDK retries whatever `send` raises, and may not number its attempts.
-_LETS_REFUSALS_PASS = {"openai": 3, "anthropic": 2}
+# Before these versions an SDK may retry whatever `send` raises, and may not number its attempts.
+_LETS_REFUSALS_PASS = {"openai": [3, 74], "anthropic": [2, 23]}
 
 
 def is_client(client: object) -> bool:
@@ -53,19 +51,5 @@ def _enclose_requests(kind: type, lasting: bool) -> None:
     package = kind.__module__.partition(".")[0]
     # The package itself may be only half imported, but its base client has imported this by now.
     version = getattr(sys.modules.get(f"{package}._version"), "__version__", "0")
-    if int(version.partition(".")[0]) < _LETS_REFUSALS_PASS.get(package, 0):
-        patches.apply(kind, "request", _enclosed, lasting)
-
-
-def _enclosed(request: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(request)
-    def enclosed(*args: Any, **kwargs: Any) -> Any:
-        with enclosing_request():
-            return request(*args, **kwargs)
-
-    @wraps(request)
-    async def aenclosed(*args: Any, **kwargs: Any) -> Any:
-        with enclosing_request():
-            return await request(*args, **kwargs)
-
-    return aenclosed if inspect.iscoroutinefunction(request) else enclosed
+    if list(map(int, re.findall(r"\d+", version))) < _LETS_REFUSALS_PASS.get(package, []):
+        patches.apply(kind, "request", enclosed, lasting)

@@ -75,17 +75,19 @@ class Tap(Ending):
                     self._reading = True
 
     def close(self) -> None:
-        self._closing("close")()
+        if response := self._closing():
+            type(response).close(response)
 
-    def aclose(self) -> Any:
-        return self._closing("aclose")()
+    async def aclose(self) -> None:
+        if response := self._closing():
+            await type(response).aclose(response)
 
-    def _closing(self, name: str) -> Any:
-        original = self._original(name)
+    def _closing(self) -> Any:
+        """None while the response is being collected. The generators that read it then close the connection."""
         # httpx closes the response from within the last read, before we have seen how that read ends.
         if not self._reading:
             self.end(ABORTED)
-        return original
+        return self._response()
 
     def end(self, status: str, cause: str | None = None) -> None:
         if (response := self._response()) is not None:

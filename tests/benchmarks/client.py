@@ -1,5 +1,6 @@
 """What the client adds to a call with a 10 KB prompt that the provider answers in 50 ms, without budgets."""
 
+import os
 import statistics
 from functools import partial
 
@@ -10,7 +11,8 @@ from openai import OpenAI
 from costtracker_client import Tracker
 from costtracker_client.langchain import CostCallback, callback
 from tests.benchmarks.harness import Figure, installation, timed
-from tests.client.standins import Provider, Turn
+from tests.client.clouds import GEMINI, PROFILE, Clouds
+from tests.client.standins import Turn
 from usage.models import Call
 
 CALLS = 200
@@ -19,21 +21,40 @@ MESSAGES = [{"role": "user", "content": PROMPT}]
 
 
 def run(scale):
+    os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     repeats = max(int(CALLS * scale), 10)
-    with installation().serve() as server, Provider(Turn(seconds=0.05)) as provider:
+    with installation().serve() as server, Clouds(Turn(seconds=0.05)) as provider:
         tracker = Tracker(server.url, installation().key("ingest"))
-        styles = _styles(tracker, provider.url)
-        for name, (bare, metered) in styles.items():
+        made = 0
+        for name, time_bare, time_metered in _comparisons(tracker, provider):
             with tracker.context(tenant="acme", skill_id="review"):
                 # In turns, so that the machine's drift falls on both. The first pair warms up.
-                pairs = [(timed(bare), timed(metered)) for _ in range(repeats + 1)][1:]
+                pairs = [(time_bare(), time_metered()) for _ in range(repeats + 1)][1:]
+            made += repeats + 1
             without, with_client = (1000 * statistics.median(times) for times in zip(*pairs, strict=True))
-            yield Figure(f"{name}, metered", with_client, "ms", without, "bare", at_most=1.02)
+            yield Figure(name, with_client, "ms", without, "bare", at_most=1.02)
         assert tracker.flush(60)
-    assert Call.objects.filter(cost_usd__gt=0).count() == len(styles) * (repeats + 1)
+    assert Call.objects.filter(cost_usd__gt=0).count() == made
 
 
-def _styles(tracker, url):
+def _comparisons(tracker, provider):
+    """Wrapping comes last, since it leaves a change in some SDKs' classes that the bare calls would pay for."""
+    styles = _styles(provider)
+    for name, (call, new_client) in styles.items():
+        bare, metered = partial(call, new_client()), partial(call, new_client())
+        yield f"{name}, instrumented", partial(timed, bare), partial(_timed_instrumented, tracker, metered)
+    model = ChatOpenAI(model="gpt-4o-mini", base_url=f"{provider.url}/v1", api_key="none")
+    invoke = partial(model.invoke, PROMPT)
+    time_bare = partial(_timed_without_follower, invoke)
+    yield "LangChain call, instrumented", time_bare, partial(_timed_instrumented, tracker, invoke)
+    with_callback = partial(invoke, {"callbacks": [CostCallback(tracker)]})
+    yield "LangChain call, with the callback", time_bare, partial(timed, with_callback)
+    for name, (call, new_client) in styles.items():
+        bare, metered = partial(call, new_client()), partial(call, tracker.wrap(new_client()))
+        yield f"{name}, wrapped", partial(timed, bare), partial(timed, metered)
+
+
+def _styles(provider):
     def chat(client):
         client.chat.completions.create(model="gpt-4o-mini", messages=MESSAGES)
 
@@ -43,24 +64,32 @@ def _styles(tracker, url):
     def message(client):
         client.messages.create(model="claude-haiku-4-5", messages=MESSAGES, max_tokens=300)
 
-    def both(call, client):
-        return partial(call, client()), partial(call, tracker.wrap(client()))
+    def content(client):
+        client.models.generate_content(model=GEMINI, contents=PROMPT)
 
-    openai = partial(OpenAI, base_url=f"{url}/v1", api_key="none")
-    model = ChatOpenAI(model="gpt-4o-mini", base_url=f"{url}/v1", api_key="none")
+    def converse(client):
+        client.converse(modelId=PROFILE, messages=[{"role": "user", "content": [{"text": PROMPT}]}])
+
+    openai = partial(OpenAI, base_url=f"{provider.url}/v1", api_key="none")
     return {
-        "OpenAI call": both(chat, openai),
-        "OpenAI stream": both(stream, openai),
-        "Anthropic call": both(message, partial(Anthropic, base_url=url, api_key="none")),
-        "LangChain call": (
-            partial(_without_follower, model),
-            partial(model.invoke, PROMPT, {"callbacks": [CostCallback(tracker)]}),
-        ),
+        "OpenAI call": (chat, openai),
+        "OpenAI stream": (stream, openai),
+        "Anthropic call": (message, partial(Anthropic, base_url=provider.url, api_key="none")),
+        "Gemini call": (content, provider.gemini),
+        "Bedrock call": (converse, provider.bedrock),
     }
 
 
-def _without_follower(model):
+def _timed_instrumented(tracker, call):
+    tracker.instrument()
+    seconds = timed(call)
+    tracker.uninstrument()
+    return seconds
+
+
+def _timed_without_follower(call):
     """The baseline must not pay for the handler that importing the client adds to every run."""
     token = callback.follower.set(None)
-    model.invoke(PROMPT)
+    seconds = timed(call)
     callback.follower.reset(token)
+    return seconds

@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+import ssl
 import threading
 import time
 import uuid
@@ -105,6 +106,18 @@ class _Loopback:
         self.url = f"http://127.0.0.1:{self._server.server_port}"
         threading.Thread(target=self._server.serve_forever, args=(0.005,), daemon=True).start()
         return self
+
+    def use_tls(self, certificate):
+        """`certificate` is a file that has the key too."""
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(certificate)
+        accept = self._server.get_request
+
+        def accept_tls():
+            connection, address = accept()
+            return context.wrap_socket(connection, server_side=True), address
+
+        self._server.get_request, self.url = accept_tls, self.url.replace("http:", "https:")
 
     def __exit__(self, *error):
         self.released.set()

@@ -6,10 +6,16 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
 import requests
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from costtracker_client import sender
 from tests.client.app import PATIENCE, ROOT
@@ -41,12 +47,28 @@ def serve_six_requests(app, folder, *arguments):
             assert all(clients.map(lambda case: requests.get(f"{url}/?{case}", timeout=PATIENCE).ok, CASES))
 
 
+def self_signed(folder):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name.from_rfc4514_string("CN=loopback")
+    certificate = (
+        x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(days=1), now + timedelta(days=1))
+        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), critical=False)
+        .sign(key, hashes.SHA256())
+    )
+    path = folder / "loopback.pem"
+    private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    path.write_bytes(private + certificate.public_bytes(Encoding.PEM))
+    return path
+
+
 def cases(app):
     return sorted(call["caseId"] for call in app.stored())
 
 
 @pytest.mark.parametrize("options", ["-k sync", "-k gthread --threads 3 --preload", "-k gevent", "-k gevent --preload"])
-def test_gunicorn_serves_and_sends_every_call(app, tmp_path, options):
+def test_gunicorn_serves_and_sends_every_call(app, tmp_path, monkeypatch, options):
+    app.gateway.use_tls(certificate := self_signed(tmp_path))
+    monkeypatch.setenv("REQUESTS_CA_BUNDLE", str(certificate))
     serve_six_requests(app, tmp_path, "gunicorn", "-b", "fd://{}", *options.split(), "wsgi_app")
 
     assert cases(app) == CASES

@@ -220,6 +220,21 @@ def test_a_stream_that_is_dropped_unread_is_recorded(app):
     assert app.column("status") == ["aborted"]
 
 
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+def test_a_stream_that_is_closed_as_it_is_collected_raises_nothing(app):
+    def read(stream, cycle):
+        with stream:
+            yield from stream
+
+    cycle = []
+    cycle.append(read(app.tracker.wrap(app.openai()).chat.completions.create(**CHAT, stream=True), cycle))
+    next(cycle[0])
+    del cycle
+    gc.collect()
+
+    assert app.column("status") == ["aborted"]
+
+
 def test_a_cancelled_task_is_aborted(app):
     app.provider.will(Turn(stops_after=3))
     claude = app.tracker.wrap(app.anthropic(anthropic.AsyncAnthropic))
@@ -427,7 +442,7 @@ def test_the_providers_id_is_sent_so_that_another_source_can_be_joined(app):
 
 def test_an_old_sdks_attempts_share_a_request_and_its_refusals_pass(app, monkeypatch):
     """As far as today's SDK can play an old one. tests/client/versions.py tries the real ones."""
-    monkeypatch.setitem(stainless._LETS_REFUSALS_PASS, "openai", 99)
+    monkeypatch.setitem(stainless._LETS_REFUSALS_PASS, "openai", [99])
     app.tracker.instrument()
     app.provider.will(Turn(500))
     client = app.openai(default_headers={"x-stainless-retry-count": "0"})

@@ -4,6 +4,7 @@ import asyncio
 import gzip
 import json
 import logging
+import warnings
 from importlib.metadata import version
 
 import anthropic
@@ -73,6 +74,7 @@ def styles(provider, meter, wait):
         "invoke stream": lambda: list(bedrock.invoke_model_with_response_stream(**INVOKE)["body"]),
     }
     if hasattr(type(gemini), "interactions"):
+        warnings.filterwarnings("ignore", "Interactions usage is experimental")
         others["interactions"] = lambda: gemini.interactions.create(model=GEMINI, input="a private question")
     return retrying, others
 

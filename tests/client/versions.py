@@ -14,6 +14,7 @@ ENVIRONMENTS = Path(tempfile.gettempdir(), "costtracker-sdk-versions")
 # The first SDKs pass httpx an option that its 0.28 removed. openai 1.0 also brings anyio 3.
 SETS = {
     "oldest": "openai==1.0.0 anthropic==0.16.0 google-genai==1.0.0 boto3==1.34.116 httpx<0.28 requests==2.31.0",
+    "middle": "openai==1.55.3 anthropic==0.40.0 google-genai==1.10.0 boto3==1.37.0 requests",
     "last-of-1": "openai<2 anthropic<1 google-genai<2 aiohttp boto3 requests",
     "last-of-2": "openai<3 anthropic<2 google-genai<3 boto3 requests",
     "first-of-3": "openai==3.0.0 anthropic==2.0.0 google-genai==3.0.0 boto3 requests",
