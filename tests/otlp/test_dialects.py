@@ -152,6 +152,13 @@ def test_a_span_with_no_usage_is_a_call_only_if_it_has_an_id_or_failed(api):
     ]
 
 
+def test_a_providers_own_usage_gives_the_region_that_raises_its_price(api):
+    add_price(provider="anthropic", input="3", output="15")
+    raw = {"input_tokens": 1000, "output_tokens": 100, "cache_creation_input_tokens": 0, "inference_geo": "us"}
+    send(api, chat(1, more={"gen_ai.provider.name": "anthropic", "logfire.span_type": "span", "gen_ai.usage.raw": raw}))
+    assert stored("cost_usd") == [Decimal("0.00495")]
+
+
 def test_the_servers_address_beats_the_name_of_the_sdk(api, catalogue):
     names = {"gen_ai.provider.name": "openai", "server.address": "api.deepseek.com", "gen_ai.request.model": "x"}
     send(api, chat(1, more=names), chat(2, more={"gen_ai.provider.name": "aws.bedrock"}, start=5, end=6))

@@ -50,6 +50,12 @@ def test_a_successful_span_with_neither_usage_nor_an_id_gets_a_warning(api):
     assert stored("id") == []
 
 
+def test_usage_under_an_operation_that_we_do_not_know_gets_a_warning(api):
+    spans = [chat(n, more={"gen_ai.operation.name": name}) for n, name in enumerate(("divine", "invoke_agent"), 1)]
+    message = post(api, traces(*spans)).json()["partialSuccess"]["errorMessage"]
+    assert (message, stored("id")) == ("A span with usage was not counted, since its operation is divine.", [])
+
+
 @pytest.mark.parametrize(
     ("body", "encoding", "status", "words"),
     [

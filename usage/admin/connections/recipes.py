@@ -73,6 +73,7 @@ _LITELLM = [
         """\
 litellm_settings:
   callbacks: ["costtracker"]
+  request_correlation_in_logs: true
 
 callback_settings:
   costtracker:

@@ -2,9 +2,9 @@
 
 from usage import exactjson
 from usage.errors import BadInput, TooLarge
-from usage.pipeline import price_and_store
 from usage.sources.ingest import MAX_CALLS, IngestReply, Rejection, sent_id
 from usage.sources.litellm.payloads import entry_from
+from usage.sources.live import store_live
 
 
 def ingest_logs(body: bytes, tenant: str = "") -> IngestReply:
@@ -21,7 +21,9 @@ def ingest_logs(body: bytes, tenant: str = "") -> IngestReply:
         if entry:
             entries.append(entry)
             indexes.append(index)
-    reply.count(price_and_store(entries), entries, indexes)
+    outcomes, warnings = store_live(entries)
+    reply.count(outcomes, entries, indexes)
+    reply.warnings += warnings.values()
     return reply
 
 

@@ -188,7 +188,7 @@ def _take_labels(entry: Entry, log: Log, metadata: Log) -> None:
     entry.phase = _first(tags.pop("costtracker.phase", ""))
     entry.tags = usable_tags(tags)
     entry.run_id = _first(log.get("trace_id"))
-    entry.case_id = _first(log.get("session_id"))
+    entry.case_id = _first(log.get("session_id"), part(metadata, "requester_metadata").get("session_id"))
     # Without the proxy, the user is only among the request's parameters.
     in_request = part(log, "model_parameters").get("user")
     entry.user_id = _first(log.get("end_user"), metadata.get("user_api_key_end_user_id"), in_request)

@@ -108,6 +108,7 @@ def add_reading(call: Observation, reading: Reading) -> None:
     if reading.counts and reading.counts != Counts():
         call.counts = largest(call.counts, reading.counts)
     call.service_tier = reading.service_tier or call.service_tier
+    call.region = reading.region or call.region
     call.charged_usd = reading.charged_usd
     note_unread(call, *reading.unread)
     if reading.advisors:

@@ -21,6 +21,7 @@ _FILLED_FROM_ANY = (
     "model",
     "requested_model",
     "service_tier",
+    "region",
     "reported_cost_usd",
     "charged_usd",
     "response_id",
@@ -46,7 +47,10 @@ def entry_of(group: list[Span], family: Family, senders_tenant: str) -> Entry:
         latency_ms=round((end - start) / 10**6) if end > start else None,
         metadata=_metadata(tuple(span.observed.instrumentor for span in group)),
     )
-    entry.take(Reading(call.counts, call.model, call.service_tier, call.charged_usd, unread=call.unread))
+    reading = Reading(
+        call.counts, call.model, call.service_tier, call.charged_usd, unread=call.unread, region=call.region
+    )
+    entry.take(reading)
     if call.status != CACHE_HIT:
         entry.response_id = call.response_id or call.proxy_id
     entry.alternate_id = _alternate_id(call, group)

@@ -9,6 +9,7 @@ from usage.errors import BadInput, TooLarge, shown
 from usage.sources.ingest import Rejection
 from usage.sources.labels import usable_name
 from usage.sources.otlp import dialects
+from usage.sources.otlp.dialects import genai
 from usage.sources.otlp.labels import OUR_TENANT, labels_in, resource_labels
 from usage.sources.otlp.records import NANOSECONDS, Record, Records
 from usage.sources.otlp.spans import OK, Labels, Observation, Span
@@ -63,7 +64,7 @@ class Delivery:
             span.parent = f"{record.trace_id}:{record.parent_id}"
         if call:
             _check_times(call)
-            span.call, span.run_id, span.resource_labels = call, _run_id(record), resource_labels(record.resource)
+            span.take_call(call, _run_id(record), resource_labels(record.resource))
             self._check_tenant(span.labels.get(OUR_TENANT) or span.resource_labels.get(OUR_TENANT))
             span.resource_labels = self._with_usable_tenants(span.resource_labels)
             self.calls += 1
@@ -76,6 +77,8 @@ class Delivery:
     def _call(self, record: Record) -> Observation | None:
         call = dialects.read(record)
         if call is None:
+            if operation := genai.unknown_operation(record):
+                self.warnings[f"A span with usage was not counted, since its operation is {operation[:50]}."] += 1
             return None
         call.instrumentor = usable_name(call.instrumentor)
         if call.counts or call.unread or call.reported_cost_usd or call.has_id or call.status != OK:

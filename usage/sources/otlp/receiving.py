@@ -9,7 +9,7 @@ from usage.errors import BadInput
 from usage.ledger.entry import Entry
 from usage.sources.ingest import IngestReply, Rejection
 from usage.sources.otlp import documents as json_encoding
-from usage.sources.otlp.entries import entry_of
+from usage.sources.otlp.drafts import Drafts, keys_of
 from usage.sources.otlp.reading import Delivery, Sender
 from usage.sources.otlp.recent import RecentSpans
 from usage.sources.otlp.relatives import Relatives
@@ -48,11 +48,12 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     receipt = Receipt(reply, skipped=delivery.records - delivery.calls - len(delivery.rejected))
     if not delivery.spans:
         return receipt
-    recent = RecentSpans(delivery.sender.tenant)
+    recent, drafts = RecentSpans(delivery.sender.tenant), Drafts(delivery)
     with transaction.atomic():
         recent.lock()
         relatives = Relatives(recent, delivery.spans)
-        revisions = _revisions(relatives, delivery, receipt)
+        drafts.relate(relatives.family, relatives.stored_keys)
+        revisions = _revisions(relatives, drafts, delivery, receipt)
         store_revisions(revisions, _former_placements(relatives, revisions), job_id)
         for revision in revisions:
             for span in revision.spans:
@@ -63,18 +64,18 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     return receipt
 
 
-def _revisions(relatives: Relatives, delivery: Delivery, receipt: Receipt) -> list[Revision]:
+def _revisions(relatives: Relatives, drafts: Drafts, delivery: Delivery, receipt: Receipt) -> list[Revision]:
     """The calls that were sent, and the stored ones that have changed. A call that is sent again may have been lost."""
     revisions = []
     for group in group_by_call(relatives.family):
         place = _place(group, delivery)
         try:
-            entry = entry_of(group, relatives.family, delivery.sender.tenant)
+            entry = drafts.entry(group)
         except BadInput as error:
             if place is not None:
                 receipt.reply.rejected.append(Rejection(place, group[0].key, str(error)))
             continue
-        keys = tuple(span.key for span in group) if len(group) > 1 else ()
+        keys = keys_of(group) if len(group) > 1 else ()
         placement = Placement(entry.tenant, entry.external_id, entry.content_hash, keys)
         if place is not None or any(span.placement != placement for span in group):
             revisions.append(Revision(group, entry, placement, place))

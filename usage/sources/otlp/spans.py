@@ -29,6 +29,7 @@ class Observation(msgspec.Struct, gc=False, omit_defaults=True):
     model: str = ""
     requested_model: str = ""
     service_tier: str = ""
+    region: str = ""
     counts: Counts | None = None
     unread: tuple[str, ...] = ()
     reported_cost_usd: Decimal | None = None
@@ -79,6 +80,10 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
     labels: Labels = {}
     resource_labels: Labels = {}
     call: Observation | None = None
+    shared_id: str = ""
+    """The id by which another instrumentor's account of the call is found."""
+    likeness: int | None = None
+    """Equal for the spans of one service that have the same counts, and for its failures."""
     placement: Placement | None = None
     erased: bool = False
     """A user's id was taken out of its labels."""
@@ -101,27 +106,20 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
     def has_counts(self) -> bool:
         return bool(self.call and self.call.counts)
 
-    @property
-    def shared_id(self) -> str:
-        """The id by which another instrumentor's account of the call is found."""
-        call = self.observed
+    def take_call(self, call: Observation, run_id: str, resource_labels: Labels) -> None:
+        self.call, self.run_id, self.resource_labels = call, run_id, resource_labels
         # A cache hit replays the response of the call that it saves, id and all.
         if call.status == CACHE_HIT:
-            return ""
-        given = call.response_id or call.proxy_id or call.request_id
-        if not given or is_unique(given):
-            return given
-        return f"{WITHIN_TRACE}{self.run_id}:{given}"
-
-    @property
-    def likeness(self) -> int | None:
-        """Equal for the spans of one service that have the same counts, and for its failures."""
-        call = self.call
-        if call is None or call.status == CACHE_HIT:
-            return None
-        service = self.resource_labels.get("service")
+            return
+        self.shared_id = call.response_id or call.proxy_id or call.request_id
+        if self.shared_id and not is_unique(self.shared_id):
+            self.shared_id = f"{WITHIN_TRACE}{run_id}:{self.shared_id}"
+        service = resource_labels.get("service")
         if call.counts:
-            return fingerprint([service, call.counts.input, call.counts.output])
-        if call.status == ERROR:
-            return fingerprint([service])
-        return None
+            self.likeness = fingerprint([service, call.counts.input, call.counts.output])
+        elif call.status == ERROR:
+            self.likeness = fingerprint([service])
+
+
+def trace_of(key: str) -> str:
+    return key.partition(":")[0]

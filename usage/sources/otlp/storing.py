@@ -7,7 +7,7 @@ from usage.ledger.entry import Entry
 from usage.ledger.recording import Outcome, stored_reports, tenant_ids
 from usage.ledger.removing import withdraw_reports
 from usage.ledger.table import locked
-from usage.pipeline import price_and_store
+from usage.pipeline import store
 from usage.sources.otlp.entries import OTLP
 from usage.sources.otlp.spans import Placement, Span
 
@@ -18,6 +18,7 @@ class Revision:
 
     spans: list[Span]
     entry: Entry
+    """It is priced."""
     placement: Placement
     place: int | None
     """That of one of its spans among the records that were sent. None if only a relative was."""
@@ -71,6 +72,6 @@ def store_revisions(revisions: list[Revision], former: Collection[Placement], jo
 
 
 def _store(revisions: list[Revision]) -> None:
-    outcomes = price_and_store([revision.entry for revision in revisions])
+    outcomes = store([revision.entry for revision in revisions])
     for revision, outcome in zip(revisions, outcomes, strict=True):
         revision.outcome = outcome

@@ -8,6 +8,8 @@ from usage.sources.otlp.spans import ERROR, Observation
 
 OPERATION = "gen_ai.operation.name"
 CALLS = frozenset({"chat", "text_completion", "generate_content", "embeddings"})
+# The operations of agents, steps, tools and chains have one of these words in their names.
+_AROUND_CALLS = ("agent", "workflow", "step", "task", "tool", "chain", "graph", "loop", "swarm", "framework", "plan")
 
 LABELS = {
     "tenant.id": "tenant",
@@ -85,8 +87,8 @@ COUNTS = {f"gen_ai.usage.{spelling}": count for count, spellings in _USAGE.items
     "anthropic.usage.server_tool_use.web_fetch_requests": FREE,
 }
 _TIERS = ("openai.response.service_tier", "anthropic.response.service_tier", "gen_ai.openai.response.service_tier")
-# Ids that LangChain and the Vercel AI SDK make up when the provider gave none.
-_MADE_UP_IDS = ("run-", "lc_run-", "aitxt-", "aiobj-")
+# Ids that LangChain, the Vercel AI SDK and the OpenAI Agents SDK make up when the provider gave none.
+_MADE_UP_IDS = ("run-", "lc_run-", "aitxt-", "aiobj-", "__fake_id__")
 
 
 def recognises(record: Record) -> bool:
@@ -104,6 +106,17 @@ def read(record: Record) -> Observation | None:
     call = observe(record)
     call.may_be_wrapper, call.usage_expected = True, False
     return call
+
+
+def unknown_operation(record: Record) -> str:
+    """For a span that was not taken for a call: its operation, if it has usage that no child is known to have too."""
+    attributes = record.attributes
+    if not (attributes.get("gen_ai.usage.input_tokens") or attributes.get("gen_ai.usage.output_tokens")):
+        return ""
+    operation = record.text(OPERATION)
+    if operation in CALLS or any(word in operation for word in _AROUND_CALLS):
+        return ""
+    return operation
 
 
 def observe(record: Record, names: Names = COUNTS, *, input_excludes_cache: bool = False) -> Observation:

@@ -64,5 +64,5 @@ def _read_output(call: Observation, output: dict[str, Any]) -> None:
     call.response_id = call.response_id or genai.providers_id(response_id)
     call.service_tier = call.service_tier or service_tier(usable_name(label(response, "service_tier")))
     usage = part(response, "usage")
-    if usage.keys() & {"cache_creation", "server_tool_use", "cost"}:
+    if usage.keys() & {"cache_creation", "server_tool_use", "inference_geo", "cost"}:
         add_provider_usage(call, "output.value", {"usage": usage})
