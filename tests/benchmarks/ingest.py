@@ -26,7 +26,7 @@ def run(scale):
         assert Call.objects.count() == calls
         settle()
         copy_seconds = _bare_copy(Path(folder, "calls.tsv"))
-    yield Figure(f"import of {calls:,} calls", seconds, "s", copy_seconds, "bare COPY", at_most=8)
+    yield Figure(f"import of {calls:,} calls", seconds, "s", copy_seconds, "bare COPY", at_most=4)
     yield Figure("the import's peak memory", megabytes, "MB", at_most=300)
     yield Figure("stored a call, with indexes and totals", _bytes_stored() / calls, "bytes")
     posted = calls // 5

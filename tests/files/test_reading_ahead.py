@@ -44,8 +44,7 @@ def test_a_file_read_by_a_child_gives_the_very_calls_rejections_and_warnings_tha
     forks = []
     monkeypatch.setattr(importing, "in_a_child_process", lambda items: forks.append(1) or in_a_child_process(items))
     add_price(input="3", output="15")
-    padded = {"metadata": {"padding": "x" * 16_000}}
-    rows = [call(None, number % 7, calledAt="2026-11-02T10:00:00.123456+02:00", **padded) for number in range(990)]
+    rows = [call(None, number % 7, calledAt="2026-11-02T10:00:00.123456+02:00") for number in range(990)]
     rows += [call("bad", -1), call("late", colour="red", reportedCostUsd="0.10"), call("advised", response=ADVISED)]
     path = tmp_path / "calls.jsonl"
     path.write_text("".join(json.dumps(row) + "\n" for row in rows))

@@ -82,7 +82,7 @@ def batches_of(export: Export[Any], file_name: str = "") -> Iterator[Batch]:
 
 
 def _has_far_to_go(first: Batch) -> bool:
-    return len(first.calls) >= _MANY_CALLS and first.share_read < 1 / 2
+    return first.is_full and len(first.calls) >= _MANY_CALLS
 
 
 def _read_on_another_core(batches: Iterator[Batch], export: OwnCalls) -> Iterator[Batch]:
