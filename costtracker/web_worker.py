@@ -154,6 +154,8 @@ class Sender:
 
 
 class Worker(ThreadWorker):
+    wsgi: Callable[..., Any]
+
     def get_thread_pool(self) -> ThreadPool:
         return PoolWithDoorman(self.cfg.threads)
 

@@ -81,6 +81,16 @@ def test_an_import_and_a_repricing_by_two_clusters_work_through_the_pooler(site,
     assert site.home.json("backup", tmp_path / "saved")["calls"] == 1500
 
 
+def test_changes_to_history_work_through_the_pooler(site, tmp_path):
+    old = [call(f"old-{n}", tenant="old", userId="u", calledAt=f"2025-01-0{n}T10:00:00Z") for n in (1, 2, 3)]
+    assert site.callers[0].post("/api/calls", old).json()["accepted"] == 3
+    site.home.run("erase_user", "u", "--apply")
+    site.home.run("merge_tenants", "old", "globex", "--apply")
+    site.home.run("prune", "--before", "2025-01-03", "--archive", tmp_path, "--apply")
+    left = site.callers[1].get("/api/calls?from=2025-01-01&to=2025-01-31").json()["results"]
+    assert [(each["id"], each["tenant"], each["userId"]) for each in left] == [("old-3", "globex", None)]
+
+
 def test_a_budget_stays_exact_through_the_pooler(site):
     assert site.callers[0].post("/api/budgets", {"tenant": "capped", "hardLimit": 1}).status_code == 201
     wanted = {"tenant": "capped", "estimatedCostUsd": 0.03}
