@@ -11,10 +11,21 @@ from costtracker.backup.manifest import FORMAT, MANIFEST, Manifest, Migration, S
 from usage.errors import BadInput
 from usage.installation import prepare
 from usage.locks import advisory_lock
-from usage.models import ApiKey, Bill, Budget, Channel, LangfuseProject, Price, Tenant
+from usage.models import (
+    ApiKey,
+    Bill,
+    BillingAccount,
+    Budget,
+    Channel,
+    Discount,
+    Invoice,
+    LangfuseProject,
+    Price,
+    Tenant,
+)
 
 _CHUNK = 1 << 20
-_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill)
+_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill, BillingAccount, Invoice, Discount)
 
 
 def restore_backup(path: Path, *, replace: bool = False) -> Manifest:

@@ -4,11 +4,13 @@ from decimal import Decimal
 
 import pytest
 
+from costtracker.backup import restoring
 from tests.backfill.helpers import output
 from tests.billing.exports import anthropic, openai, upload
 from tests.billing.spending import add_dollar_price, spend
 from tests.helpers import add_price, call, store
 from usage.billing.reconciliation import monthly_reconciliation, reconciliation
+from usage.errors import BadInput
 from usage.models import Alert, Invoice
 from usage.period import Period
 
@@ -164,3 +166,9 @@ def test_a_discount_shows_through_a_bill_in_whole_cents_from_its_first_small_day
     )
     [cause] = reconciliation(NOVEMBER).explanation.causes
     assert cause.finding.startswith("From 2026-11-01 to 2026-11-04, anthropic claude-x billed a steady 15% less")
+
+
+def test_a_restore_does_not_overwrite_a_typed_invoice_unasked(api):
+    api.post("/api/invoices", {"provider": "p", "month": "2026-11", "totalUsd": 1})
+    with pytest.raises(BadInput, match=r"already holds .*invoices"):
+        restoring._refuse_if_in_use()
