@@ -4,7 +4,7 @@ from msgspec.structs import asdict
 
 from backfill.scope import Scope
 from backfill.tally import Tally
-from usage.formatting import exact_dollars
+from usage.formatting import dollars_beside
 
 
 class Outcome(Tally, kw_only=True):
@@ -27,7 +27,8 @@ def counted(number: int, noun: str) -> str:
 
 def _message(tally: Tally, dry_run: bool) -> str:
     if tally.updated_calls:
-        old, new = exact_dollars(tally.old_cost_usd), exact_dollars(tally.new_cost_usd)
+        old = dollars_beside(tally.old_cost_usd, tally.new_cost_usd)
+        new = dollars_beside(tally.new_cost_usd, tally.old_cost_usd)
         calls = f"{counted(tally.updated_calls, 'call')} in {counted(tally.updated_executions, 'execution')}"
         message = f"{'Would update' if dry_run else 'Updated'} {calls}, from {old} to {new}."
     else:

@@ -129,7 +129,9 @@ class CallsView(IntakeView, ReportView):
         end = parse_bound(last, "to", end=True) if last else None
         # With both dates the period is left unread, and so the reply says that it was ignored.
         if not (start and end) and (name := self.param("period")):
-            days = Period.parse(name, start and str(start.date()), end and str((end - datetime.resolution).date()))
+            first_day = str(start.date()) if start else None
+            last_day = str((end - datetime.resolution).date()) if end else None
+            days = Period.parse(name, first_day, last_day)
             return start or days.start, end or days.end
         return start, end
 

@@ -54,7 +54,7 @@ def cases_by_cost(tenant: Tenant, period: Period, after: tuple[Any, ...] | None,
     if after:
         inside = inside.filter(Q(cost_usd__lt=after[0]) | Q(case_id__gt=after[1]), cost_usd__lte=after[0])
     with one_snapshot():
-        rows = list(inside.order_by("-cost_usd", "case_id").values("case_id", **_AS_ROW)[:limit])
+        rows: list[Row] = list(inside.order_by("-cost_usd", "case_id").values("case_id", **_AS_ROW)[:limit])
         # What a case cost within the period is at most what it cost in all.
         least = rows[-1]["cost"] if len(rows) == limit else 0
         partly = _partly_inside(tenant, period).filter(cost_usd__gte=least)

@@ -7,9 +7,9 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from django.db import connections, router, transaction
-from django.db.models import F, QuerySet, Value
+from django.db.models import F, QuerySet, Sum, Value
 
-from usage.ledger.dimensions import Dimension, Table, TagDimension, dimension_named
+from usage.ledger.dimensions import USER, Dimension, Table, TagDimension, dimension_named
 from usage.ledger.horizon import first_kept_day, missing_calls_warning
 from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
 from usage.period import Period
@@ -18,6 +18,7 @@ from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Figures, calls_in, dail
 
 # The smallest first.
 _TOTALS = (DailyTotal, DailySpend, DailyUserSpend)
+_MOST_RANKED_FIRST = 500
 
 
 class Group(NamedTuple):
@@ -57,7 +58,12 @@ class Cut:
         table = self.table_for(by)
         if table is DailyTagSpend:
             return self._tag_groups(by, limit)
-        return _grouped(self._rows(table), [dimension.expression(table) for dimension in by], limit)
+        rows = self._rows(table)
+        if table is DailyUserSpend and list(by) == [USER] and limit <= _MOST_RANKED_FIRST:
+            # Ranking tens of thousands of users by one sum is quicker than adding up all five for each.
+            ranked = rows.values_list("user_id", flat=True).alias(cost=Sum("cost_usd")).order_by("-cost", "user_id")
+            rows = rows.filter(user_id__in=list(ranked[:limit]))
+        return _grouped(rows, [dimension.expression(table) for dimension in by], limit)
 
     def warnings(self, by: Sequence[Dimension] = ()) -> list[str]:
         return pruning_warnings(self.period) if self.table_for(by) is Call else []

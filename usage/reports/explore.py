@@ -113,7 +113,7 @@ def tag_keys(tenant: Tenant | None, period: Period) -> Sequence[str]:
             {
                 "first": period.first,
                 "last": period.last,
-                "tenant": tenant and tenant.id,
+                "tenant": tenant.id if tenant else None,
                 "steps": 500 if tenant else 50,
             },
         )

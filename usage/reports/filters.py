@@ -59,7 +59,7 @@ class DimensionFilters(django_filters.FilterSet):
 
     @classmethod
     def get_filters(cls) -> dict[str, Any]:
-        filters = {}
+        filters: dict[str, Any] = {}
         for dimension in DIMENSIONS.values():
             if dimension is not TENANT:
                 filters |= {name: DimensionFilter(dimension) for name in (dimension.name, *dimension.other_names)}

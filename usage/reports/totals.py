@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
-import msgspec
 from django.db.models import Count, Model, Q, QuerySet, Sum
 
 from usage.models import Call, DailyRuns, DailySpend, Tenant
@@ -153,8 +152,11 @@ def total_of(rows: Iterable[Row]) -> Figures:
 
 
 def sum_of(parts: Iterable[Figures]) -> Figures:
-    columns = list(zip(*map(msgspec.structs.astuple, parts), strict=True))
-    return Figures(**{name: sum(column) for name, column in zip(Figures.__struct_fields__, columns, strict=False)})
+    figures = list(parts)
+    sums: dict[str, Any] = {}
+    for name in Figures.__struct_fields__:
+        sums[name] = sum((getattr(part, name) for part in figures), getattr(Figures(), name))
+    return Figures(**sums)
 
 
 def totals_by(rows: Iterable[Row], key: Callable[[Row], Any]) -> dict[Any, Figures]:
