@@ -7,8 +7,10 @@ from django.utils import timezone
 
 from tests.helpers import assert_ledger_agrees, call, store
 from tests.otlp.building import Span, chat, send, stored, traces
-from usage.models import Call, RecentSpan
-from usage.sources.otlp.receiving import receive_documents
+from usage.models import RecentSpan
+from usage.sources.otlp.documents import spans_in
+from usage.sources.otlp.reading import Delivery, Sender
+from usage.sources.otlp.receiving import receive
 from usage.sources.otlp.recent import forget_old_spans
 
 pytestmark = pytest.mark.django_db
@@ -70,10 +72,16 @@ CASES = {
 }
 
 
+def deliver(*spans, tenant="", job_id=None):
+    delivery = Delivery(Sender(tenant))
+    delivery.read(spans_in(traces(*spans)))
+    return receive(delivery, job_id)
+
+
 def ledger_after(*requests):
     with transaction.atomic():
         for spans in requests:
-            receive_documents([traces(*spans)])
+            deliver(*spans)
         calls = stored("input_tokens", "output_tokens", "external_id", "content_hash")
         transaction.set_rollback(True)
     return calls
@@ -122,16 +130,13 @@ def test_old_spans_are_forgotten_and_their_calls_still_count_once(api):
 
 def test_a_receipt_counts_calls_and_not_spans():
     spans = [Span(9), chat(1, scope="a"), chat(2, scope="b"), chat(3, 5, 5), chat(4, -1)]
-    preview = receive_documents([traces(*spans)], dry_run=True)
-    assert (Call.objects.count(), RecentSpan.objects.count()) == (0, 0)
-    receipt = receive_documents([traces(*spans)], tenant="acme", job_id=7)
-    for each in (preview, receipt):
-        assert (each.reply.accepted, each.reply.duplicates, each.skipped) == (2, 1, 1)
-        assert [rejection.index for rejection in each.reply.rejected] == [4]
+    receipt = deliver(*spans, tenant="acme", job_id=7)
+    assert (receipt.reply.accepted, receipt.reply.duplicates, receipt.skipped) == (2, 1, 1)
+    assert [rejection.index for rejection in receipt.reply.rejected] == [4]
     assert stored("tenant__slug", "job_id") == [("acme", 7)] * 2
 
 
 def test_an_import_does_not_take_over_a_call_that_it_only_saw_again():
-    receive_documents([traces(chat(2, scope="b", start=0.5))])
-    reply = receive_documents([traces(chat(1, scope="a", end=2))], job_id=7).reply
+    deliver(chat(2, scope="b", start=0.5))
+    reply = deliver(chat(1, scope="a", end=2), job_id=7).reply
     assert (reply.accepted, reply.updated, stored("job_id")) == (0, 1, [None])

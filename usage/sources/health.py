@@ -60,15 +60,16 @@ def source_health() -> list[SourceHealth]:
 
 
 def _last_calls() -> dict[str, Call]:
+    """Each has as its `source` the one that it is the last of, which for a joined call may not be its first."""
     look_ups = """
-        SELECT call.id, call.called_at, call.model, call.cost_usd, named.source AS reported_by
+        SELECT call.id, call.called_at, call.model, call.cost_usd, named.source
         FROM unnest(%s::text[]) named (source), LATERAL (
             (SELECT id FROM usage_call WHERE source = named.source ORDER BY called_at DESC LIMIT 1)
             UNION (SELECT call_id FROM usage_sighting WHERE source = named.source ORDER BY call_id DESC LIMIT 1)
         ) latest JOIN usage_call call ON call.id = latest.id
         ORDER BY call.called_at
     """
-    return {call.reported_by: call for call in Call.objects.raw(look_ups, [Source.values])}
+    return {call.source: call for call in Call.objects.raw(look_ups, [Source.values])}
 
 
 def recent_problems() -> list[Problem]:

@@ -1,16 +1,13 @@
 """The path of a request's spans: find their relatives, group them by call, and bring the ledger in line."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from django.db import transaction
 
 from usage.errors import BadInput
-from usage.ledger.entry import Entry
 from usage.sources.ingest import IngestReply, Rejection
-from usage.sources.otlp import documents as json_encoding
 from usage.sources.otlp.drafts import Drafts, keys_of
-from usage.sources.otlp.reading import Delivery, Sender
+from usage.sources.otlp.reading import Delivery
 from usage.sources.otlp.recent import RecentSpans
 from usage.sources.otlp.relatives import Relatives
 from usage.sources.otlp.spans import Placement, Span
@@ -24,22 +21,6 @@ class Receipt:
     """It counts calls. A further span of the same call is a duplicate."""
     skipped: int
     """How many records were not of calls."""
-    entries: list[Entry] = field(default_factory=list)
-    """The calls of the records, priced."""
-
-
-def receive_documents(
-    documents: Iterable[object], tenant: str = "", job_id: int | None = None, dry_run: bool = False
-) -> Receipt:
-    """Store the calls of some decoded OTLP JSON. `tenant` stands in for a key's."""
-    delivery = Delivery(Sender(tenant))
-    for document in documents:
-        delivery.read(json_encoding.records_in(document))
-    with transaction.atomic():
-        receipt = receive(delivery, job_id)
-        if dry_run:
-            transaction.set_rollback(True)
-    return receipt
 
 
 def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
@@ -103,9 +84,9 @@ def _former_placements(relatives: Relatives, revisions: list[Revision]) -> set[P
 
 def _count(receipt: Receipt, sent: list[Revision], delivery: Delivery, relatives: Relatives) -> None:
     reply = receipt.reply
-    receipt.entries = [revision.entry for revision in sent]
     wrappers = len([key for key in delivery.places if relatives.family[key].call is None])
     receipt.skipped += wrappers
     unsealed = len(reply.rejected) - len(delivery.rejected)
     reply.duplicates += delivery.calls - wrappers - unsealed - len(sent)
-    reply.count([revision.outcome for revision in sent], receipt.entries, [revision.place or 0 for revision in sent])
+    entries = [revision.entry for revision in sent]
+    reply.count([revision.outcome for revision in sent], entries, [revision.place or 0 for revision in sent])
