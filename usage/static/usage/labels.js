@@ -6,8 +6,8 @@
     }
     for (const select of document.querySelectorAll("select.select2-hidden-accessible")) {
       const name = select.getAttribute("aria-label") || select.labels[0]?.textContent.trim();
-      for (const part of select.nextElementSibling?.querySelectorAll("[role]") ?? []) {
-        if (!name) continue;
+      if (!name) continue;
+      for (const part of select.nextElementSibling?.querySelectorAll("[role=combobox], [role=textbox]") ?? []) {
         part.removeAttribute("aria-labelledby");
         part.setAttribute("aria-label", name);
       }
