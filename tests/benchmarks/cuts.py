@@ -1,15 +1,19 @@
 """Spend by user and by tag, on 2,000,000 calls with 50,000 users and 3 tags a call."""
 
-from random import Random
-
 from django.db import connection
 
-from tests.benchmarks.harness import LARGEST_TENANT, Figure, batches, generated_calls, median_ms, settle
+from tests.benchmarks.harness import (
+    LARGEST_TENANT,
+    Figure,
+    fill_with,
+    generated_calls,
+    median_ms,
+    with_users_and_tags,
+)
 from tests.benchmarks.reports import logged_in_client, most_rows_read
 from usage.models import Tenant
 from usage.period import Period
 from usage.reports.totals import calls_in
-from usage.sources.ingest import ingest
 
 SPEND = f"/api/reports/spend?tenant={LARGEST_TENANT}&period=30d"
 FROM_TOTALS = {
@@ -24,24 +28,9 @@ GROUP_BY = """
 LEDGER_BYTES = "SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables WHERE relname LIKE 'usage%'"
 
 
-def with_users_and_tags(calls, users):
-    """Each case is one user's within its tenant, drawn evenly from all users. Each run has its own tags."""
-    for call in calls:
-        user = Random(f"{call['tenant']} {call['caseId']}").randrange(users)
-        random = Random(call["runId"])
-        tags = {
-            "environment": "staging" if random.random() < 0.1 else "prod",
-            "feature": f"feature-{random.randrange(20)}",
-            "team": f"team-{user % 8}",
-        }
-        yield {**call, "userId": f"user-{user}", "tags": tags}
-
-
 def run(scale):
     count, before = int(2_000_000 * scale), _one(LEDGER_BYTES)
-    for batch in batches(with_users_and_tags(generated_calls(count), max(int(50_000 * scale), 1)), 5000):
-        assert ingest(batch).accepted == len(batch)
-    settle()
+    fill_with(with_users_and_tags(generated_calls(count), max(int(50_000 * scale), 1)))
     yield Figure("a call on disk", float(_one(LEDGER_BYTES) - before) / count, "bytes")
     client, tenant, period = logged_in_client(), Tenant.objects.get(slug=LARGEST_TENANT), Period.parse("30d")
 

@@ -7,11 +7,17 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import islice
 from random import Random
+from zlib import crc32
 
+import msgspec
 from django.db import connection
 
 from tests.installation import Installation, descendants
-from usage.sources.ingest import ingest
+from usage.ledger.entry import Entry
+from usage.ledger.recording import Outcome
+from usage.pipeline import price_and_store
+from usage.sources.reading_ahead import in_a_child_process
+from usage.sources.records import entry_from
 
 TENANTS = 50
 LARGEST_TENANT = "tenant-0"
@@ -154,10 +160,30 @@ def batches(items, size):
         yield batch
 
 
+def with_users_and_tags(calls, users=50_000):
+    """Each case is one user's within its tenant, drawn evenly from all users. Each run has its own tags."""
+    for call in calls:
+        user = crc32(f"{call['tenant']} {call['caseId']}".encode()) % users
+        draw = crc32(call["runId"].encode())
+        tags = {
+            "environment": "prod" if draw % 10 else "staging",
+            "feature": f"feature-{draw // 10 % 20}",
+            "team": f"team-{user % 8}",
+        }
+        yield {**call, "userId": f"user-{user}", "tags": tags}
+
+
 def fill_ledger(count, seed=1):
-    """Add generated calls through the ingest path. Another seed adds other calls."""
-    for batch in batches(generated_calls(count, seed), 5000):
-        assert ingest(batch).accepted == len(batch)
+    """Add generated calls through the pipeline. Another seed adds other calls."""
+    fill_with(generated_calls(count, seed))
+
+
+def fill_with(calls):
+    def packed(batch):
+        return msgspec.msgpack.encode([entry_from(call, tenant="default", now=None) for call in batch])
+
+    for entries in in_a_child_process(map(packed, batches(calls, 5000))):
+        assert set(price_and_store(msgspec.msgpack.decode(entries, type=list[Entry]))) == {Outcome.NEW}
     settle()
 
 

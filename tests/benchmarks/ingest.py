@@ -18,14 +18,7 @@ BATCH = 500
 
 def run(scale):
     calls = int(1_000_000 * scale)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "calls.jsonl")
-        with file.open("w") as lines:
-            lines.writelines(json.dumps(call) + "\n" for call in generated_calls(calls))
-        seconds, megabytes = measured_command("import_usage", file)
-        assert Call.objects.count() == calls
-        settle()
-        copy_seconds = _bare_copy(Path(folder, "calls.tsv"))
+    seconds, megabytes, copy_seconds = import_and_copy(generated_calls(calls), calls)
     yield Figure(f"import of {calls:,} calls", seconds, "s", copy_seconds, "bare COPY", at_most=4)
     yield Figure("the import's peak memory", megabytes, "MB", at_most=300)
     yield Figure("stored a call, with indexes and totals", _bytes_stored() / calls, "bytes")
@@ -33,6 +26,18 @@ def run(scale):
     rate = posted / _post(posted)
     assert Call.objects.count() == calls + posted
     yield Figure(f"POST of {posted:,} more", rate, "calls/s", calls / seconds, "the import", at_least=0.5)
+
+
+def import_and_copy(calls, count):
+    """The import's seconds and peak memory, and the seconds of a bare COPY of the same rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "calls.jsonl")
+        with file.open("w") as lines:
+            lines.writelines(json.dumps(call) + "\n" for call in calls)
+        seconds, megabytes = measured_command("import_usage", file)
+        assert Call.objects.count() == count
+        settle()
+        return seconds, megabytes, _bare_copy(Path(folder, "calls.tsv"))
 
 
 def _bare_copy(file):
