@@ -88,6 +88,7 @@ LITELLM["prompt_tokens_details"] = {"cached_tokens": 900, "text_tokens": 10, "ca
 LITELLM["prompt_tokens_details"]["cache_creation_token_details"] = CLAUDE_USAGE["cache_creation"]
 RESEARCH = {"prompt_tokens": 100, "completion_tokens": 30, "total_tokens": 130, "citation_tokens": 80}
 RESEARCH |= {"num_search_queries": 20, "reasoning_tokens": 600, "search_context_size": "low"}
+SONAR = {"prompt_tokens": 100, "completion_tokens": 30, "total_tokens": 130, "num_search_queries": 1}
 RESEARCHED = Counts(100, 710, reasoning=600, web_searches=20, other={"outputCitation": 80})
 VOXTRAL = {"prompt_audio_seconds": 203, "prompt_tokens": 4, "completion_tokens": 635, "total_tokens": 3264}
 TRANSCRIBED = Counts(4, 635, other={"inputAudioHour": 203})
@@ -180,6 +181,11 @@ SAMPLES = {
     "AI SDK embedding": ({"value": PROMPT, "usage": {"tokens": 7}}, Counts(7)),
     "deep research": ({"usage": RESEARCH}, RESEARCHED),
     "deep research stream": ([{"usage": RESEARCH | {"completion_tokens": 1}}, {"usage": RESEARCH}], RESEARCHED),
+    "Sonar's reasoning": (
+        {"usage": {**SONAR, "completion_tokens_details": {"reasoning_tokens": 20}}},
+        Counts(100, 30, reasoning=20, web_searches=1),
+    ),
+    "Azure's timings": ({"usage": {"prompt_tokens": 9, "latency_checkpoint": {"engine_ttft_ms": 84}}}, Counts(9)),
     "OCR": ({"usage_info": {"pages_processed": 25, "doc_size_bytes": 900}}, Counts(other={"page": 25})),
     "annotated OCR": (
         {"document_annotation": PROMPT, "usageInfo": {"pagesProcessed": 2}},

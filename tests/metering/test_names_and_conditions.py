@@ -58,6 +58,8 @@ UNPRICED = [
     ("", "hosted_vllm/deepseek-r1"),
     ("", "ollama/deepseek-r1"),
     ("", "deepseek-r1:8b"),
+    ("", "deepseek-r1:our-own-tag"),
+    ("openai", "openai/gpt-oss-120b"),
     ("", "deepseek-r1:70b-llama-distill-q4_K_M"),
     ("deepseek", "deepseek-r1:latest"),
     ("", "ft:gpt-5-2025-08-07:acme::9Zx"),

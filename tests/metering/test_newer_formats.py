@@ -110,6 +110,7 @@ def test_a_shape_that_no_format_recognises_has_unknown_usage(response, unread):
 @pytest.mark.parametrize(
     ("response", "unread"),
     [
+        ({"usage": {"prompt_tokens": 5, "weighted_tokens": 1.5}}, "weighted_tokens"),
         ({"usage": {"input_tokens": 5}, "output": [{"type": "image_generation_call"}]}, "image_generation_calls"),
         (
             {"usage": {"input_tokens": 5}, "tool_usage": {"image_gen": {"output_tokens": 9}}},

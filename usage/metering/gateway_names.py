@@ -24,7 +24,6 @@ PREFIXES = {
     "fireworks_ai": "fireworks",
     "cohere_chat": "cohere",
     "codestral": "mistral",
-    "mistralai": "mistral",
     "moonshot": "moonshotai",
     "voyage": "voyageai",
     "github_copilot": "github-copilot",
@@ -34,6 +33,9 @@ PREFIXES = {
     "vllm": "vllm",
     "lm_studio": "lm_studio",
 }
+
+# Hugging Face's ids for these look like a gateway's names, but anyone may host them.
+_OPEN_WEIGHTS = ("openai/gpt-oss", "google/gemma")
 
 _DATE = r"(20\d\d)(-?)(0[1-9]|1[0-2])\2(0[1-9]|[12]\d|3[01])"
 DATE_SUFFIX = re.compile(rf"[-@_]{_DATE}$")
@@ -97,7 +99,11 @@ def _shorter(name: str, is_own_prefix: Callable[[str], bool]) -> str:
     if path := _VERTEX_PATH.match(name) or _BEDROCK_ARN.match(name):
         return name[path.end() :]
     prefix, slash, rest = name.partition("/")
-    if slash and (prefix in GATEWAYS or prefix == "models" or is_own_prefix(prefix)):
+    if (
+        slash
+        and not name.startswith(_OPEN_WEIGHTS)
+        and (prefix in GATEWAYS or prefix == "models" or is_own_prefix(prefix))
+    ):
         route = _ROUTE.match(rest)
         return rest[route.end() :] if route else rest
     if base := fine_tuned_base(name):

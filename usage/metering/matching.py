@@ -206,6 +206,9 @@ class Matcher:
         if gateway_names.has_ollama_tag(name):
             return ""
         name = gateway_names.fine_tuned_base(name) or name
+        # Any word can be a tag of Ollama's. Only a provider's own prefix, as in cerebras:qwen-3, is none.
+        if ":" in name and name.partition(":")[0] not in self._providers:
+            return ""
         for known in self._providers.values():
             # After a prefix that we do not know, the rest of the name does not say who served it.
             if matches(known.model_match, name):

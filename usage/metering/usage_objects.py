@@ -67,7 +67,9 @@ def _kept_value(key: str, value: object) -> object:
         items = [_kept_value(UNNAMED, item) for item in value]
         return [item for item in items if item is not None] or None
     if key.endswith(("tokens", "count")):
-        return values.count(value)
+        number = values.number(value)
+        # A fraction may be right for a count that we do not know. A parser refuses it in one that it reads.
+        return values.count(number) if number == number.to_integral_value() else number
     if key.endswith(("requests", "cost", "ticks")):
         return values.number(value)
     if isinstance(value, str):

@@ -101,7 +101,7 @@ def update_prices(url: str = "", *, force: bool = False) -> LoadReport:
     try:
         listing, published_at = catalogue_download.download(url)
         load, listed = _prepared(listing, url=origin, published_at=published_at)
-        load.version = f"downloaded {timezone.now():%Y-%m-%d}"
+        load.version = f"{published_at or timezone.now():%Y-%m-%d}"
         with transaction.atomic():
             lock_prices()
             current = load_in_force()

@@ -21,7 +21,6 @@ _NOT_COUNTS = frozenset({"id", "model", "service_tier", "request_total", "durati
 _FREE_EVERYWHERE = (
     "pydantic_ai_gateway.cost_estimate",
     "estimated_cost",
-    *("prompt_token_count", "generation_token_count"),
     *(
         f"invocation_metrics.{name}_token_count"
         for name in ("input", "output", "cache_read_input", "cache_write_input")
@@ -104,6 +103,8 @@ def under(prefixes: Paths, *keys: str) -> list[str]:
 def _whole(path: str, number: object) -> int:
     """Only seconds come with fractions, and a second that has begun is billed."""
     try:
-        return values.count(values.number(number).to_integral_value(ROUND_CEILING))
+        if path.endswith("seconds"):
+            number = values.number(number).to_integral_value(ROUND_CEILING)
+        return values.count(number)
     except BadInput as error:
         raise error.within(path) from None

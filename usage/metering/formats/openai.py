@@ -77,7 +77,13 @@ FREE = [
     *under(_LIFETIMES, "ephemeral_30m_input_tokens"),
     *under(_TOOLS, "web_fetch_requests", "tool_search_requests", "tool_calls_requested", "tool_calls_executed"),
     *("prompt_cache_miss_tokens", "prompt_text_tokens", "num_server_side_tools_used", "request_count"),
+    # Groq's, SambaNova's and Azure's timings.
     *("queue_time", "prompt_time", "completion_time", "total_time"),
+    *("start_time", "end_time", "total_latency", "time_to_first_token", "time_to_first_token_graph", "acceptance_rate"),
+    *(f"completion_tokens_after_first_per_sec{ending}" for ending in ("", "_first_ten", "_graph")),
+    *("completion_tokens_per_sec", "total_tokens_per_sec"),
+    *(f"latency_checkpoint.{side}_{name}_ms" for side in ("engine", "service") for name in ("tbt", "ttft", "ttlt")),
+    *under(["latency_checkpoint"], "pre_inference_ms", "total_duration_ms", "user_visible_ttft_ms"),
 ]
 FIELDS = Fields("usage", SPELLINGS, free=FREE)
 

@@ -32,7 +32,11 @@ def recognises(fragment: Fragment) -> bool:
 def read(fragment: Fragment) -> Reading:
     found, unread = FIELDS.place(fragment)
     counts = openai.counts_of(found, fragment["usage"])
-    output = max(counts.output, found["output"] + found["reasoning"] + found["citations"])
+    output = found["output"] + found["citations"]
+    # LiteLLM moves the reasoning into the details, where other models' is part of the completion.
+    if "reasoning_tokens" in fragment["usage"] or found["citations"] or found["reasoning"] > found["output"]:
+        output += found["reasoning"]
+    output = max(output, counts.output)
     other = counts.other
     if found["citations"]:
         other = {**(other or {}), "outputCitation": found["citations"]}
