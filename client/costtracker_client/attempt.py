@@ -220,7 +220,7 @@ class Attempt:
             # It is the id of the call whose answer was kept.
             call.pop("responseId", None)
         elif "model" in call and (answered := answering_model(call.get("response"))):
-            self.meter.budgets.remember_model(self.endpoint, call["model"], answered)
+            self.meter.budgets.remember_model(self.endpoint, str(call["model"]), answered)
         self.meter.sender.put(call)
         for cap in self._scope.caps:
             cap.add(calls=cap not in self._counted_in, tokens=_tokens(call))

@@ -42,7 +42,7 @@ def _clients_in(model: Any) -> list[Any]:
         return _clients_in(model.bound)
     if _sdk_of(model):
         return [model]
-    clients = []
+    clients: list[Any] = []
     for name in _LANGCHAIN_CLIENTS:
         held = getattr(model, name, None)
         clients += filter(_sdk_of, (held, getattr(held, "_client", None)))

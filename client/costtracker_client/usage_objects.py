@@ -32,7 +32,7 @@ def numbers_in(key: str, value: object) -> object:
     if type(value) is int:
         return value
     if isinstance(value, dict):
-        kept = {}
+        kept: dict[str, object] = {}
         for spelling, item in value.items():
             name = snake_case(spelling)
             if item is not None and (number := numbers_in(name, item)) is not None:
