@@ -34,8 +34,10 @@ _held_by_generator: dict[FrameType, list["Block"]] = {}
 class Block:
     """One `with` block, from its start. `frame` is the one that starts it, or None if no generator can hold it."""
 
-    def __init__(self, details: Details, cap: RunCap | None, frame: FrameType | None) -> None:
-        self.outer = _current_block()
+    def __init__(
+        self, details: Details, cap: RunCap | None, frame: FrameType | None, outer: "Block | None" = None
+    ) -> None:
+        self.outer = outer or _current_block()
         self.scope: Scope = (self.outer.scope if self.outer else _OUTSIDE).within(details, cap)
         self.abandoned = False
         """It was ended from another context, which cannot take it out of the one where it began."""
@@ -135,10 +137,10 @@ def _block_of_running_generator() -> Block | None:
 
 def _started_this_task(block: Block, blocks: list[Block]) -> bool:
     """Whether this is a task or thread that the block's generator has started, as far as that can be told."""
-    if block.worker == _worker():
-        return False
     if not _is_at_yield(block.generator):
         return True
+    if block.worker == _worker():
+        return False
     # It may have left a task running, as LangChain's streams do. A generator that is at work is the likelier one.
     rivals = [other for other in blocks if other.generator not in (None, block.generator)]
     if not all(_is_at_yield(other.generator) for other in rivals):
@@ -164,7 +166,7 @@ def _is_at_yield(generator: FrameType | None) -> bool:
 def _holder(frame: FrameType | None) -> FrameType | None:
     """The frame that keeps a block open, past any context managers that wrap it. None if it is to be shared."""
     while frame:
-        if _module(frame) == "contextlib":
+        if _enters_context(frame):
             frame = frame.f_back
             continue
         if not frame.f_code.co_flags & _GENERATOR:
@@ -172,10 +174,16 @@ def _holder(frame: FrameType | None) -> FrameType | None:
         runner = _module(frame.f_back)
         if runner == _DECORATORS or _is_set_up_runner(runner):
             return None
-        if runner != "contextlib":
+        if not _enters_context(frame.f_back):
             return frame
         frame = frame.f_back
     return None
+
+
+def _enters_context(frame: FrameType | None) -> bool:
+    if frame is None:
+        return False
+    return _module(frame) == "contextlib" or frame.f_code.co_name in ("__enter__", "__aenter__")
 
 
 def _is_set_up_runner(module: str) -> bool:

@@ -53,11 +53,25 @@ def _function(function: Callable[..., Any], new_block: Callable[[], Block]) -> C
     def decorated(*args: Any, **kwargs: Any) -> Any:
         block = new_block()
         try:
-            return function(*args, **kwargs)
+            result = function(*args, **kwargs)
         finally:
             block.end()
+        return _kept_within(block, result)
 
     return decorated
+
+
+def _kept_within(block: Block, result: object) -> Any:
+    """A plain function may return work that has not begun, such as a model's stream."""
+    if inspect.isasyncgen(result):
+        decorate = _async_generator
+    elif inspect.isgenerator(result):
+        decorate = _generator
+    elif inspect.iscoroutine(result):
+        decorate = _coroutine
+    else:
+        return result
+    return decorate(lambda: result, lambda: Block({}, None, None, outer=block))()
 
 
 def _coroutine(function: Callable[..., Any], new_block: Callable[[], Block]) -> Callable[..., Any]:

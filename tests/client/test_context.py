@@ -72,7 +72,11 @@ def decorated_with_block(name):
     return generate()
 
 
-GENERATORS = [with_block, with_own_context_manager, decorated, decorated_with_block]
+def returned_by_decorated(name):
+    return context(tenant=name)(lambda: (tenant() for _ in range(2)))()
+
+
+GENERATORS = [with_block, with_own_context_manager, decorated, decorated_with_block, returned_by_decorated]
 
 
 @pytest.mark.parametrize("generate", GENERATORS)
@@ -176,6 +180,7 @@ def test_a_decorated_function_stays_of_its_kind_and_has_a_block_for_each_call():
         return await tenant_of_a_task()
 
     assert [function(1), function(2), asyncio.run(coroutine())] == ["a", "a", "b"]
+    assert asyncio.run(context(tenant="c")(lambda: tenant_of_a_task())()) == "c"
     assert (function.__doc__, str(inspect.signature(function))) == ("Its own.", "(number: int)")
     assert inspect.iscoroutinefunction(coroutine)
     assert inspect.isgenerator(decorated("a"))

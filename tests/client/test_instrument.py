@@ -1,9 +1,12 @@
 import asyncio
+import os
 import sys
+import time
 
 import anthropic
 import openai
 import pytest
+import requests
 from botocore.endpoint import Endpoint
 from google.genai._api_client import BaseApiClient
 from langchain.chat_models import init_chat_model
@@ -12,6 +15,7 @@ from costtracker_client.langchain import CostCallback
 from tests.client.app import CHAT, CLAUDE, CLAUDE_COST, GPT, GPT_COST, MESSAGE, PROMPT
 from tests.client.standins import Turn
 from tests.client.test_clouds import CONTENT, CONVERSE, CONVERSE_COST, GEMINI_COST
+from tests.installation import wait_for
 
 
 def clients(app):
@@ -115,4 +119,31 @@ assert tracker.flush(60)
 """
     app.run_python(script)
 
+    assert app.column("costUsd") == [GPT_COST]
+
+
+def test_a_call_that_also_comes_through_otlp_is_counted_once(app):
+    app.tracker.instrument()
+    answer = app.openai().chat.completions.create(**CHAT)
+    attributes = {
+        "gen_ai.operation.name": {"stringValue": "chat"},
+        "gen_ai.request.model": {"stringValue": GPT},
+        "gen_ai.response.id": {"stringValue": answer.id},
+        "gen_ai.usage.input_tokens": {"intValue": 1000},
+        "gen_ai.usage.output_tokens": {"intValue": 200},
+        "costtracker.tenant": {"stringValue": app.tenant},
+        "costtracker.user": {"stringValue": "from-the-span"},
+    }
+    span = {
+        "traceId": os.urandom(16).hex(),
+        "spanId": os.urandom(8).hex(),
+        "name": "chat",
+        **dict.fromkeys(("startTimeUnixNano", "endTimeUnixNano"), str(time.time_ns())),
+        "attributes": [{"key": key, "value": value} for key, value in attributes.items()],
+    }
+    traces = {"resourceSpans": [{"scopeSpans": [{"spans": [span]}]}]}
+    headers = {"Authorization": f"Bearer {app.live.key}"}
+    requests.post(f"{app.live.url}/v1/traces", json=traces, headers=headers, timeout=60).raise_for_status()
+
+    wait_for(lambda: "from-the-span" in app.column("userId"))
     assert app.column("costUsd") == [GPT_COST]
