@@ -60,6 +60,11 @@ def is_earlier_reading(stored: Entry, entry: Entry) -> bool:
 
     It kept fewer of a response's numbers, and read some differently, so the counts are not compared.
     """
+    if stored.content_hash == entry.content_hash:
+        return True
+    # An erasure may have taken its user since.
+    if stored.user_id != entry.user_id and (stored.user_id or not numbers_of(stored)):
+        return False
     if _labels(stored) != _labels(entry) or not (entry.time_assumed or stored.called_at == entry.called_at):
         return False
     if stored.named_run_id not in ("", entry.named_run_id):
@@ -68,7 +73,8 @@ def is_earlier_reading(stored: Entry, entry: Entry) -> bool:
         return False
     if numbers := numbers_of(stored):
         return numbers <= numbers_of(entry)
-    return stored.input_tokens in (None, entry.input_tokens)
+    # It took a response's zeros for the usage, even where counts were given beside them.
+    return stored.input_tokens in (None, 0, entry.input_tokens)
 
 
 def numbers_of(entry: Entry) -> set[Number]:
@@ -90,7 +96,7 @@ def _numbers(key: str, value: object) -> Iterator[Number]:
 
 
 def _labels(entry: Entry) -> tuple[str, ...]:
-    return entry.status, entry.skill_id, entry.phase, entry.step_name, entry.case_id, entry.user_id, entry.request_id
+    return entry.status, entry.skill_id, entry.phase, entry.step_name, entry.case_id, entry.request_id
 
 
 def _model_names(entry: Entry) -> set[str]:

@@ -1,20 +1,22 @@
 """Ids for the rows of a file that have none: the same on every import, and different for equal rows of one file."""
 
+import re
 import sqlite3
 from collections import defaultdict
 from collections.abc import Sequence
 
 from usage.ledger.destinations import destinations_of
 from usage.ledger.entry import Entry
-from usage.ledger.identity import Number, is_earlier_reading, numbers_of, rename
-from usage.ledger.recording import stored_reports
+from usage.ledger.identity import Number, is_earlier_reading, is_unique, numbers_of, rename
+from usage.ledger.stored_reports import Key, stored_reports
 from usage.ledger.table import read_entries
-from usage.models.calls import Source
+from usage.models.calls import Source, Status
 from usage.models.tenants import DEFAULT_TENANT
 
 _ROW = "row"
 # Release 0.1 named these rows after the counts that it parsed, under `_ROW`.
 _ROW_WITH_RESPONSE = "response"
+_DERIVED_ID = re.compile(rf"({_ROW}|{_ROW_WITH_RESPONSE})--?\d+-[0-9a-f]{{16}}-\d+")
 
 
 class RowIds:
@@ -52,25 +54,33 @@ class RowIds:
         It ignored a tenant given as `workspaceId` or `teamId`. Returns how many entries stay in the default tenant
         for that reason.
         """
-        unnamed = [entry for entry in entries if _is_named_by_its_response(entry)]
         by_tenant = defaultdict(list)
-        for entry in unnamed:
+        for entry in entries:
             by_tenant[entry.tenant].append(entry)
         for tenant, of_tenant in by_tenant.items():
             self._take_stored_ids(tenant, of_tenant)
-        if not tenant_by_other_name:
-            return 0
-        elsewhere = [entry for entry in entries if entry.tenant != DEFAULT_TENANT]
-        self._take_stored_ids(DEFAULT_TENANT, [entry for entry in elsewhere if _is_named_by_its_response(entry)])
-        return _keep_in_default_tenant(elsewhere)
+        staying = 0
+        if tenant_by_other_name:
+            elsewhere = [entry for entry in entries if entry.tenant != DEFAULT_TENANT]
+            self._take_stored_ids(DEFAULT_TENANT, elsewhere)
+            staying = _keep_in_default_tenant(elsewhere)
+        _take_response_ids(entries)
+        return staying
 
     def _take_stored_ids(self, tenant: str, entries: Sequence[Entry]) -> None:
+        entries = [entry for entry in entries if _is_named_by_its_response(entry)]
         candidates: dict[tuple[object, Number | None], list[Entry]] = defaultdict(list)
         for stored in _rows_stored_at_the_times_of(tenant, entries):
             # Any one of its numbers will find it, and the largest is the rarest.
             largest = max(numbers_of(stored), key=lambda number: (number[1], number[0]), default=None)
             candidates[stored.called_at, largest].append(stored)
-        for entry in entries if candidates else ():
+        if not candidates:
+            return
+        tenant_id = destinations_of([tenant]).ids[tenant]
+        known = _stored_under({(tenant_id, entry.external_id) for entry in entries})
+        for entry in entries:
+            if (tenant_id, entry.external_id) in known:
+                continue
             found = []
             for number in (*numbers_of(entry), None):
                 found += candidates.get((entry.called_at, number), ())
@@ -79,9 +89,43 @@ class RowIds:
     def _take_closest(self, entry: Entry, candidates: Sequence[Entry]) -> None:
         free = [stored for stored in candidates if stored.id not in self._claimed and is_earlier_reading(stored, entry)]
         if free:
-            closest = max(free, key=lambda stored: (len(numbers_of(stored)), -stored.id))
+            closest = max(free, key=lambda stored: _closeness(stored, entry))
             self._claimed.add(closest.id)
             rename(entry, closest.external_id)
+
+
+def _closeness(stored: Entry, entry: Entry) -> tuple[int, ...]:
+    same_content, same_user = stored.content_hash == entry.content_hash, stored.user_id == entry.user_id
+    return same_content, same_user, len(numbers_of(stored)), -stored.id
+
+
+def _take_response_ids(entries: Sequence[Entry]) -> None:
+    """A row that gives a `responseId` is named by it, as in the API, unless it was stored before that was read."""
+    named = [entry for entry in entries if _may_take_its_response_id(entry)]
+    if not named:
+        return
+    tenant_ids = destinations_of({entry.tenant for entry in named}).ids
+    keys = set()
+    for entry in named:
+        keys |= {(tenant_ids.get(entry.tenant, 0), each) for each in (entry.external_id, entry.response_id)}
+    known = _stored_under(keys)
+    for entry in named:
+        tenant_id = tenant_ids.get(entry.tenant, 0)
+        as_row = known.get((tenant_id, entry.external_id))
+        is_stored_as_row = as_row and as_row.response_id in ("", entry.response_id)
+        if (tenant_id, entry.response_id) in known or not is_stored_as_row:
+            rename(entry, entry.response_id)
+
+
+def _may_take_its_response_id(entry: Entry) -> bool:
+    # A cache hit replays the response of the call that it saves, id and all.
+    if not entry.response_id or entry.status == Status.CACHE_HIT:
+        return False
+    return is_unique(entry.response_id) and bool(_DERIVED_ID.fullmatch(entry.external_id))
+
+
+def _stored_under(keys: set[Key]) -> dict[Key, Entry]:
+    return {(report.tenant_id, report.external_id): report for report in stored_reports(Source.API.value, keys)}
 
 
 def _is_named_by_its_response(entry: Entry) -> bool:
@@ -89,7 +133,7 @@ def _is_named_by_its_response(entry: Entry) -> bool:
 
 
 def _rows_stored_at_the_times_of(tenant: str, entries: Sequence[Entry]) -> list[Entry]:
-    """Those that may have come with a response: they kept a fragment of it, or could not read it."""
+    """Those from before imports had jobs that may have come with a response: they kept a part of it, or no usage."""
     seconds = sorted({int(entry.called_at.timestamp()) for entry in entries if entry.source == Source.API})
     if not seconds:
         return []
@@ -100,7 +144,7 @@ def _rows_stored_at_the_times_of(tenant: str, entries: Sequence[Entry]) -> list[
                 SELECT id FROM usage_call
                 WHERE tenant_id = %s AND source = %s
                     AND external_id > 'row-' || second || '-' AND external_id < 'row-' || second || '.'
-                    AND (fragment <> '' OR input_tokens IS NULL)
+                    AND job_id IS NULL AND (fragment <> '' OR input_tokens IS NULL)
                 OFFSET 0
             ) found
         ))
