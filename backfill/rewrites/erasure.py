@@ -75,8 +75,8 @@ class Erasure(Rewrite, frozen=True):
         ]
         if is_ambiguous(self.user):
             warnings.append(
-                "The id is so short that other text may hold it by chance. It is erased where it follows the word "
-                "user, and where it is a whole value in one of the user's own calls."
+                "The id is so short or so common that other text may hold it by chance. It is erased where it follows "
+                "the word user, and where it is a whole value in one of the user's own calls."
             )
         if self.tenant:
             warnings.append("Other tenants, and budgets that apply to every tenant, keep the id.")

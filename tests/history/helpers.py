@@ -65,3 +65,15 @@ def tables_holding(text):
             if cursor.fetchone()[0]:
                 holding.append(table)
     return holding
+
+
+def spans(*each):
+    return {"resourceSpans": [{"scopeSpans": [{"spans": list(each)}]}]}
+
+
+def span(id, parent="", **attributes):
+    listed = []
+    for key, value in attributes.items():
+        listed.append({"key": key, "value": {"intValue" if isinstance(value, int) else "stringValue": value}})
+    times = {"startTimeUnixNano": "1793613600000000000", "endTimeUnixNano": "1793613601000000000"}
+    return {"traceId": "a" * 32, "spanId": id * 16, "parentSpanId": parent * 16, "attributes": listed, **times}

@@ -13,7 +13,19 @@ from backfill.rewrites import erased_records
 from backfill.rewrites.erasure import Erasure
 from tests.backfill.helpers import command, correct
 from tests.helpers import assert_ledger_agrees, call, store
-from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, daily_totals, report, spend, tables_holding
+from tests.history.helpers import (
+    CUT,
+    EACH,
+    OLD,
+    RESPONSE,
+    begin,
+    daily_totals,
+    report,
+    span,
+    spans,
+    spend,
+    tables_holding,
+)
 from usage.alerts.raising import raise_alert
 from usage.ledger.recording import Outcome
 from usage.ledger.rollups import DAILY_RUNS, ROLLUPS
@@ -116,6 +128,27 @@ def test_a_short_id_is_erased_only_where_it_means_the_user():
     ]
 
 
+def test_an_id_that_is_a_common_word_leaves_other_peoples_labels_and_our_links_alone():
+    labels = {"skillId": "admin-tools", "tags": {"role": "admin"}, "metadata": {"path": "/admin/"}}
+    store(call("a", userId="admin", tags={"by": "admin"}), call("b", userId="bob", **labels))
+    raise_alert("budgetHard", "critical", Tenant.objects.get().pk, "User admin is at it.", cause="c", link="/admin/")
+    before = Call.objects.values().get(external_id="b")
+    job = command("erase_user", "admin", "--apply")["jobId"]
+    assert Call.objects.values().get(external_id="b") == before
+    assert Call.objects.values_list("user_id", "tags").get(external_id="a") == ("", None)
+    assert Alert.objects.values_list("message", "link").get() == (f"User erased-{job} is at it.", "/admin/")
+
+
+def test_a_longer_number_is_erased_throughout_the_users_own_calls_and_in_no_other():
+    labels = {"caseId": "chat/4711", "tags": {"account": "a-4711"}, "metadata": {"customer": 4711}}
+    store(call("a", userId="4711", **labels), call("b", userId="bob", **labels))
+    stand_in = f"erased-{command('erase_user', '4711', '--apply')['jobId']}"
+    assert list(Call.objects.order_by("id").values_list("case_id", "tags", "metadata")) == [
+        (f"chat/{stand_in}", None, {"customer": stand_in}),
+        tuple(labels.values()),
+    ]
+
+
 def test_an_erasure_that_was_cut_off_is_resumed_and_one_that_was_stopped_forgets_the_id():
     store(*(call(f"c{number}", userId=USER) for number in range(5)))
     stopped = begin(Erasure.of(USER))
@@ -131,18 +164,6 @@ def test_an_erasure_that_was_cut_off_is_resumed_and_one_that_was_stopped_forgets
 def test_the_preview_points_out_a_name_that_an_admin_chose():
     store(call("a", tenant="alice", userId="alice"))
     assert "among the tenants. That name stays." in " ".join(command("erase_user", "alice")["warnings"])
-
-
-def spans(*each):
-    return {"resourceSpans": [{"scopeSpans": [{"spans": list(each)}]}]}
-
-
-def span(id, parent="", **attributes):
-    listed = []
-    for key, value in attributes.items():
-        listed.append({"key": key, "value": {"intValue" if isinstance(value, int) else "stringValue": value}})
-    times = {"startTimeUnixNano": "1793613600000000000", "endTimeUnixNano": "1793613601000000000"}
-    return {"traceId": "a" * 32, "spanId": id * 16, "parentSpanId": parent * 16, "attributes": listed, **times}
 
 
 def test_a_late_span_does_not_bring_the_user_back(api):

@@ -11,13 +11,27 @@ from usage import exactjson
 
 # These patterns mean the same to Python and to PostgreSQL. The second choice is an escape in JSON or in a URL.
 _WORD_START = r"(?:^|[^A-Za-z0-9]|\\[nrt]|%[0-9A-F]{2})"
-_AFTER_USER = "(?:user|User|USER)(?:[ _-]?(?:id|Id|ID))?[^A-Za-z0-9]{0,4}"
+_USER = "(?:user|User|USER)(?:[ _-]?(?:id|Id|ID|name|Name))?"
+_AFTER_USER = _USER + "[^A-Za-z0-9]{0,4}"
 _WORD_END = "(?![A-Za-z0-9])"
+_AS_A_WORD = 4
+"""From this many digits on, a number in one of the user's own calls is taken for their id."""
+
+# Apps give these names to shared accounts, and also to their environments, features and steps.
+_COMMON_WORDS = frozenset(
+    """
+    admin agent all analytics anon anonymous api app assistant auto backend batch beta bot budget call case chat cli
+    client cron customer daily day default demo dev development error eval external false free frontend guest import
+    internal job local main member model month nobody none null openai operator other owner pro prod production public
+    report root run sales sandbox search server service skill stage staging support sync system team tenant test tester
+    testing tokens true undefined unknown usage user users web week worker
+    """.split()  # noqa: SIM905
+)
 
 
 def is_ambiguous(user: str) -> bool:
-    """Whether text that has nothing to do with the user, such as a date or a count, is likely to hold the id."""
-    return len(user) <= 2 or (user.isdecimal() and len(user) < 8)
+    """Whether text that has nothing to do with the user, such as a count or a label, is likely to hold the id."""
+    return len(user) <= 2 or (user.isdecimal() and len(user) < 8) or user.lower() in _COMMON_WORDS
 
 
 @dataclass(frozen=True)
@@ -32,7 +46,17 @@ class Mentions:
 
     @cached_property
     def pattern(self) -> str:
-        lead = _AFTER_USER if self.ambiguous else _WORD_START
+        return self._after(_AFTER_USER if self.ambiguous else _WORD_START)
+
+    @cached_property
+    def _own_pattern(self) -> str:
+        return self._after(f"{_AFTER_USER}|{_WORD_START}") if self._is_long_number else self.pattern
+
+    @property
+    def _is_long_number(self) -> bool:
+        return self.user.isdecimal() and len(self.user) >= _AS_A_WORD
+
+    def _after(self, lead: str) -> str:
         return f"({lead}){_any_of([self.user])}{_WORD_END}"
 
     def spelled_in(self, text: str) -> tuple[str, list[str]]:
@@ -55,14 +79,17 @@ class Mentions:
             return self.stand_in
         # Every second part is another user's id.
         parts = re.split(f"({self._longer})", text) if self.longer_ids else [text]
-        parts[::2] = [re.sub(self.pattern, rf"\g<1>{self.stand_in}", part) for part in parts[::2]]
+        pattern = self._own_pattern if own else self.pattern
+        parts[::2] = [re.sub(pattern, rf"\g<1>{self.stand_in}", part) for part in parts[::2]]
         return "".join(parts)
 
     def is_the_id(self, key: str, value: object, *, own: bool = False) -> bool:
         """Whether a JSON value under this key is the id, and nothing more."""
         if type(value) not in (str, int) or str(value) != self.user:
             return False
-        return not self.ambiguous or "user" in key.lower() or (own and isinstance(value, str))
+        if not self.ambiguous or re.search(f"{_USER}$", key):
+            return True
+        return own and (isinstance(value, str) or self._is_long_number or "user" in key.lower())
 
     def is_in_tag(self, key: str, value: str, *, own: bool = False) -> bool:
         return self.json_without({key: value}, own=own) != {key: value}
@@ -83,7 +110,7 @@ class Mentions:
             return [self.json_without(item, key, own=own) for item in value]
         if self.is_the_id(key, value, own=own):
             return self.stand_in
-        return self.without(value) if isinstance(value, str) else value
+        return self.without(value, own=own) if isinstance(value, str) else value
 
     @cached_property
     def _longer(self) -> str:
