@@ -134,14 +134,15 @@ def hand_over_settings(old: Tenant, new: Tenant) -> None:
         model.objects.filter(tenant=old).update(tenant=new)
     move_holds(old.pk, new.pk)
     _move_unless_held(FormerCallId, ["digest"], old, new)
+    # With its budgets, so that a limit that has been reached is not told of again.
+    end_alerts(Alert.objects.filter(kind=Kind.SIMILAR_TENANT, tenant=old, ended_at=None))
+    _move_unless_held(Alert, ["kind", "cause"], old, new)
 
 
 def hand_over_the_rest(old: Tenant, new: Tenant) -> None:
     """Afterwards nothing points to the old tenant."""
     # An admin may have given it more while its calls were moving.
     hand_over_settings(old, new)
-    end_alerts(Alert.objects.filter(kind=Kind.SIMILAR_TENANT, tenant=old, ended_at=None))
-    _move_unless_held(Alert, ["kind", "cause"], old, new)
     hand_over_statements(old, new)
     for model in records():
         model._default_manager.filter(tenant_id=old.pk).update(tenant_id=new.pk)

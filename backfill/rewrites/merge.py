@@ -25,7 +25,7 @@ class Merge(Rewrite, frozen=True, rename={"old": "from", "new": "into"}):
     title = "Merge tenants"
     description = "Move all that one tenant has into another. If the other is new, this renames the tenant."
     permission = "usage.delete_tenant"
-    # Budgets read the present period, so that has to arrive first.
+    # People look at recent days, and until it has moved a call that both hold counts twice in a budget.
     newest_first = True
     runs_alone = True
 

@@ -102,7 +102,8 @@ class UndoImport(Removal, frozen=True):
 
     def warnings(self) -> list[str]:
         earlier = "A call that was there before stays, with any change that the import made to it."
-        return [earlier, _STATEMENTS, *_pruned_days()]
+        later = "A call that it added goes even if a later file, sync or request of the same source has repeated it."
+        return [earlier, later, _STATEMENTS, *_pruned_days()]
 
 
 def imports() -> QuerySet[Job]:

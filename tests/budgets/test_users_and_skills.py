@@ -83,6 +83,21 @@ def test_a_hundred_users_at_their_limits_raise_one_alert_a_limit(api, django_cap
     assert all(alert.message.startswith("User u-") for alert in Alert.objects.all())
 
 
+def test_users_who_are_refused_with_room_left_do_not_silence_one_who_reaches_the_limit(
+    api, django_capture_on_commit_callbacks
+):
+    budget = add_budget(api, hardLimit="0.02", userId="*")
+    assert [reserve(api, 1, userId=user).status_code for user in "ab"] == [402, 402]
+    with django_capture_on_commit_callbacks(execute=True):
+        store(call("a", userId="c"))
+    assert [alert.message[:18] for alert in Alert.objects.order_by("id")] == [
+        "User a in acme was",
+        "User c in acme has",
+    ]
+    api.send("DELETE", budget)
+    assert not Alert.objects.filter(ended_at=None).exists()
+
+
 def test_a_top_up_raises_both_limits_until_the_period_ends(api, clock):
     budget = add_budget(api, softLimit="0.5", hardLimit=1)
     assert statuses(api, 1, 2, ttlSeconds=10**5) == [201, 402]

@@ -10,13 +10,16 @@ from django.utils import timezone
 from backfill import jobs
 from backfill.rewrites import handover
 from backfill.rewrites.merge import Merge
+from backfill.worker import work
 from tests.backfill.helpers import command, correct, costs, undo
+from tests.budgets.helpers import add_budget, reserve
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
-from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, call_ids, daily_totals, report, spend
+from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, call_ids, daily_totals, report, span, spans, spend
+from usage.budgets.tasks import check_budgets
 from usage.ledger import recording
 from usage.ledger.recording import Outcome
 from usage.ledger.rollups import DAILY_RUNS, ROLLUPS
-from usage.models import Budget, Call, Case, Price, Run, Sighting, Tenant
+from usage.models import Alert, Budget, Call, Case, Job, Price, Run, Sighting, Tenant
 
 pytestmark = pytest.mark.usefixtures("priced")
 
@@ -117,6 +120,41 @@ def test_a_call_that_is_sent_again_during_the_merge_never_counts_twice():
     command("merge_tenants", "old", "acme", "--apply")
     assert spend() == {"acme": (8, 8 * EACH)}
     assert_ledger_agrees()
+
+
+def test_budgets_count_the_spend_of_both_and_alert_once_throughout(api):
+    now = timezone.now()
+    store(call("own", calledAt=now, userId="u"), *(old(f"c{number}", calledAt=now, userId="u") for number in range(5)))
+    whole = add_budget(api, tenant="old", period="month", hardLimit="0.02")
+    for_each = add_budget(api, period="month", hardLimit=1, userId="*")
+    add_budget(api, tenant=None, period="month", softLimit="0.005")
+    check_budgets()
+    backfill = begin(Merge.of("old", "acme"), batches=0)
+    while not backfill.finished:
+        assert (api.get(whole).body["used"], api.get(for_each).body["nearest"][0]["used"]) == (6 * EACH, 6 * EACH)
+        assert reserve(api, "0.001").status_code == 402
+        check_budgets()
+        work(backfill)
+    assert list(Alert.objects.values_list("kind", "tenant__slug")) == [("budgetHard", "acme")]
+
+
+def test_a_late_span_relabels_a_call_that_has_yet_to_move(api):
+    usage = {"gen_ai.operation.name": "chat", "gen_ai.request.model": "m", "gen_ai.usage.input_tokens": 9}
+    store(call("own"))
+    api.post("/v1/traces", spans(span("1", "2", **{"costtracker.tenant": "old"}, **usage)))
+    begin(Merge.of("old", "acme"), batches=0)
+    api.post("/v1/traces", spans(span("2", **{"costtracker.skill": "late"})))
+    assert list(Call.objects.filter(source="otlp").values_list("tenant__slug", "skill_id")) == [("acme", "late")]
+
+
+def test_undoing_an_import_leaves_a_call_that_the_merged_tenant_had_without_it():
+    job = Job.objects.create(kind="import", status="succeeded")
+    store(old("both"))
+    for id in ("both", "imported"):
+        report("api", id, job=job)
+    merge()
+    command("undo_import", job.pk, "--apply")
+    assert call_ids() == ["both"]
 
 
 def test_a_writer_that_looked_its_tenant_up_before_the_merge_follows_it(monkeypatch):

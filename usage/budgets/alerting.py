@@ -50,7 +50,9 @@ def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:
         _check_all(allowances_for(spenders, timezone.now()), spenders)
         return
     live = _live_causes(None)
-    for standing in standings_of(None):
+    standings = standings_of(None)
+    _end_alerts_of_lifted_budgets(live, standings)
+    for standing in standings:
         if standing.is_measured:
             _check(standing, live)
 
@@ -97,20 +99,30 @@ def _check(standing: Standing, live: set[tuple[int, str, str]]) -> None:
 
 def end_outdated_alerts(tenant_ids: Collection[int] | None = None, only: Budget | None = None) -> None:
     """After spend was corrected or a limit was changed: end this period's alerts whose limits are no longer reached."""
-    alerted = {tenant_id for tenant_id, _, _ in _live_causes(tenant_ids)}
-    for standing in standings_of(alerted):
+    live = _live_causes(tenant_ids)
+    standings = standings_of({tenant_id for tenant_id, _, _ in live})
+    _end_alerts_of_lifted_budgets(live, standings)
+    for standing in standings:
         if only and standing.budget != only:
             continue
         alerts = Alert.objects.filter(
             tenant_id=standing.tenant_id, kind__in=_REACHED, created_at__gte=standing.began_at
         )
-        alerts = alerts.filter(cause__startswith=f"budget {standing.budget.id}: ")
+        alerts = alerts.filter(cause__startswith=f"{_budget_cause(standing.budget)}: ")
         if not standing.is_measured and alerts.exists():
             standing = next(iter(nearest_the_limit(standing, 1)), standing)
         for kind, limit in _limits(standing):
             if standing.used + standing.held >= limit:
                 alerts = alerts.exclude(kind=kind, cause__startswith=_period_cause(standing, limit))
         end_alerts(alerts)
+
+
+def _end_alerts_of_lifted_budgets(live: set[tuple[int, str, str]], standings: Sequence[Standing]) -> None:
+    """A budget that was deleted, or a default that the tenant has left, limits nothing."""
+    in_force = {(standing.tenant_id, _budget_cause(standing.budget)) for standing in standings}
+    for tenant_id, kind, cause in live:
+        if (tenant_id, cause.partition(":")[0]) not in in_force:
+            end_alerts(Alert.objects.filter(tenant_id=tenant_id, kind=kind, cause=cause))
 
 
 def alert_on_soft_limit(standing: Standing, newly_held: Decimal | int = 0) -> None:
@@ -134,7 +146,8 @@ def _alert_on_reservation(
     kind: Kind, standing: Standing, limit: Decimal, event: str, reason: str, newly_held: Decimal | int = 0
 ) -> None:
     if standing.budget.is_for_each:
-        reason = ""
+        # Whoever is refused with room left must not silence the next user who really reaches the limit.
+        reason = "" if reason == _HELD else _REFUSED
     elif _is_spent(standing, limit):
         if (standing.tenant_id, kind, _cause(standing, limit) + _HELD) in _live_causes([standing.tenant_id]):
             return
@@ -153,10 +166,15 @@ def _is_spent(standing: Standing, limit: Decimal) -> bool:
     return standing.used > 0 and standing.used >= limit
 
 
+def _budget_cause(budget: Budget) -> str:
+    return f"budget {budget.id}"
+
+
 def _period_cause(standing: Standing, limit: Decimal) -> str:
     """A limit that was raised and is reached again is news."""
     budget = standing.budget
-    return f"budget {budget.id}: {plain(limit)} {budget.unit} in the {budget.period} of {standing.began_at.date()}"
+    period = f"the {budget.period} of {standing.began_at.date()}"
+    return f"{_budget_cause(budget)}: {plain(limit)} {budget.unit} in {period}"
 
 
 def _cause(standing: Standing, limit: Decimal) -> str:

@@ -81,3 +81,4 @@ def end_alerts_of_earlier_limits(budget: Budget) -> None:
 
 def delete_budget(budget: Budget, by: str) -> None:
     signed(budget, by).delete()
+    end_alerts_of_earlier_limits(budget)

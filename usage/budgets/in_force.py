@@ -26,6 +26,8 @@ _IN_FORCE = f"""
         WHERE budget_id = budget.id AND tenant_id = tenant.id AND unit = budget.unit AND expires_at > %(now)s
     ) top_up
 """
+# The spend of a tenant that is being merged counts in the budgets of the one that takes it over.
+_OF_ALL = f"{_IN_FORCE} WHERE NOT EXISTS (SELECT FROM usage_formerslug WHERE merging_id = tenant.id)"
 _OF_TENANTS = f"{_IN_FORCE} WHERE tenant.id = ANY(%(tenants)s::int[])"
 # A tenant may have a budget for each of thousands of users.
 _OF_SPENDERS = f"{_OF_TENANTS} AND budget.user_id || budget.skill_id = ANY(%(names)s::text[])"
@@ -67,7 +69,7 @@ class Allowance(NamedTuple):
 def allowances_of(tenant_ids: Collection[int] | None, now: datetime) -> list[Allowance]:
     """None means all tenants."""
     if tenant_ids is None:
-        return _read(_IN_FORCE, {"now": now})
+        return _read(_OF_ALL, {"now": now})
     return _read(_OF_TENANTS, {"now": now, "tenants": id_array(tenant_ids)})
 
 

@@ -14,6 +14,12 @@ from usage.budgets.holds import next_step
 TOTALS = {"tenant": "usage_dailytotal", "user": "usage_dailyuserspend", "skill": "usage_dailyspend"}
 
 
+def _owners(tenant: str) -> str:
+    """SQL for a tenant's id, and those of the tenants whose calls are still moving into it."""
+    merging = f"SELECT merging_id FROM usage_formerslug WHERE tenant_id = {tenant} AND merging_id IS NOT NULL"
+    return f"array_append(ARRAY({merging}), {tenant})"
+
+
 class Account(NamedTuple):
     """The calls that a budget measures: those of a tenant, user or skill in some days."""
 
@@ -43,7 +49,7 @@ def _holds(level: str, own: str) -> str:
 
 
 def _select(level: str) -> str:
-    own = "tenant_id = account.tenant"
+    own = "tenant_id = ANY(owners.ids)"
     if level != "tenant":
         own += f" AND {level}_id = account.name"
     # With the days one by one, an index goes straight to a name within each.
@@ -51,6 +57,8 @@ def _select(level: str) -> str:
     return f"""
         SELECT account.number, spend.usd + kept.usd, spend.tokens + kept.tokens, held.usd, held.tokens, spend.unpriced
         FROM json_to_recordset(%({level})s::json) account (number int, tenant int, name text, days date[]), LATERAL (
+            SELECT {_owners("account.tenant")} ids OFFSET 0
+        ) owners, LATERAL (
             SELECT coalesce(sum(cost_usd), 0) usd, coalesce(sum(input_tokens + output_tokens), 0) tokens,
                 coalesce(sum(unpriced_calls), 0)::bigint unpriced
             FROM {TOTALS[level]} WHERE {own} AND {days}
@@ -92,7 +100,7 @@ def largest_spenders(account: Account, in_usd: bool, now: datetime, most: int) -
     spent, kept, held = "cost_usd", "estimated_cost_usd", "cost_usd"
     if not in_usd:
         spent, kept, held = "input_tokens + output_tokens", "estimated_tokens", "tokens"
-    in_period = "tenant_id = %(tenant_id)s AND day >= %(first_day)s AND day < %(end_day)s"
+    in_period = f"tenant_id = ANY({_owners('%(tenant_id)s')}) AND day >= %(first_day)s AND day < %(end_day)s"
     with connection.cursor() as cursor:
         cursor.execute(
             f"""

@@ -9,7 +9,8 @@ from django.db import connection
 from usage import exactjson
 from usage.ledger.entry import Entry
 from usage.ledger.former_ids import take_present_ids
-from usage.ledger.merging import move_earlier_copies
+from usage.ledger.merging import move_calls, move_earlier_copies
+from usage.ledger.stored_reports import Key, stored_reports
 from usage.ledger.table import Table
 
 _DESTINATIONS = """
@@ -47,6 +48,13 @@ class Destinations:
             take_present_ids(entries)
         for entry in entries:
             entry.tenant = self.slugs[entry.tenant]
+
+    def bring_over(self, table: Table, source: str, keys: Collection[Key]) -> None:
+        """Move these calls to their present tenants now, if a merge has yet to."""
+        for old_tenant, tenant in self.merges.items():
+            waiting = {(old_tenant, external_id) for tenant_id, external_id in keys if tenant_id == tenant}
+            if call_ids := {report.id for report in stored_reports(source, waiting)}:
+                move_calls(table, call_ids, old_tenant, tenant)
 
 
 def destinations_of(slugs: Collection[str]) -> Destinations:

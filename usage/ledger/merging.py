@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 
 from django.db import connection
+from msgspec.structs import replace
 
 from usage.ledger.entry import Entry
 from usage.ledger.former_ids import former_ids, remember, replace_id
@@ -168,17 +169,26 @@ def _add_to_twins(table: Table, calls: Sequence[MovingCall]) -> None:
         kept = next(iter(call.twins.values()))
         sources = {report.source for report in joins.reports_of(kept.id)}
         for report in call.reports:
-            twin = call.twins.get(report.source)
-            if twin and _is_partial(twin) and not _is_partial(report):
-                replace_id(report, twin.external_id)
-                report.id, report.job_id, report.tenant = twin.id, twin.job_id, twin.tenant
-            elif not twin and report.source not in sources:
-                report.id, report.tenant = kept.id, kept.tenant
-            else:
-                continue
-            if not joins.put(report):
-                alone.append(report)
+            changed = None
+            if twin := call.twins.get(report.source):
+                changed = _improved(twin, report)
+            elif report.source not in sources:
+                changed = replace(report, id=kept.id, tenant=kept.tenant)
+            if changed and not joins.put(changed):
+                alone.append(changed)
     joins.write(table, alone + joins.new_rows())
+
+
+def _improved(twin: Entry, report: Entry) -> Entry | None:
+    """The tenant's own report with what the moving one adds to it, or None if that is nothing."""
+    # Undoing an import must not take a call that also came without one.
+    job_id = twin.job_id if report.job_id else None
+    if _is_partial(twin) and not _is_partial(report):
+        replace_id(report, twin.external_id)
+        return replace(report, id=twin.id, job_id=job_id, tenant=twin.tenant)
+    if job_id != twin.job_id:
+        return replace(twin, job_id=job_id)
+    return None
 
 
 def _join(table: Table, moved: Sequence[MovingCall], sharing: set[int]) -> int:

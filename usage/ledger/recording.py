@@ -39,22 +39,24 @@ def open_batch(entries: Sequence[Entry], id_scope: IdScope) -> Iterator["Batch"]
             # Such a call can move between tenants, so their locks alone would not keep two writers apart.
             locks.enter_context(advisory_lock(f"{entries[0].source}-calls"))
             holders = _present_tenants(received)
-        table, destinations = locks.enter_context(_locked_for({entry.tenant for entry in received}, holders))
+        table, destinations = locks.enter_context(locked_for({entry.tenant for entry in received}, holders))
         destinations.direct(table, received)
         yield Batch(table, entries, id_scope, destinations.kept_from)
 
 
 @contextmanager
-def _locked_for(slugs: Collection[str], others: set[int]) -> Iterator[tuple[Table, Destinations]]:
-    """Lock the tenants that these slugs lead to. If a merge changed that meanwhile, let go and lock again."""
+def locked_for(slugs: Collection[str], others: Collection[int] = ()) -> Iterator[tuple[Table, Destinations]]:
+    """Lock the tenants that these slugs lead to, and those that are being merged into them.
+
+    If a merge began or ended meanwhile, let go and lock again.
+    """
     while True:
-        ids = tenant_ids(slugs)
-        with locked(others.union(ids.values())) as table:
+        expected = _destinations_of_any(slugs)
+        with locked({*others, *expected.ids.values(), *expected.merges}) as table:
             destinations = destinations_of(slugs)
-            if destinations.ids == ids and others.issuperset(destinations.merges):
+            if (destinations.ids, destinations.merges) == (expected.ids, expected.merges):
                 yield table, destinations
                 return
-        others = others.union(destinations.merges)
 
 
 def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
@@ -67,11 +69,15 @@ def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
 
 def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
     """The tenant that gets each slug's calls. Creates those that are new."""
-    ids = destinations_of(slugs).ids
-    if missing := sorted(set(slugs) - ids.keys()):
+    return _destinations_of_any(slugs).ids
+
+
+def _destinations_of_any(slugs: Collection[str]) -> Destinations:
+    found = destinations_of(slugs)
+    if missing := sorted(set(slugs) - found.ids.keys()):
         Tenant.objects.bulk_create([Tenant(slug=slug) for slug in missing], ignore_conflicts=True)
-        ids |= destinations_of(missing).ids
-    return ids
+        return destinations_of(slugs)
+    return found
 
 
 def _present_tenants(entries: Sequence[Entry]) -> set[int]:

@@ -4,9 +4,8 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from usage.ledger.entry import Entry
-from usage.ledger.recording import Outcome, stored_reports, tenant_ids
+from usage.ledger.recording import Outcome, locked_for, stored_reports
 from usage.ledger.removing import withdraw_reports
-from usage.ledger.table import locked
 from usage.pipeline import store
 from usage.sources.otlp.entries import OTLP
 from usage.sources.otlp.spans import Placement, Span
@@ -40,12 +39,13 @@ def store_revisions(revisions: list[Revision], former: Collection[Placement], jo
     if not former:
         _store(revisions)
         return
-    ids = tenant_ids({placement.tenant for placement in (*former, *(revision.placement for revision in revisions))})
+    slugs = {placement.tenant for placement in (*former, *(revision.placement for revision in revisions))}
 
     def key(placement: Placement) -> tuple[int, str]:
-        return ids[placement.tenant], placement.external_id
+        return destinations.ids[placement.tenant], placement.external_id
 
-    with locked(set(ids.values())) as table:
+    with locked_for(slugs) as (table, destinations):
+        destinations.bring_over(table, OTLP, set(map(key, former)))
         held = {
             (report.tenant_id, report.external_id): report for report in stored_reports(OTLP, set(map(key, former)))
         }
