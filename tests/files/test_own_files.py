@@ -7,6 +7,7 @@ import pytest
 from tests.files.importing import changes, imported, write
 from tests.helpers import WHEN, add_price, assert_ledger_agrees, call
 from usage.models import Call, Job, Tenant
+from usage.sources.exports import understanding
 from usage.sources.imports import jobs
 
 pytestmark = pytest.mark.django_db
@@ -29,6 +30,10 @@ def run(tmp_path):
         (f"date,model,input_tokens,cached_tokens\n{WHEN},m,5,0\n{WHEN},m,5,4\n", "under 'cached_tokens'"),
         ("date,model,input_tokens,cached\n" + f"{WHEN},m,5,0\n" * 1100 + f"{WHEN},m,5,4\n", "under 'cached'"),
         ([{"time": WHEN, "model": "m", "tokens": {"input": 5, "output": 6}}], "under 'tokens.input', 'tokens.output'"),
+        (f"date,model,prompt_eval_count,eval_count\n{WHEN},m,5,6\n", "under 'prompt_eval_count', 'eval_count'"),
+        (f"date,model,inputtokencount,api_tokens_out\n{WHEN},m,5,6\n", "under 'inputtokencount', 'api_tokens_out'"),
+        (f"date,model,Tokens In\n{WHEN},m,1.2k\n", "under 'Tokens In'"),
+        (f'date,model,tokens\n{WHEN},m,"{{""input"": 5}}"\n', "under 'tokens'"),
         ("model,inputTokens,when\nm,5,today\n", "No row has a time"),
     ],
     ids=lambda value: str(value)[:40],
@@ -49,6 +54,13 @@ def test_a_file_that_would_be_misread_stops_with_its_columns(run, content, named
         f"date,model,input_tokens,output_tokens,cached_tokens\n{WHEN},m,5,6,0\n",
         f'date,model,tags\n{WHEN},m,"red,green"\n',
         f"timestamp,model,input_tokens,trace_id,start_time,type,level\n{WHEN},m,5,t,{WHEN},chat,info\n",
+        f"timestamp,model,prompt_tokens,request_id,start_time,spend\n{WHEN},m,5,r,{WHEN},0.1\n",
+        f"created_at,model,input_tokens,trace_id,start_time,type,level\n{WHEN},m,5,t,{WHEN},chat,info\n",
+        f"timestamp,model,input_tokens,bookmarked,public\n{WHEN},m,5,no,no\n",
+        f"date,model,input_tokens,output_tokens,cached,thinking\n{WHEN},m,5,6,1,1\n",
+        f"date,model,session_token,api_token,tokens_left\n{WHEN},m,123456,7890,50\n",
+        [{"timestamp": WHEN, "createdAt": WHEN.replace(":00Z", ":02Z"), "model": "m"}],
+        [{"timestamp": WHEN, "sessionId": "s", "parentUuid": None, "response": {"model": "m"}}],
         f"date,reportedCostUsd\n{WHEN},0.5\n",
         [{"calledAt": WHEN, "model": "m", "sessionId": "s", "parentUuid": None}],
         [{"calledAt": WHEN, "cached_tokens": 3, "response": {"usage": {"prompt_tokens": 5, "completion_tokens": 1}}}],
@@ -57,6 +69,20 @@ def test_a_file_that_would_be_misread_stops_with_its_columns(run, content, named
 )
 def test_extra_columns_and_unknown_usage_stop_nothing(run, content):
     assert changes(run(content)) == (1, 0)
+
+
+def test_labels_beyond_the_limits_are_left_out_and_their_call_is_stored(run):
+    reply = run([call("a", tags={"env": "prod", "user": {"plan": "pro"}, "note": "x" * 201}, responseId="r" * 201)])
+    assert Call.objects.values_list("tags", "response_id").get() == ({"env": "prod"}, "")
+    assert "'responseId', 'tags beyond the limits'" in reply["warnings"][0]
+
+
+def test_counts_under_a_key_that_appears_late_reject_their_row(run, monkeypatch):
+    monkeypatch.setattr(understanding, "_SAMPLED_ROWS", 2)
+    late = {"calledAt": WHEN, "model": "m", "tokens_in": 5}
+    reply = run([call("a"), call("b"), late, late | {"inputTokens": 5}])
+    assert (reply["accepted"], reply["rejectedRows"]) == (3, 1)
+    assert "line 3: tokens_in: looks like a token count" in reply["rejected"][0]["error"]
 
 
 def test_one_file_that_is_not_understood_stops_the_others(tmp_path):

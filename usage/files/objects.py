@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -14,6 +14,8 @@ from usage.files.documents import Document
 TimeReader = Callable[[object], object]
 
 _DATE_LENGTH = len("2026-12-31")
+_SAME_MOMENT = timedelta(minutes=1)
+"""A row is written a little after its call, so `createdAt` and `timestamp` seldom match exactly."""
 
 
 def json_rows(documents: Iterable[Document], columns: Columns, read_time: TimeReader | None = None) -> Iterator[Row]:
@@ -126,7 +128,7 @@ class _Renamer:
             return isinstance(value, int | Decimal)
         if isinstance(value, str) and len(value) <= _DATE_LENGTH and not value.isdigit():
             return other.date() == moment.astimezone(UTC).date()
-        return other in (moment, moment.replace(microsecond=0))
+        return abs(other - moment) < _SAME_MOMENT
 
     def _moment(self, value: object) -> datetime | None:
         with suppress(BadInput):

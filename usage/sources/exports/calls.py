@@ -12,11 +12,12 @@ from usage.files.columns import folded
 from usage.ledger.entry import Entry
 from usage.metering.formats.fields import part
 from usage.sources.exports.base import EntryExport, ImportOptions, Json, has_keys
-from usage.sources.exports.understanding import Survey, survey
+from usage.sources.exports.understanding import LateCounts, Survey, survey
 from usage.sources.given_counts import COUNT_FIELDS
 from usage.sources.ingest import IngestReply
 from usage.sources.records import FIELD_NAMES, OTHER_NAMES, FieldNotes, entry_from
 from usage.sources.row_ids import RowIds
+from usage.tags import checked_tags, decoded_tags, usable_tags
 
 TAG = "tags."
 UNCACHED_INPUT = "uncachedInputTokens"
@@ -82,14 +83,23 @@ class OwnCalls(EntryExport):
         mapped = {column: "inputTokens" if name == UNCACHED_INPUT else name for column, name in options.mapped.items()}
         self._columns = replace(COLUMNS, mapped=mapped) if mapped else COLUMNS
         self._notes = FieldNotes()
+        self._late_counts = LateCounts(self._columns)
 
     @staticmethod
     def recognises(sample: Json) -> bool:
         """Whatever other tools' names a file has among its extra columns, these show that it was made for us."""
         if has_keys(sample, "calledAt"):
             return True
+        has_time = _has_any(sample, "timestamp", "time", "date")
         has_our_counts = has_keys(sample, "inputTokens") or "inputTokens" in part(sample, "usage")
-        return has_our_counts and any(has_keys(sample, name) for name in ("timestamp", "time", "date"))
+        if has_time and has_our_counts:
+            return True
+        # LiteLLM and Langfuse have createdAt and promptTokens too, beside these names of their own.
+        if _has_any(sample, "custom_llm_provider", "usageDetails"):
+            return False
+        if has_time:
+            return _has_any(sample, "promptTokens", "response")
+        return has_our_counts and has_keys(sample, "createdAt")
 
     def survey(self) -> Survey:
         return survey(self.file, self._columns)
@@ -106,7 +116,10 @@ class OwnCalls(EntryExport):
         if "tags" in fields:
             fields["tags"] = self._tags(fields["tags"])
         if not _NAMES.issuperset(fields):
+            self._late_counts.check(row)
             fields = _with_tags(fields)
+        if "tags" in fields or "responseId" in fields:
+            self._leave_out_unusable_labels(fields)
         if self._adds_cache:
             _add_cache_to_input(fields)
         return entry_from(
@@ -129,6 +142,20 @@ class OwnCalls(EntryExport):
             self._notes.ignore("tags")
         return None
 
+    def _leave_out_unusable_labels(self, fields: Json) -> None:
+        """Release 0.1 ignored these two columns, so they must not cost a file the calls that it read."""
+        if tags := fields.get("tags"):
+            try:
+                checked_tags(tags)
+            except BadInput:
+                fields["tags"] = decoded_tags(usable_tags(tags))
+                self._notes.ignore("tags beyond the limits")
+        try:
+            values.optional("responseId", values.name, fields.get("responseId"))
+        except BadInput:
+            del fields["responseId"]
+            self._notes.ignore("responseId")
+
     def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
         if staying := self._ids.match_earlier_imports(calls, tenant_by_other_name=self._notes.tenant_by_other_name):
             self.doubts[
@@ -146,6 +173,10 @@ class OwnCalls(EntryExport):
 
     def warnings(self) -> list[str]:
         return self.file.notes + self._notes.warnings
+
+
+def _has_any(sample: Json, *names: str) -> bool:
+    return any(has_keys(sample, name) for name in names)
 
 
 def _add_cache_to_input(fields: dict[str, Any]) -> None:

@@ -26,19 +26,22 @@ _COUNT_FIELDS = frozenset(COUNT_FIELDS)
 _FOLDED_COUNTS = {folded(name): name for name in COUNT_FIELDS}
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _SPACES_AND_MARKS = re.compile(r"[\s,.']")
+# A rounded one such as 1.2k, or a cell of JSON with a number in it.
+_OTHER_COUNT = re.compile(r"\d[\d.,]{0,9} ?[kKM]|\{.{0,200}: ?[1-9].{0,200}\}")
 
 _TOKENS = {"token", "tokens", "tok", "toks"}
 _INPUT = {"input", "prompt", "in", "request", "sent", "uncached"}
-_OUTPUT = {"output", "completion", "out", "response", "generated", "candidates", "received"}
+_OUTPUT = {"output", "completion", "out", "response", "generated", "candidates", "received", "eval"}
 _CACHE = {"cache", "cached"}
 _WRITE = {"write", "writes", "creation", "created", "written"}
 _REASONING = {"reasoning", "thinking", "thoughts"}
 # A heading with no word for tokens may still be a count if it has only these.
 _BARE = {"input", "prompt", "in", "output", "completion", "out", "read", "reads", "count", "usage", "total", "w", "o"}
-_BARE |= _CACHE | _WRITE | _REASONING
+# Ollama's are prompt_eval_count and eval_count.
+_BARE |= _CACHE | _WRITE | _REASONING | {"eval"}
 _NO_COUNT = {"max", "maximum", "limit", "budget", "remaining", "window", "estimated", "estimate", "id", "name", "key"}
 _NO_COUNT |= {"time", "ms", "first", "latency", "per", "s", "sec", "second", "speed", "rate", "ratio", "percent", "pct"}
-_NO_COUNT |= {"cost", "price", "usd", "api", "auth", "access", "page", "saved"}
+_NO_COUNT |= {"cost", "price", "usd", "auth", "access", "page", "saved", "min", "left", "ratelimit"}
 _ANY = "any"
 
 
@@ -103,7 +106,7 @@ def survey(file: InputFile, columns: Columns) -> Survey:
         for key, value in _ignored(row, columns):
             if kind := _count_named_by(key):
                 suspects.add(key)
-                if _is_count(value):
+                if _is_count(key, value):
                     counted[key] += 1
                     lacking[key] += not _has(row.fields, kind)
         if found.rows >= _SAMPLED_ROWS and _is_settled(found, row, suspects, counted):
@@ -112,6 +115,24 @@ def survey(file: InputFile, columns: Columns) -> Survey:
         found.columns = list(dict.fromkeys([*_keys_of(file, columns), *counted]))
     found.ignored_counts = [key for key in counted if lacking[key] * 2 > counted[key]]
     return found
+
+
+class LateCounts:
+    """JSON may bring a new key after the objects that the survey saw. Its calls must not be stored too cheap."""
+
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+        self._surveyed: set[str] = set()
+
+    def check(self, row: Row) -> None:
+        for key, value in _ignored(row, self._columns):
+            if key in self._surveyed or not (kind := _count_named_by(key)):
+                continue
+            if (row.item or row.number) <= _SAMPLED_ROWS:
+                self._surveyed.add(key)
+            elif _is_count(key, value) and not _has(row.fields, kind):
+                advice = f"--map '{key}={_likely_field(key)}' reads it, and --map '{key}=' leaves it out"
+                raise BadInput(f"looks like a token count, which would be ignored; {advice}", key)
 
 
 def _is_settled(found: Survey, row: Row, suspects: set[str], counted: Counter[str]) -> bool:
@@ -180,26 +201,39 @@ def _likely_field(heading: str) -> str:
 
 @lru_cache(maxsize=1024)
 def _count_named_by(heading: str) -> str:
-    words = {word.lower() for word in _WORD.findall(heading)}
+    words = _words(heading)
     if words & _NO_COUNT or not words:
         return ""
-    if not (words & _TOKENS or words <= _BARE or folded(heading).endswith("tokens")):
+    if not (_speaks_of_tokens(heading) or words <= _BARE):
         return ""
     if words & _CACHE and not words & {"no", "o", "without"}:
         return "cacheWriteTokens" if words & _WRITE else "cacheReadTokens"
     for marks, name in ((_REASONING, "reasoningTokens"), (_INPUT, "inputTokens"), (_OUTPUT, "outputTokens")):
         if words & marks:
             return name
-    if words & _TOKENS or folded(heading).endswith("tokens"):
+    is_credential = folded(heading).endswith("token") and "total" not in words
+    if _speaks_of_tokens(heading) and not is_credential:
         return _ANY
     return ""
 
 
-def _is_count(value: object) -> bool:
+def _words(heading: str) -> set[str]:
+    return {word.lower() for word in _WORD.findall(heading)}
+
+
+def _speaks_of_tokens(heading: str) -> bool:
+    return bool(_words(heading) & _TOKENS) or folded(heading).endswith(("tokens", "tokencount"))
+
+
+def _is_count(heading: str, value: object) -> bool:
     if isinstance(value, str):
+        if _speaks_of_tokens(heading) and _OTHER_COUNT.fullmatch(value):
+            return True
         value = _SPACES_AND_MARKS.sub("", value) if not value.startswith(("0.", "0,")) else ""
+    # Under `cached` or `reasoning`, 1 means yes.
+    least = 1 if _speaks_of_tokens(heading) else 2
     with suppress(BadInput):
-        return values.count(value) > 0
+        return values.count(value) >= least
     return False
 
 

@@ -159,6 +159,8 @@ def _is_side_file(file: Input, fault: BadInput | None, options: ImportOptions) -
     except BadInput:
         # One that cannot be read may be a log.
         return os.access(file.name, os.R_OK) and not file.name.endswith((".gz", ".jsonl"))
-    if found.is_table and found.ignored_counts:
+    if found.is_table:
+        return not (found.has_model or found.has_usage or found.ignored_counts)
+    if found.has_time and found.has_model and not file.name.endswith(".json"):
         return False
     return not (found.has_time and (found.has_usage or found.ignored_counts))
