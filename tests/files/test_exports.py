@@ -159,6 +159,36 @@ def test_what_lies_beside_the_logs_is_passed_over(tmp_path):
     assert reply["warnings"][0].startswith("Files that were passed over, since they hold no calls: 5,")
 
 
+def test_a_table_of_calls_with_unknown_usage_beside_the_logs_is_read(tmp_path):
+    write(tmp_path / "session.jsonl", sample_lines("claude_code.jsonl"))
+    write(tmp_path / "mine.csv", "date,model\n2026-11-03,m\n")
+    assert changes(imported(tmp_path)) == (5, 0)
+
+
+def test_a_log_without_the_final_count_and_the_event_of_its_call_make_the_whole_call(tmp_path):
+    line = sample_lines("claude_code.jsonl")[3]
+    said = {"event.name": "api_request", "model": line["message"]["model"], "request_id": line["requestId"]}
+    said |= {"input_tokens": "516", "cache_creation_tokens": "1796", "output_tokens": "528"}
+    attributes = [{"key": key, "value": {"stringValue": value}} for key, value in said.items()]
+    event = {"timeUnixNano": "1793750163000000000", "body": {"stringValue": "claude_code.api_request"}}
+    logs = {"resourceLogs": [{"scopeLogs": [{"logRecords": [event | {"attributes": attributes}]}]}]}
+    files = write(tmp_path / "session.jsonl", [line]), write(tmp_path / "events.json", [logs])
+    assert imported(*files, "--dry-run")["preview"]["total"]["calls"] == 1
+    imported(*files)
+    assert Call.objects.values_list("output_tokens", "cache_write_1h_tokens").get() == (528, 598)
+    assert_ledger_agrees()
+
+
+def test_a_dry_run_logs_no_large_call(tmp_path, caplog):
+    line = sample_lines("claude_code.jsonl")[5]
+    line["message"]["usage"]["input_tokens"] = 900_000
+    log = write(tmp_path / "session.jsonl", [line])
+    imported(log, "--dry-run")
+    assert "[TOKEN ALERT]" not in caplog.text
+    imported(log)
+    assert "[TOKEN ALERT]" in caplog.text
+
+
 def test_a_logged_call_joins_the_same_call_from_the_api():
     message = sample_lines("claude_code.jsonl")[5]["message"]
     store({"id": "mine", "calledAt": "2026-11-03T23:56:00Z", "response": message})
@@ -263,6 +293,12 @@ def test_bedrocks_records_are_read_from_cloudwatch_and_gzip(tmp_path):
     assert (streamed.model, streamed.cache_write_1h_tokens) == ("us.anthropic.claude-haiku-4-5-20251001-v1:0", 984)
 
 
+def test_a_bedrock_call_whose_counts_are_null_has_unknown_usage(tmp_path):
+    record = sample_lines("bedrock_invocations.json")[2] | {"input": {"inputTokenCount": None}, "output": {}}
+    imported(write(tmp_path / "log.json", [record]))
+    assert Call.objects.get().input_tokens is None
+
+
 # Langfuse
 
 
@@ -305,6 +341,13 @@ def test_a_downloaded_trace_gives_its_labels_to_its_calls(tmp_path):
     )
     assert totals()["inputTokens"] == 38617
     assert set(Call.objects.values_list("skill_id", "case_id", "reported_cost_usd")) == {("review", "s", None)}
+
+
+def test_a_trace_that_holds_its_observations_is_read(tmp_path):
+    rows = json.loads((SAMPLES / "langfuse_observations.json").read_text())
+    trace = {"id": "t", "timestamp": rows[0]["startTime"], "bookmarked": False, "public": False, "observations": rows}
+    imported(write(tmp_path / "trace.json", [trace]))
+    assert_totals("langfuse_observations.json")
 
 
 def test_langfuses_traces_are_refused_alone_and_passed_over_beside_its_observations(tmp_path):

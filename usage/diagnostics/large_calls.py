@@ -10,7 +10,7 @@ from usage import exactjson
 from usage.diagnostics.payloads import call_recommendations
 from usage.diagnostics.thresholds import in_force
 from usage.formatting import dollars, grouped
-from usage.ledger.entry import Entry
+from usage.ledger.entry import DRY_RUN, Entry
 from usage.models.calls import Status
 from usage.models.thresholds import Thresholds
 
@@ -40,6 +40,8 @@ def diagnose(entries: Sequence[Entry]) -> None:
         summary = exactjson.loads(entry.payload_summary) if entry.payload_summary else None
         advice = call_recommendations(tokens, summary, own)
         entry.recommendations = exactjson.dumps(advice)
+        if entry.job_id == DRY_RUN:
+            continue
         if entry.called_at >= since:
             _log(entry, own, advice)
         else:

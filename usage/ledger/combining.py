@@ -31,6 +31,7 @@ def combined(reports: Sequence[Entry]) -> Entry:
     call.called_at = min(report.called_at for report in reports)
     _take_labels(call, ranked)
     _take_model(call, by_fullness)
+    _take_cache_lifetime(call, by_fullness)
     _take_charge(call, by_fullness)
     call.content_hash = fingerprint([report.content_hash for report in ranked])
     if _pricing_facts(call) != _pricing_facts(by_fullness[0]):
@@ -86,10 +87,20 @@ def _take_model(call: Entry, by_fullness: Sequence[Entry]) -> None:
         call.service_tier = tiers[0]
 
 
+def _take_cache_lifetime(call: Entry, by_fullness: Sequence[Entry]) -> None:
+    """Claude Code's events have the final output but no one-hour writes, which even a log that was cut short has."""
+    if call.cache_write_1h_tokens or call.fragment:
+        return
+    for report in by_fullness:
+        if report.cache_write_1h_tokens and report.cache_write_tokens == call.cache_write_tokens:
+            call.cache_write_1h_tokens = report.cache_write_1h_tokens
+            return
+
+
 def _take_charge(call: Entry, by_fullness: Sequence[Entry]) -> None:
     if charged := [report for report in by_fullness if report.cost_basis == CostBasis.PROVIDER]:
         call.cost_usd, call.cost_basis = charged[0].cost_usd, charged[0].cost_basis
 
 
 def _pricing_facts(report: Entry) -> tuple[object, ...]:
-    return report.model, report.service_tier, report.region, report.cost_usd
+    return report.model, report.service_tier, report.region, report.cost_usd, report.cache_write_1h_tokens

@@ -17,6 +17,8 @@ from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
 
 # Those four are the key of a daily total, and an entry of its index holds about 2,700 bytes.
 MAX_NAME_BYTES = 2500
+DRY_RUN = -1
+"""The `job_id` of the calls that a preview stores and rolls back."""
 # Plain strings: they are compared and written for every call.
 _OK, _CACHE_HIT = Status.OK.value, Status.CACHE_HIT.value
 _PROVIDER, _PRICE_BOOK, _REPORTED = CostBasis.PROVIDER.value, CostBasis.PRICE_BOOK.value, CostBasis.REPORTED.value

@@ -82,7 +82,7 @@ def _body(record: Json) -> Fragment:
 
 def _logged_usage(record: Json) -> dict[str, int]:
     sent, answered = part(record, "input"), part(record, "output")
-    is_counted = "inputTokenCount" in sent or "outputTokenCount" in answered
+    is_counted = sent.get("inputTokenCount") is not None or answered.get("outputTokenCount") is not None
     # A request that was refused used nothing. Of any other with no counts, such as an image's, we know nothing.
     if not (is_counted or record.get("errorCode")):
         return {}

@@ -1,5 +1,6 @@
 """Files that people take for usage, but that hold no calls."""
 
+from usage.metering.formats.fields import parts
 from usage.prices.litellm_list import is_price_list
 from usage.sources.exports.base import Json, NotUnderstood, has_keys, listed
 
@@ -24,13 +25,22 @@ _KINDS = (
     (("amount_value", "amount_currency"), _BILL.format(console="OpenAI")),
     (("usage_date_utc", "cost_usd"), _BILL.format(console="Anthropic")),
     (("startTime", "spend", "users", "models"), _LITELLM_SUMS),
-    (("timestamp", "bookmarked", "public"), _LANGFUSE_TRACES),
 )
+
+
+def _is_bare_trace(sample: Json) -> bool:
+    """One that holds its observations, and not just their ids, has the calls."""
+    if any(isinstance(observation, dict) for observation in parts(sample, "observations")):
+        return False
+    is_call = has_keys(sample, "model") or has_keys(sample, "response")
+    return has_keys(sample, "timestamp", "bookmarked", "public") and not is_call
 
 
 def refuse_if_no_calls(sample: Json) -> None:
     for columns, message in _KINDS:
         if has_keys(sample, *columns):
             raise NotUnderstood(f"{message} Its columns are {listed(sample)}.")
+    if _is_bare_trace(sample):
+        raise NotUnderstood(f"{_LANGFUSE_TRACES} Its columns are {listed(sample)}.")
     if is_price_list(sample):
         raise NotUnderstood("The file is LiteLLM's price list, and holds no calls. Give it to `import_prices`.")

@@ -11,6 +11,8 @@ import msgspec
 from django.db import transaction
 from django.db.models import Max
 
+from usage.ledger.entry import DRY_RUN
+from usage.ledger.identity import shared_ids
 from usage.models import Call
 from usage.models.calls import Status
 from usage.replies import Reply
@@ -19,7 +21,7 @@ from usage.sources.imports.inputs import Inputs
 from usage.sources.ingest import IngestReply
 
 MOST_NAMES = 20
-_NO_JOB = -1
+_IDS = ("source", "external_id", "response_id", "alternate_id")
 _FACTS = ("called_at__date", "tenant__slug", "model", "status", "input_tokens", "output_tokens", "cost_usd")
 
 
@@ -66,9 +68,9 @@ def preview(inputs: Inputs, on_batch: OnBatch, most_rows: int | None = None) -> 
                 break
             with transaction.atomic():
                 last_id = Call.objects.aggregate(last=Max("id", default=0))["last"]
-                stored = batch.store(_NO_JOB)
-                added = Call.objects.filter(id__gt=last_id, job_id=_NO_JOB)
-                new_calls.add(added.values_list("source", "external_id", *_FACTS), stored)
+                stored = batch.store(DRY_RUN)
+                added = Call.objects.filter(id__gt=last_id, job_id=DRY_RUN)
+                new_calls.add(added.values_list(*_IDS, *_FACTS, named=True), stored)
                 transaction.set_rollback(True)
             importer.count(batch, stored)
             on_batch(stored.rejected, importer.share_done)
@@ -87,24 +89,38 @@ class _NewCalls:
         self._calls = sqlite3.connect("")
         self._calls.execute("PRAGMA journal_mode = OFF")
         self._calls.execute("CREATE TABLE call (id PRIMARY KEY, day, tenant, model, input, output, cost) WITHOUT ROWID")
+        self._calls.execute("CREATE TABLE shared (id PRIMARY KEY, source, call) WITHOUT ROWID")
 
     def close(self) -> None:
         self._calls.close()
 
-    def add(self, calls: Iterable[tuple[Any, ...]], stored: IngestReply) -> None:
+    def add(self, calls: Iterable[Any], stored: IngestReply) -> None:
         """Corrects `stored` for the calls that an earlier batch had."""
-        for source, external_id, day, tenant, model, status, input_tokens, output_tokens, cost in calls:
-            if status == Status.CACHE_HIT:
-                input_tokens = output_tokens = 0
-            call_id = f"{tenant}/{source}/{external_id}"
-            tokens = (input_tokens or 0, output_tokens or 0)
+        for call in calls:
+            tokens = (call.input_tokens or 0, call.output_tokens or 0)
+            if call.status == Status.CACHE_HIT:
+                tokens = (0, 0)
+            call_id = self._id_of(call)
             earlier = self._calls.execute("SELECT input + output FROM call WHERE id = ?", [call_id]).fetchone()
             if earlier is None or sum(tokens) > earlier[0]:
-                row = (call_id, day.isoformat(), tenant, model, *tokens, None if cost is None else str(cost))
+                cost = None if call.cost_usd is None else str(call.cost_usd)
+                row = (call_id, call.called_at__date.isoformat(), call.tenant__slug, call.model, *tokens, cost)
                 self._calls.execute("REPLACE INTO call VALUES (?, ?, ?, ?, ?, ?, ?)", row)
             if earlier and stored.accepted:
                 stored.accepted -= 1
                 stored.duplicates += 1
+
+    def _id_of(self, call: Any) -> str:
+        """That of another source's call with which it shares a provider's id, since the ledger would join them."""
+        own_id = f"{call.tenant__slug}/{call.source}/{call.external_id}"
+        keys = [f"{call.tenant__slug}/{each}" for each in shared_ids(call)]
+        for key in keys:
+            twin = self._calls.execute("SELECT source, call FROM shared WHERE id = ?", [key]).fetchone()
+            if twin and twin[0] != call.source:
+                return twin[1]
+        for key in keys:
+            self._calls.execute("INSERT OR IGNORE INTO shared VALUES (?, ?, ?)", [key, call.source, own_id])
+        return own_id
 
     def summary(self) -> Preview:
         total = Share()
