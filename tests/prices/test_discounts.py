@@ -59,6 +59,23 @@ def test_only_the_narrowest_discount_applies():
     assert_ledger_agrees()
 
 
+def test_a_models_discount_covers_its_dated_and_prefixed_names_the_most_exact_first(catalogue):
+    add_discount("10", model="claude-sonnet-4")
+    add_discount("20", model="claude-opus-4-1-20250805")
+    add_discount("30", model="claude-opus-4-1", provider="anthropic")
+    add_discount("40", model="gpt-4o")
+    paid = {
+        "claude-sonnet-4-20250514": "0.9",
+        "claude-sonnet-4-5-20250929": "1",
+        "anthropic/claude-opus-4-1-20250805": "0.8",
+        "claude-opus-4-1": "0.7",
+        "gpt-4o-2024-05-13": "0.6",
+        "gpt-4o-mini": "1",
+    }
+    store(*(call(model, provider="litellm", model=model) for model in paid))
+    assert {model: str((cost / (listed or cost)).normalize()) for model, (cost, listed) in costs().items()} == paid
+
+
 def test_after_a_discount_ends_the_earlier_one_applies_again():
     add_discount("10")
     add_discount("50", start="2026-11-01", end="2026-11-10")
@@ -115,6 +132,15 @@ def test_a_fraction_or_a_name_that_no_call_has_gets_a_warning(api):
     fraction, name = api.post("/api/discounts", {"percent": "0.2", "model": "n"}).body["warnings"]
     assert "write 20" in fraction
     assert "Check the names" in name
+    [tenant] = api.post("/api/discounts", {"percent": 5, "tenant": "acmee"}).body["warnings"]
+    assert "'acmee' has no calls" in tenant
+
+
+def test_a_passing_discount_that_takes_the_place_of_a_lasting_one_says_so(api):
+    api.post("/api/discounts", {"percent": 5})
+    assert api.post("/api/discounts", {"percent": 10}).body["warnings"] == []
+    [warning] = api.post("/api/discounts", {"percent": 50, "effectiveTo": "2026-11-01"}).body["warnings"]
+    assert "It replaced the 10% discount" in warning
 
 
 def test_a_tenants_key_reads_no_other_tenants_discount():

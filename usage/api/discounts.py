@@ -15,7 +15,7 @@ from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.sent import sent_object
 from usage.errors import shown
 from usage.models import Discount
-from usage.prices.discounts import FIELDS, discount_warnings, put_discount
+from usage.prices.discounts import FIELDS, put_discount
 from usage.prices.editing import editing
 from usage.prices.impact import Affected
 from usage.replies import Reply
@@ -73,8 +73,8 @@ class DiscountsView(ApiView):
     def post(self, request: Request) -> Response:
         sent = sent_object(request, FIELDS)
         with editing(self.caller) as edit:
-            discount = put_discount(edit, sent)
-            reply = SavedDiscount(**_fields(discount), warnings=discount_warnings(discount), affected=edit.affected())
+            discount, warnings = put_discount(edit, sent)
+            reply = SavedDiscount(**_fields(discount), warnings=warnings, affected=edit.affected())
         return Response(reply, status=201)
 
 

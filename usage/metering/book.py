@@ -249,10 +249,9 @@ class PriceBook:
 
     def discounts(self, provider: str, model: str) -> list[DiscountRow]:
         """Every discount that could apply to this model, whatever the tenant or time."""
-        names = [model]
-        for known in self.models(provider, model) or self.matcher.without_date(provider, model):
-            names += [known.name, *known.aliases]
-        return narrowest_first(self._discounts, provider, [plain_name(name) for name in names])
+        if not self._discounts:
+            return []
+        return narrowest_first(self._discounts, provider, self.matcher.all_names(provider, model))
 
     def change_times(self, provider: str, model: str) -> set[datetime]:
         """The moments at which a price or a discount of this model starts or ends."""

@@ -131,6 +131,14 @@ class Matcher:
         model = self._names.get((provider, DATE_SUFFIX.sub("", shortest)))
         return [model] if model else []
 
+    def all_names(self, provider: str, name: str) -> list[str]:
+        """All that a call's model goes by, the most exact first: as called, without its date, and in the book."""
+        names = self._spellings(provider, plain_name(name))
+        names = [*names, DATE_SUFFIX.sub("", names[-1])]
+        for model in self.models(provider, name) or self.without_date(provider, name):
+            names += map(plain_name, [model.name, *model.aliases])
+        return names
+
     def sellers(self, provider: str) -> list[str]:
         """The provider, then those whose models it resells."""
         if provider not in self._providers:

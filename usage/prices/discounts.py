@@ -8,7 +8,7 @@ from usage.authorship import signed
 from usage.errors import BadInput, shown
 from usage.metering.book import PriceBook
 from usage.metering.matching import plain_name
-from usage.models import Discount, UsedModel
+from usage.models import DailyTotal, Discount, UsedModel
 from usage.models.discounts import MAX_SURCHARGE, PERCENT_PLACES
 from usage.models.tenants import tenant_for
 from usage.prices.editing import Edit
@@ -43,8 +43,8 @@ def stored_provider(name: str | None) -> str:
     return current_book().provider(name, "") if name else ""
 
 
-def put_discount(edit: Edit, sent: Mapping[str, object]) -> Discount:
-    """Add a discount, or replace the one for the same calls from the same date."""
+def put_discount(edit: Edit, sent: Mapping[str, object]) -> tuple[Discount, list[str]]:
+    """Add a discount, or replace the one for the same calls from the same date. Gives it with its warnings."""
     percent = values.required("percent", discount_percent, sent.get("percent"))
     start = values.optional("effectiveFrom", values.moment, sent.get("effectiveFrom"))
     end = values.optional("effectiveTo", values.moment, sent.get("effectiveTo"))
@@ -57,10 +57,16 @@ def put_discount(edit: Edit, sent: Mapping[str, object]) -> Discount:
         "effective_from": start,
     }
     discount = Discount.objects.filter(**place).first() or Discount(**place)
+    warnings = []
+    if discount.pk and discount.percent != percent and discount.effective_to != end:
+        warnings.append(
+            f"It replaced the {discount}, which had the same start. "
+            "For one to follow the other, set both, and give the later one an effectiveFrom."
+        )
     if (discount.percent, discount.effective_to) != (percent, end):
         discount.percent, discount.effective_to = percent, end
         signed(discount, edit.author).save()
-    return discount
+    return discount, warnings + discount_warnings(discount)
 
 
 def discount_warnings(discount: Discount) -> list[str]:
@@ -70,6 +76,8 @@ def discount_warnings(discount: Discount) -> list[str]:
         warnings.append(f"This is a {discount}. For twenty percent write 20, not 0.2.")
     if (discount.provider or discount.model) and not _covers_a_used_model(discount, current_book()):
         warnings.append(f"No call so far is of a model that the {discount} covers. Check the names.")
+    if discount.tenant and not DailyTotal.objects.filter(tenant=discount.tenant).exists():
+        warnings.append(f"The tenant {shown(discount.tenant.slug)} has no calls so far. Check its id.")
     return warnings
 
 

@@ -39,7 +39,7 @@ class DiscountForm(forms.ModelForm):
     model = CheckedField(
         model_name,
         widget=UnfoldAdminTextInputWidget,
-        help_text="Its name in the price book covers its dated names and aliases too. Empty: any.",
+        help_text="It covers its dated names and aliases too. Empty: any.",
     )
     effective_from = CheckedField(values.moment, label="From", widget=AdminMomentInput, help_text="UTC. Empty: always.")
     effective_to = CheckedField(values.moment, label="Until", widget=AdminMomentInput, help_text=END_HELP)
