@@ -77,6 +77,25 @@ def test_an_adjustment_goes_to_the_first_open_month_after_its_own():
     assert [adjustments(f"2026-{month:02}") for month in (7, 9, 11)] == [[], [("2026-08", 2, 2)], [("2026-10", 4, 4)]]
 
 
+def test_charges_that_land_on_a_month_that_was_passed_over_are_warned_of_until_it_is_closed(api, admin_client):
+    spend("before any closing", "2026-06-01", "1")
+    spend("a", "2026-08-01", "1")
+    spend("b", "2026-10-01", "1")
+    for month in ("2026-08", "2026-09", "2026-10"):
+        output("statement", "--month", month, "--close")
+    assert command("statement", "--month", "2026-11")["warnings"] == statement("2026-11").warnings == []
+
+    spend("late", "2026-08-02", "2")
+    spend("late, and its first", "2026-10-02", "2", tenant="globex")
+    september, october = command("statement", "--month", "2026-11")["warnings"]
+    assert september.startswith("2026-09 is still open for 'acme',")
+    assert october.startswith("2026-10 is still open for 'globex',")
+    assert "2026-10 is still open" in admin_client.get("/admin/statements/?month=2026-11").text
+    assert api.get("/api/workspaces/acme/statements/2026-11").body["warnings"] == [september]
+    assert statement("2026-10").warnings == []
+    assert (close("2026-09").total_usd, statement("2026-11").warnings) == (2, [])
+
+
 @pytest.mark.parametrize("month", [f"{today():%Y-%m}", "2099-01", "2026-13", "november"])
 def test_only_a_month_that_has_ended_closes(api, month):
     set_markup(0)

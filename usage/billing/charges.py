@@ -37,6 +37,28 @@ def open_charges(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Cha
     return charges
 
 
+def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]:
+    """The earlier months whose open statements have something to charge, with the ids of those statements' tenants.
+
+    Months before the first that any of these tenants closed are left out, since nobody was charged in those days.
+    """
+    closed = _closed_markups(tenants)
+    first_closed = min((min(months) for months in closed.values()), default=before.first)
+    if first_closed >= before.first:
+        return {}
+    costs, charged = _monthly_costs(tenants, before), _charged(tenants)
+    found: dict[date, set[int]] = defaultdict(set)
+    for tenant_id, month in costs.keys() | charged.keys():
+        if costs.get((tenant_id, month), ZERO) == charged[tenant_id, month].cost:
+            continue
+        due = month
+        while due in closed[tenant_id]:
+            due = Period.month_of(due).last + ONE_DAY
+        if first_closed <= due < before.first:
+            found[due].add(tenant_id)
+    return found
+
+
 def _lines(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
     totals = (
         DailySpend.objects.filter(tenant__in=tenants, day__range=month.days)

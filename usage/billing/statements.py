@@ -7,7 +7,8 @@ from typing import Literal
 
 from django.db.models import Prefetch, QuerySet
 
-from usage.billing.charges import open_charges
+from usage.billing.charges import left_open, open_charges
+from usage.errors import shown
 from usage.metering.cost import ZERO
 from usage.models import Charge, ClosedStatement, Tenant
 from usage.period import Period
@@ -17,6 +18,7 @@ CSV_HEADER = (
     *("tenant", "month", "status", "kind", "forMonth", "provider", "model"),
     *("calls", "unpricedCalls", "costUsd", "markupPercent", "chargeUsd"),
 )
+_TENANTS_NAMED = 5
 
 
 class StatementLine(Reply):
@@ -78,7 +80,23 @@ class Statement(Reply, kw_only=True):
 
 
 def statement_of(tenant: Tenant, month: Period) -> Statement:
-    return statements_of([tenant], month)[0]
+    [statement] = statements_of([tenant], month)
+    if not statement.is_closed:
+        statement.warnings += left_open_warnings(month, tenant)
+    return statement
+
+
+def left_open_warnings(month: Period, tenant: Tenant | None = None) -> list[str]:
+    """A month that had no calls is easily passed over, yet a late call or an adjustment can land on it afterwards."""
+    tenants = [tenant] if tenant else list(Tenant.objects.order_by("slug"))
+    warnings = []
+    for earlier, tenant_ids in sorted(left_open(tenants, month).items()):
+        slugs = [shown(each.slug) for each in tenants if each.pk in tenant_ids]
+        whose = ", ".join(slugs[:_TENANTS_NAMED])
+        if len(slugs) > _TENANTS_NAMED:
+            whose += f" and {len(slugs) - _TENANTS_NAMED:,} more"
+        warnings.append(f"{earlier:%Y-%m} is still open for {whose}, with charges that no later statement has.")
+    return warnings
 
 
 def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:

@@ -11,7 +11,14 @@ from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.selection import chosen_tenant
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.billing.closing import check_ended, close_month, has_ended
-from usage.billing.statements import CSV_HEADER, Statement, all_statements, merged_statement, statement_of
+from usage.billing.statements import (
+    CSV_HEADER,
+    Statement,
+    all_statements,
+    left_open_warnings,
+    merged_statement,
+    statement_of,
+)
 from usage.errors import BadInput
 from usage.formatting import exact_dollars, exact_percent
 from usage.links import link
@@ -30,7 +37,10 @@ def statements_page(request: HttpRequest) -> HttpResponse:
     if request.GET.get("download") == "lines":
         rows = [row for statement in statements for row in statement.csv_rows]
         return csv_response(f"statements-{month}.csv", CSV_HEADER, rows)
-    context = _month_context(month, statements) | {"table": _table(month, statements)}
+    context = _month_context(month, statements) | {
+        "table": _table(month, statements),
+        "left_open": left_open_warnings(month),
+    }
     return render_report(request, "usage/billing/statements.html", "Statements", context)
 
 

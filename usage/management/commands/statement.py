@@ -2,7 +2,14 @@ from argparse import ArgumentParser
 from typing import Any
 
 from usage.billing.closing import check_ended, close_month
-from usage.billing.statements import CSV_HEADER, Statement, all_statements, merged_statement, statement_of
+from usage.billing.statements import (
+    CSV_HEADER,
+    Statement,
+    all_statements,
+    left_open_warnings,
+    merged_statement,
+    statement_of,
+)
 from usage.errors import BadInput, shown
 from usage.formatting import dollars, exact_dollars, exact_percent, grouped
 from usage.management.base import LedgerCommand, existing_tenant, printable
@@ -29,8 +36,10 @@ class Command(LedgerCommand):
         if options["close"]:
             _close(statements, month, options["allow_unpriced"])
             statements = _chosen(slug, month)
+        warnings = [] if slug else left_open_warnings(month)
         if options["json"]:
-            self.print_json(statements[0] if slug else {"month": month.name, "results": statements})
+            everyones = {"month": month.name, "results": statements, "warnings": warnings}
+            self.print_json(statements[0] if slug else everyones)
             return
         if options["csv"]:
             rows = [row for statement in statements for row in statement.csv_rows]
@@ -40,8 +49,9 @@ class Command(LedgerCommand):
         else:
             self._print_all(statements, month)
         for statement in statements:
-            for warning in statement.warnings:
-                self.stderr.write(printable(f"{statement.tenant}: {warning}"), style_func=str)
+            warnings += [f"{statement.tenant}: {warning}" for warning in statement.warnings]
+        for warning in warnings:
+            self.stderr.write(printable(warning), style_func=str)
 
     def _print_one(self, statement: Statement) -> None:
         markup = exact_percent(statement.markup_percent)
