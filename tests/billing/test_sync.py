@@ -112,6 +112,13 @@ def one_result(**fields):
     return 200, {"data": [{"starting_at": f"{DAY}T00:00:00Z", "results": [{"model": SONNET, **fields}]}]}
 
 
+def test_a_day_that_two_pages_both_have_counts_once(anthropic):
+    _, last = one_result(amount="250")
+    anthropic.faults = [(200, last | {"has_more": True, "next_page": "page_1"}), (200, last)]
+    output("sync_bills")
+    assert billed() == [(DAY, SONNET, Decimal("2.5"))]
+
+
 @pytest.mark.parametrize(
     ("faults", "words"),
     [
@@ -149,6 +156,19 @@ def test_a_wrong_key_is_not_retried_stops_no_other_account_and_alerts_once_it_la
     assert Alert.objects.get().ended_at
 
 
+@pytest.mark.parametrize("in_the_admin", [False, True])
+def test_deleting_an_account_ends_its_alerts(api, admin_client, openai, in_the_admin):
+    openai.costs[DAY] = [("gpt-4o, input", "1")]
+    output("sync_bills")
+    BillingAccount.objects.update(admin_key="wrong", failures=2)
+    failure()
+    if in_the_admin:
+        admin_client.post(f"/admin/usage/billingaccount/{BillingAccount.objects.get().pk}/delete/", {"post": "yes"})
+    else:
+        api.send("DELETE", openai.address)
+    assert {alert.kind for alert in Alert.objects.exclude(ended_at=None)} == {"billGap", "syncFailing"}
+
+
 def test_the_second_daily_failure_alerts(openai):
     BillingAccount.objects.update(admin_key="wrong", failures=1, failing_since=timezone.now() - timedelta(days=1))
     failure()
@@ -171,6 +191,15 @@ def test_an_account_that_is_synced_and_uploaded_counts_once(api, anthropic):
 
     assert api.send("DELETE", anthropic.address).status_code == 204
     assert not Bill.objects.exclude(synced_from=None).exists()
+
+
+def test_where_anthropic_billed_less_the_advice_names_priority_tier(anthropic):
+    spend("standard", DAY, "10", provider="anthropic", model=SONNET)
+    spend("priority", DAY, "5", provider="anthropic", model=SONNET, serviceTier="priority")
+    anthropic.costs[DAY] = [(SONNET, "10")]
+    output("sync_bills")
+    [cause] = reconciliation(Period(DAY, DAY)).explanation.causes
+    assert (cause.amount_usd, "leaves out Priority Tier" in cause.advice) == (-5, True)
 
 
 def test_two_keys_of_one_organisation_get_a_warning(openai):

@@ -114,7 +114,7 @@ class AccountView(BillView):
 
     @extend_schema(summary="Delete a billing account, and the bills that were synced from it", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        signed(_stored(BillingAccount, id), self.caller).delete()
+        accounts.delete_account(_stored(BillingAccount, id), self.caller)
         return Response(status=204)
 
 

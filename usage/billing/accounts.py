@@ -7,6 +7,8 @@ from django.db import transaction
 
 from usage import values
 from usage.authorship import signed
+from usage.billing.gaps import end_gap_alerts
+from usage.billing.syncing import end_failure_alerts
 from usage.errors import BadInput, shown
 from usage.locks import lock_until_commit
 from usage.models import BillingAccount
@@ -67,6 +69,14 @@ def save_account(account: BillingAccount, sent: Mapping[str, object], author: st
     check_key_use(account, key, account.base_url)
     account.admin_key = key or account.admin_key
     signed(account, author).save(update_fields=SETTINGS if account.pk else None)
+
+
+@transaction.atomic
+def delete_account(account: BillingAccount, author: str) -> None:
+    """With the bills that were synced from it. The alerts that came of either end."""
+    end_failure_alerts(account)
+    signed(account, author).delete()
+    end_gap_alerts()
 
 
 def _provider(value: object) -> str:

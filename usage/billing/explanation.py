@@ -11,6 +11,7 @@ from decimal import Decimal
 from django.db.models import Min
 
 from usage.billing.comparisons import Comparison, total_of
+from usage.billing.exports import ANTHROPIC
 from usage.billing.ratios import SteadyRatio, steady_ratio
 from usage.formatting import dollars
 from usage.metering.cost import ZERO
@@ -76,7 +77,16 @@ class _Audit:
             *self._not_billed(),
             *self._rest(),
         ]
+        for cause in found:
+            if self._may_be_priority_tier(cause):
+                cause.advice += " Anthropic's cost report also leaves out Priority Tier calls."
         return [cause for cause in found if cause.amount_usd]
+
+    def _may_be_priority_tier(self, cause: Cause) -> bool:
+        """The daily totals do not say which tier served a call."""
+        if self.provider != ANTHROPIC or all(row.is_invoice for row in self.rows):
+            return False
+        return cause.amount_usd < 0 and cause.kind in ("approximate", "notBilled", UNEXPLAINED)
 
     def _claim(self, rows: Sequence[Comparison], part: Callable[[Comparison, Decimal], Decimal]) -> Decimal:
         """Take from each row that still has a gap the part that a function of the row and that gap gives."""

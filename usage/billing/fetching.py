@@ -39,10 +39,15 @@ def fetch_costs(account: BillingAccount, since: date, *, retry: bool = True) -> 
     if isinstance(account.admin_key, UnreadableSecret):
         raise BillSyncError(f"The admin key {UNREADABLE}")
     api, export = COST_APIS[account.provider], Export(account.provider, accounts={""})
+    read: list[Json] = []
     with requests.Session() as session:
         try:
             for bucket in _Reader(account, session, retry).buckets(since):
                 day = api.day(bucket)
+                # Pages overlap if the report's window moves while it is read.
+                if day in export.days and bucket in read:
+                    continue
+                read.append(bucket)
                 export.days.add(day)
                 for result in _objects(bucket, "results"):
                     item, amount = api.charge(result)

@@ -89,7 +89,7 @@ def _sync(job: Job, account: BillingAccount) -> None:
         store_synced(export, account, since, read_at)
         healthy = {"failures": 0, "failing_since": None, "last_error": ""}
         BillingAccount.objects.filter(pk=account.pk).update(synced_at=read_at, **healthy)
-        end_alerts(Alert.objects.filter(kind=Kind.SYNC_FAILING, cause__startswith=f"bills {account.pk} "))
+        end_failure_alerts(account)
         job.counts = {"days": len(export.days), "billedUsd": _total(export)}
         job.save(update_fields=["counts"])
         job.finish()
@@ -115,6 +115,10 @@ def _fail(job: Job, error: str) -> None:
             cause=f"bills {account.pk} {since.isoformat()}",
             link=link("admin:usage_billingaccount_change", account.pk),
         )
+
+
+def end_failure_alerts(account: BillingAccount) -> None:
+    end_alerts(Alert.objects.filter(kind=Kind.SYNC_FAILING, cause__startswith=f"bills {account.pk} "))
 
 
 def _total(export: Export) -> Decimal:

@@ -4,6 +4,7 @@ from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.utils.html import format_html
@@ -15,7 +16,7 @@ from usage.admin.prices.price_forms import CheckedField, invalid
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import page
 from usage.authorship import signed
-from usage.billing.accounts import SETTINGS, admin_key, base_url, check_key_use
+from usage.billing.accounts import SETTINGS, admin_key, base_url, check_key_use, delete_account
 from usage.billing.fetching import BillSyncError
 from usage.billing.health import health_of
 from usage.billing.syncing import JOB_KIND, check_key, parse_since
@@ -93,6 +94,13 @@ class AccountAdmin(HistoryAdmin, ModelAdmin):
             # The history leaves the key out, so it would show no change.
             signed(obj, "Replaced the admin key")
         obj.save(update_fields=SETTINGS if is_stored else None)
+
+    def delete_model(self, request: HttpRequest, obj: BillingAccount) -> None:
+        delete_account(obj, request.user.get_username())
+
+    def delete_queryset(self, request: HttpRequest, queryset: QuerySet[BillingAccount]) -> None:
+        for account in queryset:
+            self.delete_model(request, account)
 
     def get_deleted_objects(self, objs: Any, request: HttpRequest) -> Any:
         """The default would list every day of every bill."""
