@@ -112,13 +112,21 @@ def grouped_rows(rows: QuerySet[DailySpend], columns: Sequence[str], sums: Mappi
         if len(found) <= MOST_ROWS:
             return found
         crowded = _with_more_names_than(MOST_NAMES, rows, names)
-    kept = {column: most_expensive_names(rows, column) for column in crowded}
+    kept = {column: _kept_names(rows, column) for column in crowded}
     return list(_folded(rows, columns, kept, sums, more))
 
 
 def most_expensive_names(rows: QuerySet[DailySpend], column: str) -> list[str]:
     by_cost = rows.values_list(column, flat=True).alias(cost=Sum("cost_usd")).order_by("-cost", column)
     return list(by_cost[:MOST_NAMES])
+
+
+def _kept_names(rows: QuerySet[DailySpend], column: str) -> list[str]:
+    if column == "phase":
+        # Phases are judged by their most expensive days, which spares adding up each of tens of thousands.
+        largest = rows.order_by("-cost_usd", column).values_list(column, flat=True)[:MOST_ROWS]
+        return list(dict.fromkeys(largest))[:MOST_NAMES]
+    return most_expensive_names(rows, column)
 
 
 def _with_more_names_than(most: int, rows: QuerySet[Any, Any], columns: Sequence[str]) -> list[str]:
