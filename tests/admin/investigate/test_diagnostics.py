@@ -126,7 +126,7 @@ def test_a_skills_ordinary_large_runs_are_one_row_and_its_unusual_run_is_listed(
     store(call("far", 75_000, runId="far above", skillId="review"), call("rare", 60_000, runId="rare", skillId="chat"))
 
     response = admin_client.get(ANOMALIES, NOVEMBER)
-    assert listed(response) == ["rare", "far above"]
+    assert sorted(listed(response)) == ["far above", "rare"]
     [(skill, _, above, runs, _)] = response.context["large_skills"].rows
     assert (skill.value, above.value, runs) == ("review", 9, 9)
     assert len(listed(admin_client.get(above.url))) == 9

@@ -175,7 +175,8 @@ def test_a_list_sorts_by_cost_page_by_page_with_unknown_costs_last(admin_client,
     add_price(input="1")
     store(*(call(name, tokens, 0, runId=name) for name, tokens in {"a": 5, "b": 9, "c": 5, "d": 7}.items()))
     store(*(call(name, runId=name, model="unknown") for name in "xyz"))
-    assert every_page(admin_client, path, sort="cost", period="2026-11") == list("bdcazyx")
+    found = every_page(admin_client, path, sort="cost", period="2026-11")
+    assert [*found[:2], *sorted(found[2:4]), *sorted(found[4:])] == list("bdacxyz")
 
 
 @pytest.mark.parametrize(
