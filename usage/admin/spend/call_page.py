@@ -15,7 +15,10 @@ from usage.models import Call, Run, UsedModel
 from usage.models.calls import CostBasis, Status
 
 FLAGS = {
-    "approximate": ("Approximate", "We cannot price part of this call, so the bill may differ from this cost."),
+    "approximate": (
+        "Approximate",
+        "Part of this call has no rate of its own, or a count that we could not place, so the bill may differ.",
+    ),
     "impossible_counts": (
         "Impossible counts",
         "A part is larger than its whole, such as more cached tokens than input. It is priced as the whole at most.",
