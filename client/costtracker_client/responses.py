@@ -168,7 +168,7 @@ def _reader(spelling: object) -> tuple[str, Callable[[str, Any], object] | None]
 
 def _count(key: str, value: object) -> object:
     """A list of tokens would spell the text."""
-    return value if type(value) is int else None
+    return None if isinstance(value, list | tuple) else numbers_in(key, value)
 
 
 def _name(key: str, value: object) -> object:

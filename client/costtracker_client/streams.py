@@ -59,11 +59,21 @@ class Tap(Ending):
 
     def _tapped(self, chunks: Generator[bytes, None, None]) -> Iterator[bytes]:
         self._reading = True
-        with self, closing(passed_on(chunks, self.body)) as passed:
+        with self, closing(passed_on(chunks, self.body, self._has_arrived)) as passed:
             for chunk in passed:
                 self._reading = False
                 yield chunk
                 self._reading = True
+
+    def _has_arrived(self) -> bool:
+        """Whether the next event has come with the last, as is usual. That spares starting a thread."""
+        response: Any = self._response()
+        try:
+            unparsed, _ = response.stream._stream._httpcore_stream._stream._connection._h11_state.trailing_data
+            return b"\n\n" in unparsed
+        except AttributeError:
+            # Another transport, or HTTP/2.
+            return False
 
     async def _atapped(self, chunks: AsyncGenerator[bytes, None]) -> AsyncIterator[bytes]:
         self._reading = True

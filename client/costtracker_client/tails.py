@@ -6,7 +6,7 @@ reading. So that chunk is held back until the usage is in. A provider that stall
 
 import asyncio
 import threading
-from collections.abc import AsyncGenerator, Generator, Iterator
+from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 
 from costtracker_client.bodies import Body
 
@@ -21,15 +21,18 @@ class _Tail:
         self._chunks: list[bytes] = []
         self._error: Exception | None = None
 
-    def read(self, chunks: Iterator[bytes]) -> None:
+    def read(self, chunks: Iterator[bytes], goes_on: Callable[[], bool] = lambda: True) -> None:
         try:
-            for chunk in chunks:
-                self._chunks.append(self._body.feed(chunk))
-                if not self._body.awaits_usage:
-                    return
+            while self._body.awaits_usage and goes_on():
+                self._chunks.append(self._body.feed(next(chunks)))
+        except StopIteration:
             self._body.awaits_usage = False
         except Exception as error:
             self._error = error
+
+    @property
+    def is_over(self) -> bool:
+        return self._error is not None or not self._body.awaits_usage
 
     async def aread(self, chunks: AsyncGenerator[bytes, None]) -> None:
         try:
@@ -47,16 +50,19 @@ class _Tail:
             raise self._error
 
 
-def passed_on(chunks: Generator[bytes, None, None], body: Body) -> Generator[bytes, None, None]:
-    """What the caller is to receive."""
+def passed_on(
+    chunks: Generator[bytes, None, None], body: Body, has_arrived: Callable[[], bool] = lambda: False
+) -> Generator[bytes, None, None]:
+    """What the caller is to receive. `has_arrived` tells whether the next chunk can be read without waiting."""
     reader = None
     try:
         for chunk in chunks:
             passed, tail = body.feed(chunk), None
             if body.awaits_usage:
-                # In a thread, since a read that has begun cannot be given a shorter time-out.
                 tail = _Tail(body)
-                reader = _read_ahead(tail, chunks)
+                tail.read(chunks, has_arrived)
+                if not tail.is_over:
+                    reader = _read_ahead(tail, chunks)
             if passed:
                 yield passed
             if tail:
@@ -71,6 +77,7 @@ def passed_on(chunks: Generator[bytes, None, None], body: Body) -> Generator[byt
 
 
 def _read_ahead(tail: _Tail, chunks: Iterator[bytes]) -> threading.Thread | None:
+    """In a thread, since a read that has begun cannot be given a shorter time-out."""
     reader = threading.Thread(target=tail.read, args=[chunks], name="costtracker-tail", daemon=True)
     try:
         reader.start()

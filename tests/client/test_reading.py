@@ -12,7 +12,7 @@ from costtracker_client.payload import summary_of
 from costtracker_client.responses import response_id, total_tokens, usage_part
 from costtracker_client.scope import Scope
 from costtracker_client.streams import Events
-from tests.metering import responses
+from tests.metering import newer_responses, responses
 from usage.metering import formats
 from usage.metering.fragment import fragment_of
 
@@ -31,6 +31,15 @@ def test_the_usage_part_reads_as_the_whole_response_does_and_has_no_text(build):
 
     assert reading(part) == reading(response)
     assert total_tokens(part) == reading(response).counts.total
+    assert "secret" not in json.dumps(part)
+
+
+@pytest.mark.parametrize("name", newer_responses.SAMPLES)
+def test_the_usage_part_of_a_newer_format_reads_as_the_whole_response_does(name):
+    response, _ = newer_responses.SAMPLES[name]
+    part = usage_part(response)
+
+    assert reading(part) == reading(response)
     assert "secret" not in json.dumps(part)
 
 
