@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from django.utils import timezone
-
 from usage.models import BillingAccount
+from usage.sync_state import SyncState
 
 STALE_AFTER = timedelta(days=2)
 
 
 @dataclass(frozen=True)
-class BillSyncHealth:
+class BillSyncHealth(SyncState):
     name: str
     provider: str
     enabled: bool
@@ -20,23 +19,11 @@ class BillSyncHealth:
     last_error: str
     """Empty if the last sync succeeded."""
 
-    @property
-    def stale(self) -> bool:
-        return self.synced_at is not None and timezone.now() - self.synced_at > STALE_AFTER
+    stale_after = STALE_AFTER
 
     @property
-    def state(self) -> str:
-        if not self.enabled:
-            return "Paused"
-        if self.last_error:
-            return "Failing"
-        if self.synced_at is None:
-            return "Not synced yet"
-        return "Behind" if self.stale else "Up to date"
-
-    @property
-    def needs_attention(self) -> bool:
-        return self.enabled and (bool(self.last_error) or self.stale)
+    def good_until(self) -> datetime | None:
+        return self.synced_at
 
 
 def health_of(account: BillingAccount) -> BillSyncHealth:

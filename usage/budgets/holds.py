@@ -8,8 +8,10 @@ their own, which keeps a reservation from waiting for the ledger's commit.
 import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
+from typing import Any
 
 from django.db import connection, transaction
+from django.db.models import QuerySet
 from django.utils import timezone
 
 from usage import exactjson
@@ -116,6 +118,10 @@ def _may_have_been_billed(call: Entry) -> bool:
 def forget_expired() -> None:
     """Only to keep the tables small. Rows that others are writing are left for next time, so nothing can deadlock."""
     now = timezone.now()
-    for expired in (Reservation.objects.filter(expires_at__lte=now), HeldTotal.objects.filter(expiring_from__lte=now)):
-        with transaction.atomic():
-            expired.model.objects.filter(id__in=expired.select_for_update(skip_locked=True).values("id")).delete()
+    _delete_unlocked(Reservation.objects.filter(expires_at__lte=now))
+    _delete_unlocked(HeldTotal.objects.filter(expiring_from__lte=now))
+
+
+@transaction.atomic
+def _delete_unlocked(rows: QuerySet[Any]) -> None:
+    rows.filter(id__in=rows.select_for_update(skip_locked=True).values("id")).delete()

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from datetime import datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db import connection
 
@@ -82,7 +82,7 @@ def allowances_for(spenders: Collection[Spender], now: datetime) -> list[Allowan
     return _read(_OF_SPENDERS, {"now": now, "tenants": tenants, "names": list(names)})
 
 
-def _read(statement: str, parameters: dict[str, object]) -> list[Allowance]:
+def _read(statement: str, parameters: dict[str, Any]) -> list[Allowance]:
     allowances = []
     with connection.cursor() as cursor:
         cursor.execute(statement, parameters)

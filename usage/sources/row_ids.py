@@ -81,7 +81,7 @@ class RowIds:
         for entry in entries:
             if (tenant_id, entry.external_id) in known:
                 continue
-            found = []
+            found: list[Entry] = []
             for number in (*numbers_of(entry), None):
                 found += candidates.get((entry.called_at, number), ())
             self._take_closest(entry, found)

@@ -3,15 +3,14 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from django.utils import timezone
-
 from usage.models import LangfuseProject
+from usage.sync_state import SyncState
 
 STALE_AFTER = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
-class SyncHealth:
+class SyncHealth(SyncState):
     project_id: int
     name: str
     enabled: bool
@@ -21,23 +20,11 @@ class SyncHealth:
     last_error: str
     """Empty if the last sync succeeded."""
 
-    @property
-    def stale(self) -> bool:
-        return self.synced_until is not None and timezone.now() - self.synced_until > STALE_AFTER
+    stale_after = STALE_AFTER
 
     @property
-    def state(self) -> str:
-        if not self.enabled:
-            return "Paused"
-        if self.last_error:
-            return "Failing"
-        if self.synced_until is None:
-            return "Not synced yet"
-        return "Behind" if self.stale else "Up to date"
-
-    @property
-    def needs_attention(self) -> bool:
-        return self.enabled and (bool(self.last_error) or self.stale)
+    def good_until(self) -> datetime | None:
+        return self.synced_until
 
 
 def health_of(project: LangfuseProject) -> SyncHealth:
