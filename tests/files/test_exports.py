@@ -278,6 +278,11 @@ def test_a_batch_pays_the_batch_price_though_its_bodies_say_default():
     assert sum(call.cost_usd for call in Call.objects.all()) == Decimal(2340 + 14070) / 10**6
 
 
+def test_a_batch_of_a_model_with_no_batch_rate_warns():
+    add_price(provider="openai", model="gpt-5-mini-2025-08-07", input="1", output="2")
+    assert imported(SAMPLES / "openai_batch.jsonl")["warnings"][0].endswith("has no batch rate: 3.")
+
+
 def test_a_batch_keeps_the_time_that_it_was_first_given():
     imported(SAMPLES / "anthropic_batch.jsonl", *DATED)
     assert changes(imported(SAMPLES / "anthropic_batch.jsonl", "--called-at", "2026-12-01")) == (0, 0)

@@ -68,7 +68,7 @@ def failing(error):
     [
         (BadInput("cut short"), BadInput, "cut short"),
         (KeyError(7), RuntimeError, "KeyError"),
-        (None, RuntimeError, "stop"),
+        (None, BadInput, "stop"),
     ],
 )
 def test_a_child_that_fails_or_dies_is_not_taken_for_the_end_of_the_file(error, raised, words):

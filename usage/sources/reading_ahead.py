@@ -80,6 +80,6 @@ def _exactly(size: int, child: socket.socket) -> bytes:
     while len(data) < size:
         part = child.recv(size - len(data), socket.MSG_WAITALL)
         if not part:
-            raise RuntimeError("The process that was reading the file has stopped.")
+            raise BadInput("The process that was reading the file has stopped. Import it again to add the rest.")
         data += part
     return data

@@ -1,5 +1,6 @@
 """The results of a batch at OpenAI, Groq or Anthropic."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import islice
 
@@ -13,6 +14,7 @@ from usage.metering.formats.fields import part
 from usage.metering.tiers import BATCH
 from usage.models.calls import Source
 from usage.sources.exports.base import EntryExport, Json, NotUnderstood, Skipped
+from usage.sources.ingest import IngestReply
 from usage.sources.labels import usable_name
 from usage.sources.records import sealed_with_response
 
@@ -66,6 +68,14 @@ class BatchResults(EntryExport):
         )
         # OpenAI's and Groq's bodies name their usual tier, though the batch's price is what is billed.
         return sealed_with_response(entry, body | {"service_tier": BATCH})
+
+    def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
+        reply = super().store(calls, indexes, job_id)
+        if approximate := sum(call.approximate for call in calls):
+            self.doubts["Calls whose cost is approximate, as it is where the price book has no batch rate"] += (
+                approximate
+            )
+        return reply
 
 
 def _body(line: Json) -> Json:
