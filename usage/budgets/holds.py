@@ -8,7 +8,8 @@ their own, which keeps a reservation from waiting for the ledger's commit.
 import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
-from typing import Any
+from decimal import Decimal
+from typing import Any, NamedTuple
 
 from django.db import connection, transaction
 from django.db.models import QuerySet
@@ -48,7 +49,7 @@ _SETTLE = f"""
         DELETE FROM usage_reservation held USING {PAIRS} named (tenant, id)
         WHERE held.id = named.id::uuid AND held.tenant_id = named.tenant RETURNING held.*
     ), totals AS ({_totals_follow("gone", "-", settled=True)})
-    SELECT tenant_id, id::text, cost_usd, tokens FROM gone
+    SELECT tenant_id, id::text, cost_usd, tokens, user_id, skill_id FROM gone
 """
 _REMOVE = f"""
     WITH gone AS (
@@ -91,20 +92,31 @@ def move_holds(from_tenant_id: int, into_tenant_id: int) -> None:
         cursor.execute(_MOVE, {"from": from_tenant_id, "into": into_tenant_id})
 
 
+class _Settled(NamedTuple):
+    cost_usd: Decimal | None
+    tokens: int | None
+    user_id: str
+    skill_id: str
+
+
 def settle(calls: Iterable[Entry], to_write: Iterable[Entry] = ()) -> None:
     """End the reservations that these calls name. A call can settle only one of its own tenant.
 
     A row `to_write` that may have been billed for an unknown amount takes its reservation's estimate.
     """
-    named = {_named_by(call) for call in calls if call.reservation_id and _ID.fullmatch(call.reservation_id)}
-    if not named:
+    reserved = [call for call in calls if call.reservation_id and _ID.fullmatch(call.reservation_id)]
+    if not reserved:
         return
     with connection.cursor() as cursor:
-        cursor.execute(_SETTLE, pairs(named))
-        estimates = {(tenant_id, id): (cost, tokens) for tenant_id, id, cost, tokens in cursor.fetchall()}
-    for call in to_write:
-        if _may_have_been_billed(call) and _named_by(call) in estimates:
-            call.estimated_cost_usd, call.estimated_tokens = estimates.pop(_named_by(call))
+        cursor.execute(_SETTLE, pairs(set(map(_named_by, reserved))))
+        settled = {(tenant_id, id): _Settled(*terms) for tenant_id, id, *terms in cursor.fetchall()}
+    rows = list(to_write)
+    for call in (*reserved, *rows):
+        if reservation := settled.get(_named_by(call)):
+            call.take_spender(reservation.user_id, reservation.skill_id)
+    for call in rows:
+        if _may_have_been_billed(call) and (reservation := settled.pop(_named_by(call), None)):
+            call.estimated_cost_usd, call.estimated_tokens = reservation.cost_usd, reservation.tokens
 
 
 def _named_by(call: Entry) -> tuple[int, str]:

@@ -30,6 +30,8 @@ def inherit(copy: Entry, held: Entry) -> None:
     copy.id, copy.job_id = held.id, held.job_id
     if not (copy.response_id or copy.alternate_id):
         copy.response_id, copy.alternate_id = held.response_id, held.alternate_id
+    if copy.reservation_id and copy.reservation_id == held.reservation_id:
+        copy.take_spender(held.user_id, held.skill_id)
     if _take_what_it_lacks(copy, held):
         copy.price(current_book())
         register([copy])

@@ -167,7 +167,8 @@ class Entry(msgspec.Struct, gc=False):
 
     def seal(self) -> None:
         """Fix what the source said, before any default or price is filled in."""
-        self._check_name_lengths()
+        if not self._has_room_for(self.skill_id):
+            raise BadInput(f"the skill, phase, provider and model together take more than {MAX_NAME_BYTES:,} bytes")
         values = msgspec.structs.astuple(self)
         usage: list[object] = [
             self.provider,
@@ -187,10 +188,16 @@ class Entry(msgspec.Struct, gc=False):
         self.usage_hash, self.content_hash = fingerprint(usage), fingerprint(content)
         self.run_id = self.run_id or own_run_id(self.source, self.external_id)
 
-    def _check_name_lengths(self) -> None:
-        names = self.skill_id + self.phase + self.provider + self.model
-        if not names.isascii() and len(names.encode()) > MAX_NAME_BYTES:
-            raise BadInput(f"the skill, phase, provider and model together take more than {MAX_NAME_BYTES:,} bytes")
+    def _has_room_for(self, skill_id: str) -> bool:
+        names = skill_id + self.phase + self.provider + self.model
+        return names.isascii() or len(names.encode()) <= MAX_NAME_BYTES
+
+    def take_spender(self, user_id: str, skill_id: str) -> None:
+        """A call that lacks the user or skill that it was reserved for would escape their budgets."""
+        for call in (self, *self.advisors):
+            call.user_id = call.user_id or user_id
+            if not call.skill_id and call._has_room_for(skill_id):
+                call.skill_id = skill_id
 
     def price(self, book: PriceBook) -> None:
         """Set the cost from the price in force at the call's time."""
