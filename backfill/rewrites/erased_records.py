@@ -22,12 +22,13 @@ REWORDED = {
     "usage.FormerCallId": ("external_id",),
     "usage.Job": ("parameters", "counts", "error"),
     "usage.LangfuseProject": ("last_error",),
+    "usage.Upload": ("name",),
     "backfill.Backfill": ("subject", "warnings"),
     "backfill.Batch": ("tally",),
     "admin.LogEntry": ("object_repr", "change_message"),
 }
 """The id gives way to a stand-in in these fields."""
-DELETED = {"usage.Generation": ("external_id", "parent_id")}
+DELETED = {"usage.Generation": ("external_id", "parent_id"), "usage.IntakeProblem": ("message",)}
 """A row that holds the id in one of these fields is deleted."""
 LEFT = {
     "usage.Tenant": ("slug", "name"),

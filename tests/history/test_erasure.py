@@ -29,7 +29,20 @@ from tests.history.helpers import (
 from usage.alerts.raising import raise_alert
 from usage.ledger.recording import Outcome
 from usage.ledger.rollups import DAILY_RUNS, ROLLUPS
-from usage.models import Alert, Budget, Call, Case, DailyEstimate, DailyUserSpend, Delivery, Generation, Job, Tenant
+from usage.models import (
+    Alert,
+    Budget,
+    Call,
+    Case,
+    DailyEstimate,
+    DailyUserSpend,
+    Delivery,
+    Generation,
+    IntakeProblem,
+    Job,
+    Tenant,
+    Upload,
+)
 
 pytestmark = pytest.mark.usefixtures("priced")
 
@@ -77,6 +90,8 @@ def test_no_table_holds_the_id_afterwards_and_the_spend_stays(api):
     )
     Delivery.objects.create(alert=Alert.objects.get(cause=USER), error=f"Could not send {USER}")
     Job.objects.create(kind="import", status="failed", parameters={"files": [f"{USER}.csv"]}, error=USER)
+    IntakeProblem.objects.create(day=now.date(), message=f"tags.{USER}: is too long", times=1, last_at=now)
+    Upload.objects.create(name=f"{USER}.csv")
     Generation.objects.create(external_id=f"p:{USER}:g", usage_hash=1)
     LogEntry.objects.create(user=User.objects.create(), action_flag=1, object_repr=f"Budget of {USER}")
     Task.objects.create(id="t", success=False, result=f"KeyError: {USER}", started=now, stopped=now)
@@ -208,4 +223,4 @@ def test_the_erasure_has_been_told_of_every_table_that_holds_text():
                 others.add(model.__name__.removeprefix("Historical"))
     prices = {"CatalogueLoad", "Discount", "LLMModel", "Price", "Provider", "RateCard", "UsedModel", "Change"}
     billing = {"Bill", "BilledItem", "BillingAccount", "Charge", "ClosedStatement", "Invoice", "ReportedGap"}
-    assert others == prices | billing | {"IntakeProblem", "PriceBookState", "ThresholdSet", "Upload"}
+    assert others == prices | billing | {"PriceBookState", "ThresholdSet"}
