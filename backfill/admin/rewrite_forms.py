@@ -57,7 +57,7 @@ class UndoImportForm(RewriteForm):
         if chosen.isdecimal() and chosen not in [str(job.pk) for job in listed]:
             listed.extend(imports().filter(pk=int(chosen[:18])))
         choices = [(job.pk, _describe_import(job)) for job in listed]
-        self.fields["job"].widget = forms.Select(choices=choices or [("", "Nothing has been imported")])
+        self.fields["job"].widget = forms.Select({"class": "ct-long"}, choices or [("", "Nothing has been imported")])
 
     def rewrite(self) -> Rewrite:
         return UndoImport.of(self.cleaned_data["job"])

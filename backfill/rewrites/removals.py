@@ -49,7 +49,8 @@ class Removal(Rewrite, frozen=True):
     def message(self, effect: Effect, *, dry_run: bool) -> str:
         message = f"{'Would remove' if dry_run else 'Removed'} {calls_and_cost(effect)}."
         if effect.shared_calls:
-            message += f" {counted(effect.shared_calls, 'call')} that another source also reported will stay."
+            shared = counted(effect.shared_calls, "call")
+            message += f" {shared} that another source also reported will stay, with that source's figures."
         return message
 
     def _is_leaving(self, report: Entry) -> bool:

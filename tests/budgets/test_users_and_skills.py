@@ -4,7 +4,8 @@ import pytest
 
 from tests.budgets.helpers import add_budget, reserve, used_and_held
 from tests.helpers import Api, call, store
-from usage.models import Alert
+from usage.budgets.periods import recent_periods
+from usage.models import Alert, Budget, Call
 
 pytestmark = pytest.mark.usefixtures("clock", "priced")
 
@@ -96,6 +97,30 @@ def test_users_who_are_refused_with_room_left_do_not_silence_one_who_reaches_the
     ]
     api.send("DELETE", budget)
     assert not Alert.objects.filter(ended_at=None).exists()
+
+
+def test_a_call_counts_for_the_user_and_skill_of_its_reservation_unless_it_names_its_own(api):
+    budget = add_budget(api, hardLimit="0.03", userId="a")
+    record = call("a", reservationId=reserve(api, "0.02", userId="a", skillId="s").body["id"], skillId="own")
+    store(record)
+    store(record | {"phase": "corrected"})
+    assert Call.objects.values_list("user_id", "skill_id").get() == ("a", "own")
+    assert (used_and_held(api, budget), reserve(api, "0.02", userId="a").status_code) == (("0.02", "0"), 402)
+
+
+def test_a_default_does_not_show_the_figures_of_a_tenant_that_caps_a_user(api):
+    add_budget(api, tenant=None, hardLimit=1)
+    add_budget(api, hardLimit=1, userId="a")
+    store(call("a", userId="a"))
+    assert [budget["used"] for budget in api.get("/api/budgets").body["results"]] == [None, Decimal("0.02")]
+
+
+def test_a_budgets_periods_include_the_estimates_that_it_kept(api):
+    add_budget(api, hardLimit=1, userId="a")
+    for user in "ab":
+        held = reserve(api, "0.5", userId=user).body["id"]
+        store(call(f"{user}-cut", reservationId=held, status="aborted") | {"usage": None}, call(user, userId=user))
+    assert [(used, unpriced) for _, used, unpriced in recent_periods(Budget.objects.get())] == [(Decimal("0.52"), 1)]
 
 
 def test_a_top_up_raises_both_limits_until_the_period_ends(api, clock):

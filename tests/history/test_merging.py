@@ -138,6 +138,12 @@ def test_budgets_count_the_spend_of_both_and_alert_once_throughout(api):
     assert list(Alert.objects.values_list("kind", "tenant__slug")) == [("budgetHard", "acme")]
 
 
+def test_the_list_of_calls_says_what_became_of_a_tenant(api):
+    store(call("own"), old("a"))
+    merge()
+    assert api.get("/api/calls", tenant="old").body["detail"] == "The tenant 'old' is now 'acme'."
+
+
 def test_a_late_span_relabels_a_call_that_has_yet_to_move(api):
     usage = {"gen_ai.operation.name": "chat", "gen_ai.request.model": "m", "gen_ai.usage.input_tokens": 9}
     store(call("own"))

@@ -17,7 +17,7 @@ from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.sent import json_object
 from usage.budgets.defaults import budgets_in_force, warnings_about
 from usage.budgets.editing import FIELDS, delete_budget, save_budget
-from usage.budgets.standings import Standing, nearest_the_limit, standings_of
+from usage.budgets.standings import Standing, nearest_the_limit, own_standings, standings_of
 from usage.budgets.top_ups import top_up
 from usage.errors import shown
 from usage.models import Budget, Tenant, TopUp
@@ -185,8 +185,10 @@ def _found(budgets: QuerySet[Budget], id: int) -> Budget:
 
 
 def _presented(budgets: list[Budget], tenant: Tenant | None = None) -> list[StoredBudget]:
-    tenant_ids = {tenant.id} if tenant else {budget.tenant_id for budget in budgets if budget.tenant_id}
-    by_budget = {standing.budget.id: standing for standing in standings_of(tenant_ids)}
+    if tenant:
+        by_budget = {standing.budget.id: standing for standing in standings_of([tenant.id])}
+    else:
+        by_budget = own_standings(budgets)
     return [_stored(budget, by_budget.get(budget.id)) for budget in budgets]
 
 

@@ -4,13 +4,15 @@ from datetime import date
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from django.db.models import F, QuerySet, Sum
+from django.db.models import F, Sum
+from django.db.models.expressions import Combinable
 from django.db.models.functions import Trunc
 
-from usage.models import Budget, DailySpend, DailyTotal, DailyUserSpend
+from usage.models import Budget, DailyEstimate, DailySpend, DailyTotal, DailyUserSpend
 from usage.period import ONE_DAY, today
 
 PERIODS = {"day": 30, "week": 12, "month": 12}
+_TOTALS: dict[str, Any] = {"tenant": DailyTotal, "user": DailyUserSpend, "skill": DailySpend}
 
 
 class PeriodUse(NamedTuple):
@@ -24,20 +26,17 @@ def recent_periods(budget: Budget) -> list[PeriodUse]:
     first, end = budget.span(today())
     for _ in range(PERIODS[budget.period] - 1):
         first = budget.span(first - ONE_DAY)[0]
-    amount = F("cost_usd") if budget.unit == Budget.Unit.USD else F("input_tokens") + F("output_tokens")
-    rows = (
-        _totals(budget)
-        .filter(tenant=budget.tenant, day__gte=first, day__lt=end)
-        .values(first_day=Trunc("day", budget.period))
-        .annotate(used=Sum(amount), unpriced=Sum("unpriced_calls"))
-        .order_by("-first_day")
-    )
-    return [PeriodUse(row["first_day"], row["used"], row["unpriced"]) for row in rows]
-
-
-def _totals(budget: Budget) -> QuerySet[Any]:
-    if budget.user_id:
-        return DailyUserSpend.objects.filter(user_id=budget.user_id)
-    if budget.skill_id:
-        return DailySpend.objects.filter(skill_id=budget.skill_id)
-    return DailyTotal.objects.all()
+    spent: Combinable
+    spent, estimated = F("input_tokens") + F("output_tokens"), "estimated_tokens"
+    if budget.unit == Budget.Unit.USD:
+        spent, estimated = F("cost_usd"), "estimated_cost_usd"
+    own: dict[str, object] = {"tenant": budget.tenant, "day__gte": first, "day__lt": end}
+    if budget.name:
+        own[f"{budget.level}_id"] = budget.name
+    period = Trunc("day", budget.period)
+    kept = dict(DailyEstimate.objects.filter(**own).values_list(period).annotate(Sum(estimated)))
+    totals = _TOTALS[budget.level].objects.filter(**own).values_list(period)
+    periods = []
+    for first_day, used, unpriced in totals.annotate(used=Sum(spent), unpriced=Sum("unpriced_calls")):
+        periods.append(PeriodUse(first_day, used + kept.get(first_day, 0), unpriced))
+    return sorted(periods, reverse=True)

@@ -96,6 +96,12 @@ def standings(tenant: Tenant | None = None) -> list[Standing]:
     return fullest_first(standings_of([tenant.id] if tenant else None))
 
 
+def own_standings(budgets: Iterable[Budget]) -> dict[int, Standing]:
+    """By the budget's id. A default has none of its own, though it may also cover these budgets' tenants."""
+    tenant_ids = {budget.tenant_id for budget in budgets if budget.tenant_id}
+    return {standing.budget.id: standing for standing in standings_of(tenant_ids) if standing.budget.tenant_id}
+
+
 def standings_under(budget: Budget, most_names: int) -> list[Standing]:
     """Of each tenant that a budget covers, the fullest first. If it is for each user or skill, of the nearest ones."""
     found = []

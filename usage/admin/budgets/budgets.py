@@ -16,7 +16,7 @@ from usage.admin.widgets.tables import Column, Table
 from usage.budgets.defaults import copy_defaults, warnings_about
 from usage.budgets.editing import end_alerts_of_earlier_limits
 from usage.budgets.periods import recent_periods
-from usage.budgets.standings import Standing, standings_of, standings_under
+from usage.budgets.standings import Standing, own_standings, standings_under
 from usage.errors import BadInput
 from usage.formatting import UNKNOWN, grouped
 from usage.models import Budget
@@ -69,7 +69,7 @@ class BudgetInline(TabularInline):
 class BudgetAdmin(HistoryAdmin, ModelAdmin):
     form = BudgetPageForm
     autocomplete_fields = ["tenant"]
-    list_display = ["whose", "covers", "period", "soft", "hard", "used", "held", "progress", "runs_out", "missed"]
+    list_display = ["whose", "covers", "per", "soft", "hard", "used", "held", "progress", "runs_out", "missed"]
     list_filter = ["period", "unit"]
     list_select_related = ["tenant"]
     search_fields = ["tenant__slug", "tenant__name", "user_id", "skill_id"]
@@ -103,8 +103,7 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
     def get_changelist_instance(self, request: HttpRequest) -> Any:
         """Give each row on the page its `standing`, in one query."""
         page = super().get_changelist_instance(request)
-        tenant_ids = {budget.tenant_id for budget in page.result_list if budget.tenant_id}
-        found = {standing.budget.id: standing for standing in standings_of(tenant_ids)}
+        found = own_standings(page.result_list)
         for budget in page.result_list:
             standing = found.get(budget.id)
             budget.standing = standing if standing and standing.is_measured else None
@@ -128,19 +127,19 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
 
     @admin.display(description="for")
     def covers(self, budget: Budget) -> str:
-        return budget.covers or "the whole tenant"
+        return budget.covers or "all calls"
+
+    @admin.display(description="period", ordering="period")
+    def per(self, budget: Budget) -> str:
+        return budget.period
 
     @admin.display(description="soft limit", ordering="soft_limit")
     def soft(self, budget: Budget) -> str:
-        return UNKNOWN if budget.soft_limit is None else budget.exactly(budget.soft_limit)
+        return _with_top_up(budget, budget.soft_limit)
 
     @admin.display(description="hard limit", ordering="hard_limit")
     def hard(self, budget: Budget) -> str:
-        if budget.hard_limit is None:
-            return UNKNOWN
-        standing = _standing(budget)
-        top_up = f" + {budget.exactly(standing.top_up)}" if standing and standing.top_up else ""
-        return budget.exactly(budget.hard_limit) + top_up
+        return _with_top_up(budget, budget.hard_limit)
 
     def used(self, budget: Budget) -> str:
         return budget.readably(standing.used) if (standing := _standing(budget)) else UNKNOWN
@@ -170,6 +169,15 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
 def _standing(budget: Budget) -> Standing | None:
     """A default has none of its own."""
     return getattr(budget, "standing", None)
+
+
+def _with_top_up(budget: Budget, limit: Decimal | None) -> str:
+    if limit is None:
+        return UNKNOWN
+    standing = _standing(budget)
+    if standing and standing.top_up:
+        return f"{budget.exactly(limit)} + {budget.exactly(standing.top_up)}"
+    return budget.exactly(limit)
 
 
 def _period_table(budget: Budget) -> Table:
