@@ -71,7 +71,7 @@ def test_a_delivery_that_was_given_up_can_be_retried(admin_client, failing, inbo
 
 
 def test_a_channels_url_is_checked_and_kept_when_left_empty(admin_client, inbox):
-    refused = admin_client.post(f"{CHANNELS}add/", {**FORM, "new_url": f"http://{inbox.host}/hush-hush"})
+    refused = admin_client.post(f"{CHANNELS}add/", {**FORM, "new_url": f"nosuch://{inbox.host}/hush-hush"})
     assert ("does not understand" in refused.text, "hush-hush" in refused.text) == (True, False)
     admin_client.post(f"{CHANNELS}add/", {**FORM, "new_url": f"json://{inbox.host}/hook"})
     page = f"{CHANNELS}{Channel.objects.get().id}/change/"
