@@ -11,8 +11,9 @@ from django.utils import timezone
 from drf_spectacular.generators import SchemaGenerator
 
 from tests.helpers import Api, add_price, call, store
+from tests.otlp.building import Span, chat, logs, post, send, traces
 from usage.alerts.raising import raise_alert
-from usage.models import Job, Tenant
+from usage.models import Call, Job, Tenant
 
 pytestmark = pytest.mark.django_db
 
@@ -93,7 +94,7 @@ def test_a_tenants_key_reads_and_changes_nothing_of_another_tenant(rival):
     body = {**call("planted", tenant="rival"), "estimatedCostUsd": 1, "hardLimit": 1, "input": 1, "output": 1}
     asked = ("", "tenant=rival&teamId=rival&dryRun=false", "groupBy=tenant", "groupBy=case", "model=m&provider=acme-ai")
     answered = set()
-    # OTLP takes any other JSON for an empty request. Its own tests send it spans that name another tenant.
+    # OTLP takes any other JSON for an empty request. The next test sends it spans.
     for method, route in [each for each in ROUTES if not each[1].startswith("v1/")]:
         for tenant in ("rival", "acme"):
             path = address(
@@ -108,6 +109,21 @@ def test_a_tenants_key_reads_and_changes_nothing_of_another_tenant(rival):
                     assert reply.status_code in (400, 403, 404), (method, path, query)
     assert answered == {("GET", False)}
     assert all_rows() == before
+
+
+def test_a_tenants_spans_and_events_change_nothing_of_another_tenant(rival, api):
+    theirs, response = {"tenant.id": "rival"}, "msg_01RivalRivalRival"
+    send(api, chat(2, more=theirs, parent=1, response=response))
+    rivals_calls = Call.objects.filter(tenant__slug="rival").order_by("id")
+    before, bound = list(rivals_calls.values()), Api("admin", "acme")
+    event = {"event.name": "claude_code.api_request", "model": "m", "input_tokens": 5}
+    for labels in (theirs, {"costtracker.tenant": "rival"}):
+        parent, copy = Span(1, labels | {"user.id": "intruder"}), chat(2, 5, 5, labels, parent=1, response=response)
+        twin = chat(3, more=labels, scope="other", response=response)
+        for document in (traces(parent, copy, twin), logs("claude-code", event | labels)):
+            assert post(bound, document).status_code == 200
+    assert list(rivals_calls.values()) == before
+    assert Call.objects.filter(tenant__slug="acme", source="otlp").count() == 2
 
 
 def test_a_key_for_all_tenants_does_see_those_secrets(rival, api):

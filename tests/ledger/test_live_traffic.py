@@ -10,6 +10,7 @@ from django.db import DataError, connection
 from costtracker import web_worker
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
 from tests.installation import wait_for
+from tests.otlp.building import chat, send
 from usage import waiting_line
 from usage.ledger import signals, turns
 from usage.ledger.table import locked
@@ -94,6 +95,19 @@ def test_a_tenant_that_stays_locked_is_answered_503_and_others_are_served(thread
         replies = list(threads.map(lambda api, record: apart(api.post, "/api/calls", record), senders, records))
     assert [(reply.status_code, reply.get("Retry-After")) for reply in replies] == [(503, "2")] * 3 + [(200, None)]
     assert senders[0].post("/api/calls", records[:3]).body["accepted"] == 3
+
+
+def test_spans_that_wait_for_a_locked_tenant_do_not_hold_up_another_tenants(threads, monkeypatch):
+    api, other_api, waiting = Api("ingest"), Api("ingest"), threading.Event()
+    live_turn = turns._live_turn
+    monkeypatch.setattr(turns, "_live_turn", lambda tenants: waiting.set() or live_turn(tenants))
+    with tenant_kept_busy():
+        held_up = threads.submit(apart, send, api, chat(1, more={"tenant.id": "acme"}))
+        assert waiting.wait(30)
+        send(other_api, chat(2, more={"tenant.id": "globex"}))
+        assert not held_up.done()
+    held_up.result()
+    assert Call.objects.filter(source="otlp").count() == 2
 
 
 def test_a_job_pauses_only_after_it_has_kept_live_traffic_waiting(threads, monkeypatch):

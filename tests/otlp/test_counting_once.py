@@ -17,6 +17,7 @@ pytestmark = pytest.mark.django_db
 
 FIRST, SECOND = "msg_01FirstFirstFirst", "msg_01SecondSecondSecond"
 EXACT = "com.anthropic.sdk.python"
+OPENLLMETRY = "opentelemetry.instrumentation.anthropic"
 CACHE_READ = "gen_ai.usage.cache_read.input_tokens"
 UNMARKED = {"gen_ai.operation.name": None}
 
@@ -61,6 +62,40 @@ CASES = {
     "a span of no stated kind that sums its children": (
         [chat(1, 30, 3, UNMARKED, end=9), chat(2, 10, 1, parent=1), chat(3, 20, 2, parent=1, start=2, end=3)],
         [(10, 1), (20, 2)],
+    ),
+    "a span written by hand that sums the calls below it": (
+        [
+            *(chat(1, 30, 3, scope="app", end=9), Span(4, parent=1)),
+            *(chat(2, 10, 1, parent=1), chat(3, 20, 2, parent=4, start=2, end=3)),
+        ],
+        [(10, 1), (20, 2)],
+    ),
+    "two spans, one above the other, that both sum the calls below": (
+        [
+            *(chat(1, 30, 3, scope="app", end=9), chat(4, 30, 3, scope="b", parent=1, end=8)),
+            *(chat(2, 10, 1, parent=4), chat(3, 20, 2, parent=4, start=2, end=3)),
+        ],
+        [(10, 1), (20, 2)],
+    ),
+    "a call whose tools made calls of their own": (
+        [
+            chat(1, 31, 3, scope="app", end=9),
+            chat(2, 10, 1, parent=1, start=0.5),
+            chat(3, 20, 2, parent=1, start=2, end=3),
+        ],
+        [(31, 3), (10, 1), (20, 2)],
+    ),
+    "a span written by hand, whose input leaves out the cache": (
+        [chat(1, 600, scope="app", end=2), chat(2, 1000, more={CACHE_READ: 400}, parent=1, scope="b")],
+        [(1000, 100)],
+    ),
+    "OpenLLMetry's output of an Anthropic stream runs high": (
+        [chat(1, scope="a", end=2), chat(2, 1000, 101, scope=OPENLLMETRY, trace=2, start=0.5, response=FIRST)],
+        [(1000, 100)],
+    ),
+    "two instrumentors, equal inputs, different outputs": (
+        [chat(1, 1000, 101, scope="a", end=2), chat(2, scope=OPENLLMETRY, start=0.5)],
+        [(1000, 101), (1000, 100)],
     ),
     "a failure seen twice, and the retry that succeeded": (
         [

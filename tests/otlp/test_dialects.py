@@ -159,8 +159,14 @@ def test_a_providers_own_usage_gives_the_region_that_raises_its_price(api):
     assert stored("cost_usd") == [Decimal("0.00495")]
 
 
+def test_an_openinference_span_written_by_hand_needs_no_kind_and_no_total_cost(api):
+    usage = {"llm.token_count.prompt": 10, "llm.cost.prompt": 0.25, "llm.cost.completion": 0.5}
+    send(api, Span(1, {"llm.model_name": "m"} | usage))
+    assert stored("model", "input_tokens", "reported_cost_usd") == [("m", 10, Decimal("0.75"))]
+
+
 def test_the_servers_address_beats_the_name_of_the_sdk(api, catalogue):
-    names = {"gen_ai.provider.name": "openai", "server.address": "api.deepseek.com", "gen_ai.request.model": "x"}
+    names = {"gen_ai.provider.name": "openai", "server.address": "api.deepseek.com:443", "gen_ai.request.model": "x"}
     send(api, chat(1, more=names), chat(2, more={"gen_ai.provider.name": "aws.bedrock"}, start=5, end=6))
     assert stored("provider") == ["deepseek", "aws"]
 

@@ -41,6 +41,19 @@ def test_each_librarys_place_for_the_apps_ids_is_read(api):
     assert stored("user_id", "case_id") == [("u-1", "")] * 5
 
 
+def test_a_traced_function_is_the_skill_where_no_agent_or_workflow_is(api):
+    task = Span(1, {"traceloop.span.kind": "task", "traceloop.entity.name": "summarise"})
+    send(api, task, chat(2, parent=1), chat(3, more={"traceloop.workflow.name": "support"}, parent=1, start=5, end=6))
+    assert stored("skill_id") == ["summarise", "support"]
+
+
+def test_an_agents_name_on_the_whole_trace_does_not_claim_the_calls_beside_it(api):
+    root = Span(1, {"langfuse.trace.metadata.lc_agent_name": '"weather"'})
+    of_agent = chat(2, more={"langfuse.observation.metadata.lc_agent_name": '"weather"'}, parent=1)
+    send(api, root, of_agent, chat(3, parent=1, start=5, end=6))
+    assert stored("skill_id") == ["weather", "shop"]
+
+
 def test_ancestors_that_arrive_later_relabel_the_call_and_move_it_to_their_tenant(api):
     send(api, chat(3, parent=2))
     send(api, Span(1, {"tenant.id": "acme", "user.id": "u-1"}))

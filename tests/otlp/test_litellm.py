@@ -116,6 +116,13 @@ def test_a_row_of_the_spend_log_does_not_replace_the_fuller_payload(api):
     assert stored("user_id") == ["u-1"]
 
 
+@pytest.mark.parametrize("attribute", ["metadata.user_api_key_team_alias", "litellm.team.alias"])
+def test_a_teams_span_and_its_log_are_one_call_of_that_team(api, attribute):
+    api.post(ROUTE, log(team={"user_api_key_team_alias": "search"}))
+    send(api, chat(1, more={attribute: "search"}, response=ID, scope="litellm"))
+    assert stored("tenant__slug") == ["search"]
+
+
 def test_the_logger_its_span_and_the_client_report_one_call(api):
     inner = "resp_7842526ab6b94adeb6405973"
     wrapper = f"litellm:custom_llm_provider:openai;model_id:None;response_id:{inner}"

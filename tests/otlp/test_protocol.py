@@ -50,6 +50,11 @@ def test_a_successful_span_with_neither_usage_nor_an_id_gets_a_warning(api):
     assert stored("id") == []
 
 
+def test_usage_with_neither_a_model_nor_an_operation_gets_a_warning(api):
+    span = chat(1, more={"gen_ai.operation.name": None, "gen_ai.request.model": None})
+    assert "neither a model nor an operation" in post(api, traces(span)).json()["partialSuccess"]["errorMessage"]
+
+
 def test_usage_under_an_operation_that_we_do_not_know_gets_a_warning(api):
     spans = [chat(n, more={"gen_ai.operation.name": name}) for n, name in enumerate(("divine", "invoke_agent"), 1)]
     message = post(api, traces(*spans)).json()["partialSuccess"]["errorMessage"]

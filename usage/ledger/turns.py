@@ -59,6 +59,15 @@ def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         cursor.execute(_PLAN_AS_USUAL)
 
 
+def wait_until_free(tenant_ids: Collection[int]) -> None:
+    """For a source that takes a lock of its own first, which it should not hold while a tenant is busy for long."""
+    with transaction.atomic():
+        with turn_of(tenant_ids):
+            pass
+        # A commit would wait for the disk.
+        transaction.set_rollback(True)
+
+
 @contextmanager
 def _live_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
     with transaction.atomic(), connection.cursor() as cursor:

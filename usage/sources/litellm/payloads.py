@@ -16,7 +16,7 @@ from usage.metering.tiers import BATCH, STANDARD
 from usage.models.calls import Source, Status
 from usage.models.tenants import DEFAULT_TENANT
 from usage.sources.labels import usable_name
-from usage.sources.litellm.responses import is_model_call, read_usage, unwrapped_id
+from usage.sources.litellm.responses import is_model_call, read_usage, team_slug, unwrapped_id
 from usage.sources.records import MAX_FRAGMENT
 from usage.tags import usable_tags
 
@@ -219,12 +219,7 @@ def _team(log: Log, metadata: Log) -> str:
         log.get("team_id"),
         metadata.get("team_id"),
     )
-    for name in names:
-        # An alias such as "R&D/Search" cannot be a tenant, and is no reason to lose the call.
-        with suppress(BadInput):
-            if slug := values.tenant_slug(name):
-                return slug
-    return DEFAULT_TENANT
+    return team_slug(names) or DEFAULT_TENANT
 
 
 def _first(*candidates: object) -> str:

@@ -1,8 +1,12 @@
 """What LiteLLM makes of a provider's response. Its logs and its spans both have this."""
 
 import base64
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
+from usage import values
+from usage.errors import BadInput
 from usage.metering import formats
 from usage.metering.counts import Reading
 from usage.metering.formats.fields import part
@@ -38,6 +42,15 @@ def read_usage(usage: dict[str, Any], provider: str, **response: Any) -> tuple[F
             usage["cache_creation"] = lifetimes
     fragment = fragment_of({"usage": usage, **response})
     return fragment, formats.read(fragment)
+
+
+def team_slug(names: Iterable[object]) -> str:
+    """The first that can be a tenant. An alias such as "R&D/Search" cannot, and is no reason to lose the call."""
+    for name in names:
+        with suppress(BadInput):
+            if slug := values.tenant_slug(name):
+                return slug
+    return ""
 
 
 def unwrapped_id(response_id: object) -> str:

@@ -86,6 +86,10 @@ def inclusive(found: dict[str, int], *, input_excludes_cache: bool = False) -> C
     return Counts(prompt, output, cache_read, cache_write, cache_write_1h, reasoning or gap, searches, rare or None)
 
 
+def uncached_input(counts: Counts) -> int:
+    return counts.input - counts.cache_read - counts.cache_write
+
+
 def largest(first: Counts | None, second: Counts | None) -> Counts | None:
     """For two accounts of one call, each of which may have missed a count."""
     if first is None or second is None:

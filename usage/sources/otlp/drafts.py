@@ -26,6 +26,10 @@ class Drafts:
             with suppress(BadInput):
                 self._entries[keys_of(group)] = self._priced(group)
 
+    @property
+    def tenants(self) -> set[str]:
+        return {entry.tenant for entry in self._entries.values()}
+
     def relate(self, family: Family, stored_keys: Iterable[str]) -> None:
         """From now on, a draft holds only if no span of its traces was stored before."""
         self._family = family

@@ -76,11 +76,11 @@ def _merged(calls: list[Observation]) -> Observation:
     return merged
 
 
-def _trust(call: Observation) -> tuple[bool, bool, int]:
+def _trust(call: Observation) -> tuple[bool, bool, int, bool]:
     if call.counts is None:
-        return False, call.exact, 0
+        return False, call.exact, 0, False
     # The smaller of two inputs has left out the cache.
-    return True, call.exact, call.counts.input
+    return True, call.exact, call.counts.input, not call.output_runs_high
 
 
 def _alternate_id(call: Observation, group: list[Span]) -> str:

@@ -1,7 +1,10 @@
 """Spans that bear on each other: by descent, or because they may have seen the same call."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
+from usage.metering.counts import Counts
+from usage.sources.otlp.counts import uncached_input
 from usage.sources.otlp.spans import Labels, Span
 
 MAX_DEPTH = 1000
@@ -30,10 +33,45 @@ class Family(dict[str, Span]):
     def calls(self) -> list[Span]:
         return [span for span in self.values() if span.call]
 
+    def call_above(self, span: Span) -> Span | None:
+        for ancestor in self.ancestors(span):
+            if ancestor.call and ancestor is not span:
+                return ancestor
+        return None
+
     def demote_wrappers(self) -> list[Span]:
-        """A span of no stated kind that has a call for a child only repeats it. Returns those spans."""
-        parents = [self.get(span.parent) for span in self.calls() if span.parent != span.key]
-        wrappers = {parent.key: parent for parent in parents if parent and parent.call and parent.call.may_be_wrapper}
-        for wrapper in wrappers.values():
-            wrapper.call = None
-        return list(wrappers.values())
+        """Some spans that look like calls only repeat the calls below them. Returns those spans."""
+        demoted = []
+        # The calls below a wrapper then count as below the next span up, which may repeat them too.
+        while wrappers := self._wrappers():
+            for wrapper in wrappers:
+                wrapper.call = None
+            demoted += wrappers
+        return demoted
+
+    def _wrappers(self) -> list[Span]:
+        calls_below = defaultdict(list)
+        for span in self.calls():
+            if outer := self.call_above(span):
+                calls_below[outer.key].append(span)
+        return [self[key] for key, below in calls_below.items() if _only_repeats(self[key], below)]
+
+
+def _only_repeats(outer: Span, below: list[Span]) -> bool:
+    call = outer.observed
+    if call.may_be_wrapper and any(span.parent == outer.key for span in below):
+        return True
+    if call.counts is None:
+        return False
+    by_witness = defaultdict(list)
+    for span in below:
+        if counts := span.observed.counts:
+            by_witness[span.observed.witness].append(counts)
+    return any(_is_sum(call.counts, parts) for parts in by_witness.values())
+
+
+def _is_sum(whole: Counts, parts: list[Counts]) -> bool:
+    """With only one part, the two spans are twins, and each may know something that the other does not."""
+    if len(parts) < 2 or whole.output != sum(part.output for part in parts):
+        return False
+    return whole.input in (sum(part.input for part in parts), sum(map(uncached_input, parts)))

@@ -7,7 +7,7 @@ from usage.models.tenants import DEFAULT_TENANT
 from usage.sources.labels import usable_name
 from usage.sources.otlp.dialects import APP_PREFIXES, LABELS
 from usage.sources.otlp.records import Attributes, Resource, json_object
-from usage.sources.otlp.spans import Labels
+from usage.sources.otlp.spans import NO_LABEL, Labels
 from usage.sources.records import folded
 from usage.tags import MAX_TAGS, usable_tags
 
@@ -39,7 +39,7 @@ def labels_in(attributes: Attributes) -> Labels:
     found.sort(key=lambda pair: pair[0])
     labels: Labels = {}
     for (_, label), value in found:
-        if label not in labels and (text := _text(label, value)):
+        if label != NO_LABEL and label not in labels and (text := _text(label, value)):
             labels[label] = text
     return _without_surplus_tags(labels)
 
@@ -97,8 +97,9 @@ def _without_surplus_tags(labels: Labels) -> Labels:
 
 def apply_labels(entry: Entry, labels: Labels, senders_tenant: str) -> None:
     get = labels.get
-    entry.tenant = get(OUR_TENANT) or senders_tenant or get("tenant") or DEFAULT_TENANT
-    entry.skill_id = get("costtracker.skill") or get("agent") or get("workflow") or get("service", "")
+    entry.tenant = get(OUR_TENANT) or senders_tenant or get("tenant") or get("team") or DEFAULT_TENANT
+    skill = get("costtracker.skill") or get("agent") or get("workflow") or get("function")
+    entry.skill_id = skill or get("service", "")
     entry.phase = get("costtracker.phase", "")
     entry.case_id = get("costtracker.case") or get("session", "")
     entry.user_id = get("costtracker.user") or get("user", "")

@@ -25,6 +25,7 @@ _NAMES = {
     "vertexai": "google",
     "mistral_ai": "mistral",
     "mistralai": "mistral",
+    "togetherai": "together",
     "x_ai": "x-ai",
     "xai": "x-ai",
     "gcp.vertex.agent": "",
@@ -48,6 +49,7 @@ _HOSTS = {
     ".api.perplexity.ai": "perplexity",
     ".api.together.xyz": "together",
     ".api.x.ai": "x-ai",
+    "aiplatform.googleapis.com": "google",
     ".generativelanguage.googleapis.com": "google",
     ".openrouter.ai": "openrouter",
 }
@@ -70,7 +72,7 @@ def provider_of(name: str, address: str = "") -> str:
 
 def _host(address: str) -> str:
     if "//" not in address:
-        return address.lower()
+        return address.lower().partition(":")[0]
     try:
         return urlsplit(address).hostname or ""
     except ValueError:

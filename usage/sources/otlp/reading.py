@@ -77,8 +77,8 @@ class Delivery:
     def _call(self, record: Record) -> Observation | None:
         call = dialects.read(record)
         if call is None:
-            if operation := genai.unknown_operation(record):
-                self.warnings[f"A span with usage was not counted, since its operation is {operation[:50]}."] += 1
+            if reason := genai.why_not_counted(record):
+                self.warnings[f"A span with usage was not counted, since {reason}."] += 1
             return None
         call.instrumentor = usable_name(call.instrumentor)
         if call.counts or call.unread or call.reported_cost_usd or call.has_id or call.status != OK:

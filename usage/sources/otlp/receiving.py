@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from django.db import transaction
 
 from usage.errors import BadInput
+from usage.ledger.destinations import destinations_of
+from usage.ledger.turns import wait_until_free
 from usage.sources.ingest import IngestReply, Rejection
 from usage.sources.otlp.drafts import Drafts, keys_of
 from usage.sources.otlp.reading import Delivery
@@ -30,6 +32,9 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     if not delivery.spans:
         return receipt
     recent, drafts = RecentSpans(delivery.sender.tenant), Drafts(delivery)
+    if not delivery.sender.tenant and drafts.tenants:
+        # All keys without a tenant share the lock below.
+        wait_until_free(destinations_of(drafts.tenants).ids.values())
     with transaction.atomic():
         recent.lock()
         relatives = Relatives(recent, delivery.spans)

@@ -77,7 +77,7 @@ class RecentSpans:
         )
 
     def _alike(self, spans: Iterable[Span]) -> list[Span]:
-        """Spans with equal counts share one look-up, over the time that they cover together."""
+        """Spans with equal inputs share one look-up, over the time that they cover together."""
         periods: dict[tuple[int, str], tuple[int, int]] = {}
         for span in spans:
             if (likeness := span.likeness) is not None:

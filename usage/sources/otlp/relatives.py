@@ -20,7 +20,7 @@ class Relatives:
         stored = self._add(recent.with_ancestors(self._sought - {""}))
         for span in arrived.values():
             self._take(span)
-        stored += self._add(recent.descendants(self.changed))
+        stored += self._add(recent.descendants(self.changed.keys() | self._calls_above()))
         twins = self._add(recent.possible_twins([span for span in self.changed.values() if span.call]))
         stored += twins + self._complete(twins)
         # A new span may take the place of another in its call, and that one may then have a different twin.
@@ -34,6 +34,11 @@ class Relatives:
                 return
             span.placement = held.placement
         self.family[span.key] = self.changed[span.key] = span
+
+    def _calls_above(self) -> set[str]:
+        """With a new span below it, a call may turn out to be only the sum of others."""
+        above = map(self.family.call_above, self.changed.values())
+        return {span.key for span in above if span}
 
     def _add(self, stored: Iterable[Span]) -> list[Span]:
         """Returns those that were not known yet."""

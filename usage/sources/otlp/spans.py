@@ -15,6 +15,8 @@ WITHIN_TRACE = "~"
 """Marks a shared id that is too short to mean anything outside its trace, as Ollama's are."""
 
 Labels = dict[str, str]
+NO_LABEL = ""
+"""For an attribute that would otherwise be taken for one."""
 
 
 class Observation(msgspec.Struct, gc=False, omit_defaults=True):
@@ -44,6 +46,8 @@ class Observation(msgspec.Struct, gc=False, omit_defaults=True):
 
     exact: bool = False
     """The provider's own SDK gave the counts, so they beat another instrumentor's."""
+    output_runs_high: bool = False
+    """Its library adds the few tokens that a stream's first event announces to those of the last."""
     may_be_wrapper: bool = False
     """Nothing says what kind of span it is. It is a call only if none of its children is."""
     usage_expected: bool = True
@@ -83,7 +87,7 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
     shared_id: str = ""
     """The id by which another instrumentor's account of the call is found."""
     likeness: int | None = None
-    """Equal for the spans of one service that have the same counts, and for its failures."""
+    """Equal for the spans of one service that have the same input count, and for its failures."""
     placement: Placement | None = None
     erased: bool = False
     """A user's id was taken out of its labels."""
@@ -116,7 +120,7 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
             self.shared_id = f"{WITHIN_TRACE}{run_id}:{self.shared_id}"
         service = resource_labels.get("service")
         if call.counts:
-            self.likeness = fingerprint([service, call.counts.input, call.counts.output])
+            self.likeness = fingerprint([service, call.counts.input])
         elif call.status == ERROR:
             self.likeness = fingerprint([service])
 

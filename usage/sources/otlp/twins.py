@@ -7,11 +7,15 @@ call is listed, and the surest pairs are joined first.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator
 
+from usage.metering.counts import Counts
+from usage.sources.otlp.counts import uncached_input
 from usage.sources.otlp.family import Family
 from usage.sources.otlp.spans import CACHE_HIT, ERROR, WITHIN_TRACE, Observation, Span
 
 MAX_NEIGHBOURS = 200
-"""Each span is compared with this many of those that have its counts and start next after it."""
+"""Each span is compared with this many of those that have its input and start next after it."""
+MAX_EXTRA_OUTPUT = 10
+"""By how many tokens an output that is known to run high may exceed its twin's."""
 
 Pair = tuple[Span, Span]
 
@@ -76,7 +80,7 @@ def _id_was_reused(first: Observation, second: Observation) -> bool:
 def _nested(spans: list[Span], family: Family) -> Iterator[Pair]:
     """A call and the nearest one above it. They may be of two services, such as an app and its proxy."""
     for inner in spans:
-        outer = next((ancestor for ancestor in family.ancestors(inner) if ancestor.call), None)
+        outer = family.call_above(inner)
         if outer is None:
             continue
         # Farther down in one library's spans, it is a call that a tool made.
@@ -89,8 +93,21 @@ def _repeats(outer: Observation, inner: Observation) -> bool:
     if CACHE_HIT in (outer.status, inner.status):
         return False
     if outer.counts and inner.counts:
-        return (outer.counts.input, outer.counts.output) == (inner.counts.input, inner.counts.output)
+        return _inputs_agree(outer.counts, inner.counts) and _outputs_agree(outer, inner)
     return outer.status == inner.status and _models_agree(outer, inner)
+
+
+def _inputs_agree(first: Counts, second: Counts) -> bool:
+    """A span written by hand often has Anthropic's own `input_tokens`, which leaves out the cache."""
+    return first.input in (second.input, uncached_input(second)) or second.input == uncached_input(first)
+
+
+def _outputs_agree(first: Observation, second: Observation) -> bool:
+    if first.counts is None or second.counts is None:
+        return True
+    extra = first.counts.output - second.counts.output
+    higher = first if extra > 0 else second
+    return extra == 0 or (higher.output_runs_high and abs(extra) <= MAX_EXTRA_OUTPUT)
 
 
 def _alike(spans: list[Span]) -> Iterator[Pair]:
@@ -107,7 +124,7 @@ def _alike(spans: list[Span]) -> Iterator[Pair]:
 
 
 def _look_alike(first: Observation, second: Observation) -> bool:
-    if not _overlap(first, second):
+    if not (_overlap(first, second) and _outputs_agree(first, second)):
         return False
     if first.counts is None and first.status == ERROR:
         return _models_agree(first, second)

@@ -108,15 +108,17 @@ def read(record: Record) -> Observation | None:
     return call
 
 
-def unknown_operation(record: Record) -> str:
-    """For a span that was not taken for a call: its operation, if it has usage that no child is known to have too."""
+def why_not_counted(record: Record) -> str:
+    """For a span that was not taken for a call, if it has usage that no child is known to have too."""
     attributes = record.attributes
     if not (attributes.get("gen_ai.usage.input_tokens") or attributes.get("gen_ai.usage.output_tokens")):
         return ""
+    if not recognises(record) and record.text("gen_ai.provider.name", "gen_ai.system"):
+        return "it names neither a model nor an operation"
     operation = record.text(OPERATION)
-    if operation in CALLS or any(word in operation for word in _AROUND_CALLS):
+    if not operation or operation in CALLS or any(word in operation for word in _AROUND_CALLS):
         return ""
-    return operation
+    return f"its operation is {operation[:50]}"
 
 
 def observe(record: Record, names: Names = COUNTS, *, input_excludes_cache: bool = False) -> Observation:

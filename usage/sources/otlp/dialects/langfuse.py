@@ -10,7 +10,7 @@ from usage.sources.otlp.counts import add_provider_usage, add_reading, note_unre
 from usage.sources.otlp.dialects import genai
 from usage.sources.otlp.providers import provider_of
 from usage.sources.otlp.records import Record, estimate
-from usage.sources.otlp.spans import ERROR, Observation
+from usage.sources.otlp.spans import ERROR, NO_LABEL, Observation
 
 TYPE = "langfuse.observation.type"
 LABELS = {
@@ -18,6 +18,8 @@ LABELS = {
     "langfuse.session.id": "session",
     "langfuse.trace.name": "workflow",
     "langfuse.environment": "environment",
+    # It is also put on the app's own span around an agent, whose other calls are not that agent's.
+    "langfuse.trace.metadata.lc_agent_name": NO_LABEL,
 }
 APP_PREFIXES = ("langfuse.observation.metadata.", "langfuse.trace.metadata.")
 _USAGE = "langfuse.observation.usage_details"

@@ -4,13 +4,24 @@ import ast
 from typing import Any
 
 from usage.errors import BadInput
-from usage.sources.litellm.responses import is_model_call, read_usage, unwrapped_id
+from usage.sources.litellm.responses import is_model_call, read_usage, team_slug, unwrapped_id
 from usage.sources.otlp.counts import add_reading, note_unread
 from usage.sources.otlp.dialects import genai
 from usage.sources.otlp.records import Record, json_object
 from usage.sources.otlp.spans import CACHE_HIT, Observation
 
-LABELS = {"metadata.user_api_key_end_user_id": "user", "llm.user": "user"}
+_TEAM = "litellm.team"
+_TEAM_NAMES = (
+    *("metadata.user_api_key_team_alias", "metadata.team_alias", "litellm.team.alias"),
+    *("metadata.user_api_key_team_id", "metadata.team_id", "litellm.team.id"),
+)
+LABELS = {
+    "metadata.user_api_key_end_user_id": "user",
+    "litellm.end_user.id": "user",
+    "litellm.metadata.user_api_key_end_user_id": "user",
+    "llm.user": "user",
+    _TEAM: "team",
+}
 _USAGE = "metadata.usage_object"
 _MAX_USAGE = 16 * 1024
 
@@ -20,6 +31,8 @@ def recognises(record: Record) -> bool:
 
 
 def read(record: Record) -> Observation | None:
+    # The logger's report of the same call is joined with this one only if both have one tenant.
+    record.attributes[_TEAM] = team_slug(map(record.attributes.get, _TEAM_NAMES))
     # `raw_gen_ai_request`, which repeats its parent's usage, has no operation. Nor have the proxy's own spans.
     operation = record.text(genai.OPERATION, "llm.request.type")
     if operation not in genai.CALLS and not is_model_call(operation):

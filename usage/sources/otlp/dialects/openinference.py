@@ -1,5 +1,6 @@
 """OpenInference, the conventions of Arize Phoenix."""
 
+from decimal import Decimal
 from typing import Any
 
 from usage.metering.formats.fields import label, part
@@ -8,7 +9,7 @@ from usage.sources.labels import usable_name
 from usage.sources.otlp.counts import FREE, add_provider_usage
 from usage.sources.otlp.dialects import genai
 from usage.sources.otlp.providers import provider_of
-from usage.sources.otlp.records import Record
+from usage.sources.otlp.records import Record, estimate
 from usage.sources.otlp.spans import Observation
 
 KIND = "openinference.span.kind"
@@ -31,16 +32,23 @@ COUNTS = genai.COUNTS | {
 
 
 def recognises(record: Record) -> bool:
-    return KIND in record.attributes
+    return KIND in record.attributes or _is_unmarked_call(record)
+
+
+def _is_unmarked_call(record: Record) -> bool:
+    """Spans written by hand often leave out their kind."""
+    attributes = record.attributes
+    return "llm.token_count.prompt" in attributes and genai.OPERATION not in attributes and KIND not in attributes
 
 
 def read(record: Record) -> Observation | None:
     kind = record.text(KIND).upper()
     if kind == "AGENT":
         record.attributes.setdefault("agent.name", record.name)
-    if kind not in ("LLM", "EMBEDDING"):
+    if kind not in ("LLM", "EMBEDDING") and not _is_unmarked_call(record):
         return None
     call = genai.observe(record, COUNTS)
+    call.may_be_wrapper = not kind
     if provider := record.text("llm.provider", "llm.system"):
         call.provider = provider_of(provider, record.text("server.address"))
     call.model = record.text("llm.response.model_name", "llm.model_name", "embedding.model_name") or call.model
@@ -48,10 +56,15 @@ def read(record: Record) -> Observation | None:
     if not (call.model or call.requested_model):
         parameters = record.json("llm.invocation_parameters") or record.json("embedding.invocation_parameters")
         call.requested_model = usable_name(parameters.get("model"))
-    call.reported_cost_usd = record.money("llm.cost.total")
+    call.reported_cost_usd = record.money("llm.cost.total") or _cost_of_parts(record)
     if kind == "LLM":
         _read_output(call, record.json("output.value"))
     return call
+
+
+def _cost_of_parts(record: Record) -> Decimal | None:
+    prompt, completion = record.money("llm.cost.prompt"), record.money("llm.cost.completion")
+    return estimate((prompt or 0) + (completion or 0)) or None
 
 
 def _read_output(call: Observation, output: dict[str, Any]) -> None:
