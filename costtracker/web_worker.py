@@ -69,8 +69,13 @@ class ThreadPool:
     def step_aside(self) -> None:
         if _thread.replaced or not self._spare.acquire(blocking=False):
             return
+        try:
+            self._add_thread()
+        except RuntimeError:
+            # The process has reached a limit of memory or of threads. The pool must not shrink for good.
+            self._spare.release()
+            return
         _thread.replaced = True
-        self._add_thread()
         # Otherwise slow senders could use up PostgreSQL's connections. The next query opens another.
         for database in connections.all(initialized_only=True):
             if not database.in_atomic_block:

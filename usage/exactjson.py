@@ -2,23 +2,28 @@
 
 import json
 import re
+from contextlib import suppress
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import msgspec
 
-from usage.errors import BadInput
+from usage.errors import BadInput, TooLarge
 
 MAX_DEPTH = 64
+MAX_VALUES = 2_000_000
+"""In one request. Decoded, each takes up to 130 bytes."""
 
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 _encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
 _BRACKETS = bytes.maketrans(b"[{]}", b"(())")
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{},"'))
 _OPEN, _CLOSE = b"()"
+_PIECE = 256 * 1024
 
 _MANY_VALUES = 100_000
 _NUMBER_IN_ARRAY = re.compile(rb"[\[,]\s*-?\d[\d.eE+-]*\s*[,\]]")
+_LONG_NUMBER_ARRAY = re.compile(rb"\[[-+\d.eE,\s]{100,}+\]")
 _QUOTE = re.compile(rb'"')
 # These are stored as they were sent, if they are not too large.
 _STORED_WHOLE = frozenset({"metadata", "payloadSummary", "payload_summary"})
@@ -49,12 +54,18 @@ def loads_sparingly(data: bytes) -> Any:
 
     We read nothing from them, and as Decimals they would take 25 times the memory.
     """
-    if data.count(b",") < _MANY_VALUES or not _NUMBER_IN_ARRAY.search(data) or _too_deep(data):
-        return loads(data)
-    try:
-        return _members(data)
-    except (ValueError, ArithmeticError):
-        return loads(data)
+    if data.count(b",") >= _MANY_VALUES and _NUMBER_IN_ARRAY.search(data) and not _too_deep(data):
+        _check_values(_LONG_NUMBER_ARRAY.sub(b"0", data))
+        with suppress(ValueError, ArithmeticError):
+            return _members(data)
+    _check_values(data)
+    return loads(data)
+
+
+def _check_values(data: bytes) -> None:
+    # Text that is too deep has a plainer error coming.
+    if has_more_values(data, MAX_VALUES) and not _too_deep(data):
+        raise TooLarge(f"A request may hold {MAX_VALUES:,} JSON values. Send smaller batches.")
 
 
 def _members(text: bytes | msgspec.Raw) -> Any:
@@ -126,12 +137,20 @@ def is_longer_array(data: bytes, limit: int) -> bool:
 
 def has_more_values(data: bytes, limit: int) -> bool:
     """Whether it has more than about so many values, at any depth. It builds none of them."""
-    if data.count(b",") < limit:
+    if len(data) < limit or data.count(b",") + data.count(b"[") + data.count(b"{") < limit:
         return False
-    return _structure(data).count(b",") >= limit
+    # Each value but the outermost follows a comma or an opening bracket.
+    structure = _structure(data)
+    return structure.count(b",") + structure.count(b"(") >= limit
 
 
 def _structure(data: bytes) -> bytes:
     """The commas and brackets outside strings, with every bracket made round."""
-    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE)
-    return b"".join(marks.replace(b'""', b"").split(b'"')[::2])
+    marks = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_BRACKETS, _NOT_STRUCTURE).replace(b'""', b"")
+    outside, quotes = [], 0
+    # In pieces, since splitting takes about 100 bytes for each string.
+    for start in range(0, len(marks), _PIECE):
+        parts = marks[start : start + _PIECE].split(b'"')
+        outside.append(b"".join(parts[quotes % 2 :: 2]))
+        quotes += len(parts) - 1
+    return b"".join(outside)

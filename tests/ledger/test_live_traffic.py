@@ -1,6 +1,7 @@
 """Requests that share a transaction, and those that cannot get their turn."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
@@ -12,6 +13,7 @@ from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
 from tests.installation import wait_for
 from tests.otlp.building import chat, send
 from usage import waiting_line
+from usage.api import room
 from usage.ledger import signals, turns
 from usage.ledger.table import locked
 from usage.models import Call, Tenant
@@ -108,6 +110,34 @@ def test_spans_that_wait_for_a_locked_tenant_do_not_hold_up_another_tenants(thre
         assert not held_up.done()
     held_up.result()
     assert Call.objects.filter(source="otlp").count() == 2
+
+
+def test_once_a_request_has_waited_in_vain_the_next_are_refused_without_waiting(threads, monkeypatch):
+    api = Api("ingest")
+    with tenant_kept_busy():
+        monkeypatch.setattr(turns, "LIVE_WAIT_SECONDS", 0.05)
+        assert threads.submit(apart, api.post, "/api/calls", call("a")).result().status_code == 503
+        monkeypatch.setattr(turns, "LIVE_WAIT_SECONDS", 3600)
+        assert threads.submit(apart, api.post, "/api/calls", call("a")).result(60).status_code == 503
+    assert api.post("/api/calls", call("a")).body["accepted"] == 1
+    with tenant_kept_busy():
+        patient = threads.submit(apart, api.post, "/api/calls", call("b"))
+        time.sleep(0.2)
+    assert patient.result().status_code == 200
+
+
+def test_a_large_body_waits_for_room_and_a_small_one_does_not(threads, monkeypatch):
+    monkeypatch.setattr(room, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(room, "ROOM", 400_000)
+    first, second = Api("ingest"), Api("ingest")
+    large = call("large", tenant="globex", unread="a" * 300_000)
+    with tenant_kept_busy():
+        ahead = threads.submit(apart, first.post, "/api/calls", large | {"tenant": "acme"})
+        wait_for(someone_is_blocked)
+        refused = threads.submit(apart, second.post, "/api/calls", large).result()
+        small = threads.submit(apart, second.post, "/api/calls", call("small", tenant="globex")).result()
+    assert (refused.status_code, refused["Retry-After"], small.status_code) == (503, "2", 200)
+    assert ahead.result().body["accepted"] == second.post("/api/calls", large).body["accepted"] == 1
 
 
 def test_a_job_pauses_only_after_it_has_kept_live_traffic_waiting(threads, monkeypatch):

@@ -1,9 +1,11 @@
 import json
+from unittest.mock import patch
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from usage.exactjson import is_longer_array
+from usage import exactjson
+from usage.exactjson import has_more_values, is_longer_array
 
 TEXT = st.text('[]{},"\\a', max_size=5)
 VALUES = st.recursive(TEXT | st.integers(), lambda inner: st.lists(inner) | st.dictionaries(TEXT, inner), max_leaves=12)
@@ -12,3 +14,18 @@ VALUES = st.recursive(TEXT | st.integers(), lambda inner: st.lists(inner) | st.d
 @given(VALUES, st.integers(1, 5))
 def test_an_arrays_items_are_counted_whatever_they_hold(value, limit):
     assert is_longer_array(json.dumps(value).encode(), limit) == (isinstance(value, list) and len(value) > limit)
+
+
+def values_within(value):
+    """An empty list or object counts as holding one."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if not isinstance(value, list):
+        return 0
+    return max(len(value), 1) + sum(map(values_within, value))
+
+
+@given(VALUES, st.integers(1, 15), st.integers(1, 9))
+def test_values_are_counted_at_every_depth_wherever_the_text_is_cut_in_pieces(value, limit, piece):
+    with patch.object(exactjson, "_PIECE", piece):
+        assert has_more_values(json.dumps(value).encode(), limit) == (values_within(value) >= limit)

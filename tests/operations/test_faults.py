@@ -10,12 +10,14 @@ import sys
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from random import Random
 from urllib.parse import quote
 
 import pytest
 import requests
+from google.protobuf.internal.encoder import _VarintBytes
 
 from costtracker.db import embedded
 from tests.helpers import call
@@ -171,6 +173,30 @@ def test_each_limit_of_a_request_is_refused_under_a_memory_cap(capped, body, sta
     assert reply.status_code == status
     assert cause in reply.json()["detail"]
     assert capped.get("/healthz").ok
+
+
+def nested(*numbers, content):
+    """Protobuf fields, each inside the one before."""
+    for number in reversed(numbers):
+        content = bytes([number << 3 | 2]) + _VarintBytes(len(content)) + content
+    return content
+
+
+@pytest.mark.parametrize(
+    ("route", "kind", "body", "senders", "status"),
+    [
+        ("/v1/traces", "x-protobuf", lambda: gzip.compress(bytes(1 << 22)) * 100, 4, 413),
+        ("/v1/traces", "x-protobuf", lambda: nested(1, 2, 2, 9, 2, 5, content=b"\n\0" * 10_000_000), 1, 200),
+        ("/v1/logs", "json", lambda: b'{"x":[' + (b"[" * 20 + b"]" * 20 + b",") * 300_000 + b"0]}", 1, 413),
+        ("/api/ingest/litellm", "json", lambda: b'{"messages":[' + b"{}," * 4_000_000 + b"{}]}", 1, 413),
+    ],
+    ids=["gzip bombs", "a list of 10 million values", "nested lists", "empty objects"],
+)
+def test_the_large_batches_of_other_tools_fit_under_a_memory_cap(capped, route, kind, body, senders, status):
+    headers = capped.headers | {"Content-Type": f"application/{kind}"}
+    send = partial(requests.post, capped.url + route, headers=headers, timeout=60)
+    with ThreadPoolExecutor(senders) as clients:
+        assert [reply.status_code for reply in clients.map(send, [body()] * senders)] == [status] * senders
 
 
 @pytest.fixture(scope="module")

@@ -14,6 +14,7 @@ from tests.otlp.building import JSON, PROMPT, PROTOBUF, Span, as_protobuf, chat,
 from tests.otlp.test_dialects import SPANS
 from usage.api import otlp
 from usage.models import IntakeProblem
+from usage.sources.otlp import protobuf
 from usage.sources.otlp.recent import RecentSpans
 
 
@@ -24,6 +25,15 @@ def test_an_empty_request_succeeds_in_its_own_encoding(api):
             (200, PROTOBUF, b""),
             (200, JSON, b"{}"),
         ]
+
+
+def test_a_span_that_is_too_large_to_decode_whole_is_read_the_same(monkeypatch):
+    more = {"gen_ai.output.messages": "é" * 500, "gen_ai.request.temperature": 0.5, "gen_ai.request.stream": True}
+    body = as_protobuf(traces(chat(1, more=more, parent=2, failed=True), chat(3)))
+    whole = list(protobuf.spans_in(body))
+    monkeypatch.setattr(protobuf, "DECODED_WHOLE", 60)
+    assert list(protobuf.spans_in(body)) == whole
+    assert (whole[0].failed, more.items() <= whole[0].attributes.items(), len(whole)) == (True, True, 2)
 
 
 def test_a_span_is_the_same_in_either_encoding_and_gzipped(api):

@@ -50,7 +50,7 @@ class AlertsView(ApiView):
         alerts = Alert.objects.select_related("tenant")
         if self.bound_tenant:
             alerts = alerts.filter(tenant=self.chosen_tenant())
-        elif slug := self.param("tenant"):
+        elif slug := self.chosen_slug():
             alerts = alerts.filter(tenant__slug=slug)
         for name, choices in _CHOICES.items():
             if value := self.param(name):

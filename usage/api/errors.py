@@ -1,5 +1,6 @@
 """Every error is {detail, field}: a sentence that names the field and the cause, and the field alone."""
 
+import logging
 from typing import Any
 
 from rest_framework import exceptions, views
@@ -8,6 +9,8 @@ from rest_framework.response import Response
 from usage.errors import BadInput, Overloaded, TooLarge
 from usage.replies import Reply
 
+logger = logging.getLogger(__name__)
+
 
 class ErrorReply(Reply):
     detail: str
@@ -15,6 +18,9 @@ class ErrorReply(Reply):
 
 
 def handle(error: Exception, context: dict[str, Any]) -> Response | None:
+    if isinstance(error, MemoryError):
+        logger.error("A request was refused for want of memory.")
+        error = Overloaded()
     if isinstance(error, Overloaded):
         return Response(ErrorReply(str(error)), status=503, headers={"Retry-After": "2"})
     if isinstance(error, exceptions.ValidationError):

@@ -14,11 +14,13 @@ from google.protobuf.message import Message
 from google.rpc import code_pb2, status_pb2
 from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceResponse
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
+from psycopg.errors import LockNotAvailable
 from rest_framework.exceptions import UnsupportedMediaType
 from rest_framework.request import Request
 
 from usage.api.intake import MAX_BATCH, IntakeView
 from usage.api.wire import RequestTimeout, raw_body
+from usage.errors import Overloaded
 from usage.models.calls import Source
 from usage.models.tenants import slugs_of
 from usage.sources.ingest import IngestReply
@@ -70,6 +72,8 @@ class OtlpView(IntakeView):
 
     def handle_exception(self, error: Exception) -> Any:
         """An exporter sends a batch again after a 503, and drops it after a 408 or a 500."""
+        if isinstance(error.__cause__, LockNotAvailable):
+            error = Overloaded()
         if isinstance(error, OperationalError | InterfaceError):
             connection.close_if_unusable_or_obsolete()
             return self._failure(503, "The database is unavailable. Send the request again shortly.")

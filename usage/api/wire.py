@@ -2,17 +2,23 @@
 
 import gzip
 import io
+import logging
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
+from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 from rest_framework import exceptions, negotiation, parsers, renderers
 from rest_framework.request import Request
 
 from usage import exactjson
-from usage.errors import BadInput, TooLarge, shown
+from usage.api.room import SMALL_BODY, wait_for_room
+from usage.errors import BadInput, Overloaded, TooLarge, shown
 from usage.replies import to_json
 from usage.sources.ingest import MAX_CALLS
+
+logger = logging.getLogger(__name__)
 
 MAX_BODY = 10 * 1024 * 1024
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -33,20 +39,28 @@ def json_body(request: Request) -> Any:
 
 
 def raw_body(request: Request, limit: int) -> bytes:
-    """The request's body, inflated. The limit holds both before and after that."""
+    """The request's body, inflated. The limit holds both before and after that.
+
+    A large one waits for its turn in a temporary file that has no name.
+    """
     encoding = request.headers.get("Content-Encoding", "identity").strip().lower()
     if encoding not in ("", "identity", "gzip", "x-gzip"):
         raise BadInput(f"must be gzip or absent, not {shown(encoding)}", "Content-Encoding")
     chunked = "chunked" in request.headers.get("Transfer-Encoding", "").lower()
     # Django takes a body with no Content-Length for an empty one.
     stream = request.META["wsgi.input"] if chunked else request.stream
+    pieces = partial(_pieces, limit=limit, as_gzip="gzip" in encoding)
     try:
-        data = _limited(stream, limit) if stream else b""
-        if "gzip" in encoding or data.startswith(_GZIP_MAGIC):
-            data = _limited(gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
-    except (OSError, EOFError, zlib.error) as error:
-        raise unreadable(error, as_gzip="gzip" in encoding) from None
-    return data
+        with SpooledTemporaryFile(SMALL_BODY) as sent, SpooledTemporaryFile(SMALL_BODY) as inflated:
+            body, size = sent, _save(pieces(stream or io.BytesIO()), sent)
+            if "gzip" in encoding or _is_gzip(sent):
+                body, size = inflated, _save(pieces(gzip.GzipFile(fileobj=sent, mode="rb")), inflated)
+            # Only now, so that a slow sender keeps no other out.
+            wait_for_room(size)
+            return body.read()
+    except OSError as error:
+        logger.error("A large request could not be kept in a temporary file: %s", error)
+        raise Overloaded from error
 
 
 def unreadable(error: Exception, *, as_gzip: bool) -> Exception:
@@ -58,11 +72,29 @@ def unreadable(error: Exception, *, as_gzip: bool) -> Exception:
     return BadInput(f"The body cannot be read: {error}")
 
 
-def _limited(stream: IO[bytes] | gzip.GzipFile, limit: int) -> bytes:
-    data = stream.read(limit + 1)
-    if len(data) > limit:
-        raise TooLarge(f"A request may hold {limit >> 20} MB after decompression. Send smaller batches.")
-    return data
+def _pieces(stream: IO[bytes] | gzip.GzipFile, limit: int, as_gzip: bool) -> Iterator[bytes]:
+    size = 0
+    try:
+        while piece := stream.read(SMALL_BODY):
+            size += len(piece)
+            if size > limit:
+                raise TooLarge(f"A request may hold {limit >> 20} MB after decompression. Send smaller batches.")
+            yield piece
+    except (OSError, EOFError, zlib.error) as error:
+        raise unreadable(error, as_gzip=as_gzip) from None
+
+
+def _save(pieces: Iterable[bytes], file: IO[bytes]) -> int:
+    """Returns the size, with the file at its start."""
+    size = sum(map(file.write, pieces))
+    file.seek(0)
+    return size
+
+
+def _is_gzip(file: IO[bytes]) -> bool:
+    start = file.read(len(_GZIP_MAGIC))
+    file.seek(0)
+    return start == _GZIP_MAGIC
 
 
 class JSONParser(parsers.BaseParser):

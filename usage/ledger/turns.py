@@ -13,6 +13,9 @@ from usage.errors import Overloaded
 from usage.ledger.rollups import id_array
 
 LIVE_WAIT_SECONDS = 10.0
+# Once a request has waited for a tenant in vain, the next ones only try briefly. Otherwise a tenant that stays locked
+# would take up every thread, and other tenants would wait too.
+_BRIEF_WAIT_SECONDS = 0.05
 # A job that kept live traffic waiting then pauses for so many times as long as it held the lock.
 _PAUSE_FACTOR = 1.5
 _LONGEST_PAUSE_SECONDS = 3.0
@@ -29,6 +32,8 @@ _LIVE_ARE_WAITING = f"SELECT bool_or(NOT pg_try_advisory_xact_lock({_LIVE_SPACE}
 _PLAN_AS_USUAL = "SET LOCAL enable_seqscan TO DEFAULT"
 
 _is_live: ContextVar[bool] = ContextVar("is_live", default=False)
+# By tenant, when a request of this process last gave up. Getting the turn removes it.
+_given_up_at: dict[int, float] = {}
 
 
 @contextmanager
@@ -44,17 +49,17 @@ def live_traffic() -> Iterator[None]:
 def prepare_transaction() -> None:
     """For a source that takes a lock of its own first: it plans, and gives up waiting, as a turn does."""
     with connection.cursor() as cursor:
-        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience()}" if _is_live.get() else _PLAN_BY_INDEX)
+        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience(LIVE_WAIT_SECONDS)}" if _is_live.get() else _PLAN_BY_INDEX)
 
 
-def _patience() -> str:
-    return f"SET LOCAL lock_timeout = {LIVE_WAIT_SECONDS * 1000:.0f}"
+def _patience(seconds: float) -> str:
+    return f"SET LOCAL lock_timeout = {seconds * 1000:.0f}"
 
 
 @contextmanager
 def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
     turn = _live_turn if _is_live.get() else _job_turn
-    with turn({"ids": id_array(tenant_ids)}) as cursor:
+    with turn(tenant_ids) as cursor:
         yield cursor
         cursor.execute(_PLAN_AS_USUAL)
 
@@ -69,19 +74,31 @@ def wait_until_free(tenant_ids: Collection[int]) -> None:
 
 
 @contextmanager
-def _live_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
+def _live_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
+    lock = f"{_patience(LIVE_WAIT_SECONDS)}; {_ANNOUNCE}; {_LOCK}"
+    if any(map(_seems_stuck, tenant_ids)):
+        lock = f"{_patience(_BRIEF_WAIT_SECONDS)}; {_ANNOUNCE}; {_LOCK}; {_patience(LIVE_WAIT_SECONDS)}"
     with transaction.atomic(), connection.cursor() as cursor:
         try:
-            cursor.execute(f"{_PLAN_BY_INDEX}; {_patience()}; {_ANNOUNCE}; {_LOCK}", tenants)
+            cursor.execute(f"{_PLAN_BY_INDEX}; {lock}", {"ids": id_array(tenant_ids)})
         except OperationalError as error:
             if isinstance(error.__cause__, LockNotAvailable):
+                _given_up_at.update(dict.fromkeys(tenant_ids, time.monotonic()))
                 raise Overloaded from error
             raise
+        for tenant_id in tenant_ids:
+            _given_up_at.pop(tenant_id, None)
         yield cursor
 
 
+def _seems_stuck(tenant_id: int) -> bool:
+    given_up_at = _given_up_at.get(tenant_id)
+    return given_up_at is not None and time.monotonic() - given_up_at < LIVE_WAIT_SECONDS
+
+
 @contextmanager
-def _job_turn(tenants: dict[str, str]) -> Iterator[CursorWrapper]:
+def _job_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
+    tenants = {"ids": id_array(tenant_ids)}
     # Inside another transaction the lock outlasts this block, and a pause would only keep everyone waiting.
     can_pause = not connection.in_atomic_block
     with transaction.atomic(), connection.cursor() as cursor:

@@ -1,5 +1,7 @@
 """The requests of LiteLLM's `generic_api` logger."""
 
+from collections.abc import Iterable, Iterator
+
 from usage import exactjson
 from usage.errors import BadInput, TooLarge
 from usage.sources.ingest import MAX_CALLS, IngestReply, Rejection, sent_id
@@ -27,7 +29,7 @@ def ingest_logs(body: bytes, tenant: str = "") -> IngestReply:
     return reply
 
 
-def _logs_in(body: bytes) -> list[object]:
+def _logs_in(body: bytes) -> Iterable[object]:
     """The logger sends an array, one object a line, or a single object. An error stands for a line that is no JSON."""
     body = body.strip()
     if not body:
@@ -44,17 +46,15 @@ def _logs_in(body: bytes) -> list[object]:
     return logs if isinstance(logs, list) else [logs]
 
 
-def _one_a_line(lines: list[bytes]) -> list[object]:
+def _one_a_line(lines: list[bytes]) -> Iterator[object]:
     lines = [line for line in lines if line.strip()]
     if len(lines) > MAX_CALLS:
         raise _too_many()
-    logs = []
     for line in lines:
         try:
-            logs.append(exactjson.loads_sparingly(line))
+            yield exactjson.loads_sparingly(line)
         except BadInput as error:
-            logs.append(error)
-    return logs
+            yield error
 
 
 def _too_many() -> TooLarge:

@@ -22,13 +22,11 @@ _SCOPE_SPANS = ("scopeSpans", "instrumentationLibrarySpans")
 _HEX = re.compile(r"[0-9a-fA-F]*")
 _INTEGER = re.compile(r"-?[0-9]{1,20}")
 _ERROR_CODES = (2, "2", "STATUS_CODE_ERROR")
-# Decoded, each takes up to 200 bytes. A span has about 60.
-_MAX_VALUES = 2_000_000
 
 
 def decoded(body: bytes) -> object:
-    if exactjson.has_more_values(body, _MAX_VALUES):
-        raise TooLarge(f"A request may hold {_MAX_VALUES:,} JSON values. Send smaller batches, or protobuf.")
+    if exactjson.has_more_values(body, exactjson.MAX_VALUES):
+        raise TooLarge(f"A request may hold {exactjson.MAX_VALUES:,} JSON values. Send smaller batches, or protobuf.")
     return exactjson.loads(body.strip() or b"{}")
 
 

@@ -1,55 +1,80 @@
-"""Records from OTLP's binary encoding."""
+"""Records from OTLP's binary encoding, decoded one at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from math import isnan
+from typing import Any
 
-from google.protobuf.message import DecodeError, Message
-from opentelemetry.proto.collector.logs.v1.logs_service_pb2 import ExportLogsServiceRequest
-from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
-from opentelemetry.proto.common.v1.common_pb2 import KeyValue
+from google.protobuf.message import DecodeError
+from opentelemetry.proto.common.v1.common_pb2 import AnyValue, InstrumentationScope, KeyValue
 from opentelemetry.proto.logs.v1.logs_pb2 import LogRecord
+from opentelemetry.proto.resource.v1 import resource_pb2
 from opentelemetry.proto.trace.v1.trace_pb2 import Span, Status
 
 from usage.errors import BadInput
 from usage.sources.otlp.records import MAX_KEY, Attributes, Record, Resource
+from usage.sources.otlp.wire_fields import FieldReader
 
+DECODED_WHOLE = 1024 * 1024
+"""Bytes. A larger message is decoded field by field."""
 _SCALARS = frozenset({"int_value", "double_value", "bool_value"})
+# Traces and logs number their fields alike. A request has resources, a resource scopes, and a scope records.
+_RESOURCES, _DESCRIPTION, _MEMBERS = 1, 1, 2
 
 
 def spans_in(body: bytes) -> Iterator[Record]:
-    request = ExportTraceServiceRequest()
-    _parse(request, body)
-    for of_resource in request.resource_spans:
-        resource = Resource(_attributes(of_resource.resource.attributes))
-        for of_scope in of_resource.scope_spans:
-            scope = of_scope.scope.name
-            for span in of_scope.spans:
-                yield _span(span, resource, scope)
+    return _records_in(body, "ExportTraceServiceRequest", Span, _span)
 
 
 def logs_in(body: bytes) -> Iterator[Record]:
-    request = ExportLogsServiceRequest()
-    _parse(request, body)
-    for of_resource in request.resource_logs:
-        resource = Resource(_attributes(of_resource.resource.attributes))
-        for of_scope in of_resource.scope_logs:
-            for log in of_scope.log_records:
-                yield _log(log, resource, of_scope.scope.name)
+    return _records_in(body, "ExportLogsServiceRequest", LogRecord, _log)
 
 
-def _parse(request: Message, body: bytes) -> None:
+def _records_in(body: bytes, request_name: str, kind: Any, to_record: Callable[..., Record]) -> Iterator[Record]:
+    reader = FieldReader()
     try:
-        request.ParseFromString(body)
-    except DecodeError:
-        raise BadInput(f"The body is not an {request.DESCRIPTOR.name} in protobuf.") from None
+        for of_resource in reader.contents(memoryview(body), _RESOURCES):
+            _, attributes = _decoded(reader, resource_pb2.Resource, reader.first(of_resource, _DESCRIPTION))
+            resource = Resource(attributes)
+            for of_scope in reader.contents(of_resource, _MEMBERS):
+                scope, _ = _decoded(reader, InstrumentationScope, reader.first(of_scope, _DESCRIPTION))
+                for encoded in reader.contents(of_scope, _MEMBERS):
+                    message, attributes = _decoded(reader, kind, encoded)
+                    yield to_record(message, attributes, resource, scope.name)
+    except (DecodeError, UnicodeDecodeError):
+        raise BadInput(f"The body is not an {request_name} in protobuf.") from None
 
 
-def _span(span: Span, resource: Resource, scope: str) -> Record:
+def _decoded(reader: FieldReader, kind: Any, encoded: memoryview) -> tuple[Any, Attributes]:
+    """A message and its attributes. A large one loses its events, links and lists, from which we read nothing."""
+    if len(encoded) <= DECODED_WHOLE:
+        message = kind.FromString(bytes(encoded))
+        return message, _attributes(message.attributes)
+    attributes: Attributes = {}
+    others = {}
+    for field in reader.fields(encoded):
+        if field.number == kind.ATTRIBUTES_FIELD_NUMBER:
+            attributes |= _attribute(reader, field.content)
+        elif field.number in kind.DESCRIPTOR.fields_by_number and len(field.whole) <= DECODED_WHOLE:
+            others[field.number] = field.whole
+    return kind.FromString(b"".join(others.values())), attributes
+
+
+def _attribute(reader: FieldReader, encoded: memoryview) -> Attributes:
+    if len(encoded) <= DECODED_WHOLE:
+        return _attributes([KeyValue.FromString(bytes(encoded))])
+    key = reader.first(encoded, KeyValue.KEY_FIELD_NUMBER)
+    text = reader.first(reader.first(encoded, KeyValue.VALUE_FIELD_NUMBER), AnyValue.STRING_VALUE_FIELD_NUMBER)
+    if not text or len(key) > MAX_KEY:
+        return {}
+    return {str(key, "utf-8"): str(text, "utf-8")}
+
+
+def _span(span: Span, attributes: Attributes, resource: Resource, scope: str) -> Record:
     return Record(
         resource,
         scope,
         span.name,
-        _attributes(span.attributes),
+        attributes,
         span.trace_id.hex(),
         span.span_id.hex(),
         span.parent_span_id.hex(),
@@ -59,10 +84,9 @@ def _span(span: Span, resource: Resource, scope: str) -> Record:
     )
 
 
-def _log(log: LogRecord, resource: Resource, scope: str) -> Record:
+def _log(log: LogRecord, attributes: Attributes, resource: Resource, scope: str) -> Record:
     time = log.time_unix_nano or log.observed_time_unix_nano
     name = log.event_name or log.body.string_value
-    attributes = _attributes(log.attributes)
     return Record(resource, scope, name, attributes, log.trace_id.hex(), "", log.span_id.hex(), time, time, is_log=True)
 
 

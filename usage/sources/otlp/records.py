@@ -72,7 +72,7 @@ def json_object(text: object) -> dict[str, Any]:
     if not isinstance(text, str) or not text.startswith("{"):
         return {}
     try:
-        return exactjson.loads(text)
+        return exactjson.loads_sparingly(text.encode(errors="surrogatepass"))
     except BadInput:
         return {}
 
