@@ -114,7 +114,8 @@ class Period:
     def previous(self) -> "Period":
         """What to compare with: the month before a month, its same days for a month so far, else as many days."""
         month_before = Period.month_of(self.first - ONE_DAY)
-        if self.days == Period.month_of(self.first).days:
+        # On the 30th, the last 30 days are a month by chance alone.
+        if self.name not in LENGTHS and self.days == Period.month_of(self.first).days:
             return Period(*month_before.days)
         if self.name == "thisMonth":
             return Period(month_before.first, min(month_before.first + (self.last - self.first), month_before.last))

@@ -142,7 +142,9 @@ def test_a_spike_names_who_caused_it_and_its_page_does_too(priced, admin_client,
         f" Most of the rise since {since} came from user u-7 (+$40.00), case c-1 (+$40.00), "
         "tag feature=bulk (+$40.00), skill export (+$40.00)."
     )
-    assert alert.link.startswith("/admin/explain/?tenant=acme&from=2026-11-25&to=2026-11-25")
+    page = "explain" if since == "2026-11-24" else "explore"
+    assert alert.link.startswith(f"/admin/{page}/?tenant=acme&from=2026-11-25&to=2026-11-25")
+    assert "u-7" in admin_client.get(alert.link).text
 
 
 @pytest.mark.parametrize(("earlier_jobs", "dollars", "alerts"), [(1, 40, 1), (3, 40, 0), (4, 44, 0), (4, 160, 1)])

@@ -62,6 +62,12 @@ def test_a_filter_that_is_given_twice_says_which_value_counted(api):
     assert "'userId' has several values" in warning
 
 
+@pytest.mark.parametrize("name", ["userId", "tenant", "tag:env"])
+def test_an_empty_filter_is_named(api, name):
+    for route in (SPEND, "/api/calls"):
+        assert api.get(route, **{name: ""}).body["warnings"] == [f"The parameter '{name}' is empty, and was ignored."]
+
+
 def test_a_csv_has_the_rest_as_its_last_row_and_its_warnings_in_a_header(api):
     reply = api.get(SPEND, tenant="acme", groupBy="userId,tag:env", limit=2, format="csv", tz="x")
     rows = [(row["userId"], row["tag:env"], row["costUsd"]) for row in csv.DictReader(StringIO(reply.text))]
@@ -73,6 +79,7 @@ def test_a_csv_has_the_rest_as_its_last_row_and_its_warnings_in_a_header(api):
     ("query", "field"),
     [
         ({"groupBy": "colour"}, "groupBy"),
+        ({"hour": "2026-11-03"}, "hour"),
         ({"groupBy": "tag:"}, "groupBy"),
         ({"limit": "0"}, "limit"),
         ({"hour": "soon"}, "hour"),
@@ -135,6 +142,8 @@ def test_the_command_filters_limits_and_rounds():
     assert rows == [("u-3", "$12.35"), ("(rest)", "$3.00"), ("Total", "$15.35")]
     with pytest.raises(CommandError, match="filter: 'colour' is not one of"):
         call_command("report", "--filter=colour=red")
+    with pytest.raises(CommandError, match="another tenant"):
+        call_command("report", "--tenant=acme", "--filter=teamId=globex")
 
 
 def test_a_models_names_at_every_reseller_are_one_base_model(api, catalogue):

@@ -43,6 +43,12 @@ def test_a_month_so_far_is_compared_with_the_same_days_of_the_month_before(monke
     assert span(Period.parse_month("thisMonth")) == "2026-01-01/2026-01-31"
 
 
+def test_the_last_30_days_are_compared_with_30_days_on_the_30th_too(monkeypatch):
+    monkeypatch.setattr("usage.period.today", lambda: date(2026, 11, 30))
+
+    assert span(Period.parse("30d").previous) == "2026-10-02/2026-10-31"
+
+
 @pytest.mark.parametrize("name", ["2026-13", "2026-1", "0000-01", "9999-12", "week", "2026-11-01"])
 def test_a_period_that_is_none_names_the_field(name):
     with pytest.raises(BadInput, match=r"^period"):

@@ -39,6 +39,9 @@ class WatchedQuery(QueryDict):
                 warnings.append(f"The parameter {shown(name)} was ignored.{_HINTS.get(name.lower(), '')}")
             elif len(set(given)) > 1:
                 warnings.append(f"The parameter {shown(name)} has several values. All but the last were ignored.")
+            elif not given[-1].strip():
+                # A script's unset variable would otherwise pass everyone's spend off as one user's.
+                warnings.append(f"The parameter {shown(name)} is empty, and was ignored.")
         if len(warnings) > MOST_NAMED:
             return [*warnings[:MOST_NAMED], f"So were {len(warnings) - MOST_NAMED} more."]
         return warnings

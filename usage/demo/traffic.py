@@ -11,7 +11,7 @@ from usage.period import midnight
 Record = dict[str, Any]
 
 HAIKU, SONNET, OPUS = "claude-haiku-4-5", "claude-sonnet-4-5", "claude-opus-4-5"
-# The story that the dashboards should tell: this many days ago, one skill moved to a dearer model.
+# The story that the dashboards should tell: this many days ago, one skill moved to a more expensive model.
 UPGRADE_AGE = 12
 # And this many days ago, one user exported every document within an hour.
 BURST_AGE, BURST_HOUR, BURST_RUNS = 2, 14, 100

@@ -12,6 +12,7 @@ from usage.diagnostics.baselines import HISTORY_DAYS, case_baseline, day_baselin
 from usage.diagnostics.large_calls import NEWS
 from usage.diagnostics.thresholds import in_force
 from usage.formatting import dollars, grouped
+from usage.ledger.dimensions import SKILL, USER
 from usage.models import Case, Tenant
 from usage.models.alerts import Kind, Severity
 from usage.period import ONE_DAY, Period
@@ -52,16 +53,29 @@ def _check_day(tenant: Tenant, spend: dict[date, Decimal], day: date, least: Dec
             f"Tenant {tenant} has spent {dollars(spent)} on {day}, {spent / baseline.usual:,.1f} times its "
             f"usual {dollars(baseline.usual)} for such a day."
         )
-        message += _culprits(tenant, spend, day, baseline.limit(least))
-        page = reverse("explain", query={"tenant": tenant.slug, "from": day, "to": day})
+        before = _last_ordinary_day(spend, day, baseline.limit(least))
+        message += _culprits(tenant, spend, day, before)
+        page = _culprits_page(tenant, day, before)
         raise_alert(Kind.TENANT_SPIKE, Severity.CRITICAL, tenant.id, message, cause=str(day), link=page)
 
 
-def _culprits(tenant: Tenant, spend: dict[date, Decimal], day: date, limit: Decimal) -> str:
-    """Against the last day that was no spike itself, which is mostly the day before."""
+def _last_ordinary_day(spend: dict[date, Decimal], day: date, limit: Decimal) -> date:
+    """The last one that was no spike itself, which is mostly the day before."""
     before = day - ONE_DAY
     while spend.get(before, 0) > limit:
         before -= ONE_DAY
+    return before
+
+
+def _culprits_page(tenant: Tenant, day: date, before: date) -> str:
+    query = {"tenant": tenant.slug, "from": str(day), "to": str(day)}
+    if before == day - ONE_DAY:
+        return reverse("explain", query=query)
+    # That page compares with the day before, and so would show no rise on a spike's second day.
+    return reverse("explore", query={**query, "groupBy": f"{USER.name},{SKILL.name}"})
+
+
+def _culprits(tenant: Tenant, spend: dict[date, Decimal], day: date, before: date) -> str:
     previous = spend.get(before, Decimal(0))
     found = contributors(tenant, Period(day, day), Period(before, before), spend[day] - previous)
     named = leading(telling(found, previous, spend[day]), MOST_CULPRITS)

@@ -44,13 +44,15 @@ def tiering_recommendations(tenant: Tenant, skill_id: str, period: Period) -> li
     if not phases:
         return []
     book = current_book()
-    dear: dict[tuple[str, Model], list[DailySpend]] = defaultdict(list)
+    costly: dict[tuple[str, Model], list[DailySpend]] = defaultdict(list)
     for row in spend.filter(phase__in=phases).order_by("phase", "provider", "model"):
         model = Model(row.provider, row.model)
         if _tier(book, model) in (Tier.STANDARD, Tier.PREMIUM):
-            dear[row.phase, model].append(row)
-    candidates = [model for model in _candidates(tenant, period) if _tier(book, model) == Tier.ECONOMY] if dear else []
-    found = (_recommendation(book, tenant, *key, rows, candidates) for key, rows in dear.items())
+            costly[row.phase, model].append(row)
+    candidates = (
+        [model for model in _candidates(tenant, period) if _tier(book, model) == Tier.ECONOMY] if costly else []
+    )
+    found = (_recommendation(book, tenant, *key, rows, candidates) for key, rows in costly.items())
     return [text for text in found if text]
 
 

@@ -1,5 +1,6 @@
 """What spend can be grouped and filtered by. Filters, `groupBy`, CSV columns, Explore and the schema all read this."""
 
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -22,6 +23,7 @@ from usage.tags import MAX_KEY
 TAG_PREFIX = "tag:"
 # No provider's id holds it, so it can join a provider and a model into one key.
 _SEPARATOR = "\x1f"
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 Table = type[models.Model]
 
@@ -139,6 +141,8 @@ class TimeDimension(Dimension):
     def span(self, text: str) -> tuple[datetime, datetime]:
         """The first moment of the one that a filter names, and the first after it."""
         if self.name == "hour":
+            if _DATE.fullmatch(text):
+                raise BadInput(f"must have a time, as in {text}T14:00:00Z. For the whole day, use day", "hour")
             start = values.required("hour", values.moment, text).replace(minute=0, second=0, microsecond=0)
             return start, start + timedelta(hours=1)
         if self.name == "month":

@@ -83,6 +83,18 @@ def test_the_form_leads_to_an_address_whose_csv_and_api_url_give_the_same_rows(a
     assert len(admin_client.get(page.context["chosen"][0]["without"]).context["table"].rows) == 3
 
 
+def test_a_tenant_is_chosen_by_the_names_that_the_api_takes(admin_client):
+    assert admin_client.get(EXPLORE, {**DAYS, "teamId": "acme"}).context["selection"].tenant.slug == "acme"
+
+
+def test_a_tag_whose_key_has_a_comma_is_offered_as_a_filter_alone(admin_client):
+    store(spend("x", 1, "03T10", tags={"a,b": "1"}))
+    context = admin_client.get(EXPLORE, DAYS).context
+
+    assert "tag:a,b" in [each.name for each in context["filterable"]]
+    assert "tag:a,b" not in [each.name for each in context["dimensions"]]
+
+
 def test_the_tags_of_the_tenant_and_period_are_offered(admin_client):
     store(spend("x", 1, "03T10", tags={"theirs": "1"}, tenant="globex"), spend("y", 1, "09T10", tags={"later": "1"}))
     store(spend("z", 1, "02T10", tags={"early": "1"}))

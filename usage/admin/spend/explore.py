@@ -85,7 +85,8 @@ def _context(request: HttpRequest, exploration: Exploration, by: Sequence[Dimens
         "warnings": [*exploration.cut.warnings(by), *model_warnings(exploration.filters)],
         "group_by": by[0],
         "then_by": by[1] if len(by) > 1 else None,
-        "dimensions": offered,
+        # In groupBy, a comma would end the name.
+        "dimensions": [each for each in offered if "," not in each.name],
         "filterable": [each for each in offered if each is not TENANT and not isinstance(each, TimeDimension)],
         "chosen": [_chosen(exploration, by, name) for name in exploration.filters],
         "chart": chart,

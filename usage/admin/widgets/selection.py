@@ -7,6 +7,7 @@ from django.http import HttpRequest
 from django.urls import reverse
 
 from usage.errors import BadInput, shown
+from usage.ledger.dimensions import TENANT
 from usage.models import Tenant
 from usage.period import LENGTHS, NAMES, Period
 
@@ -14,9 +15,10 @@ PARAMETERS = ("tenant", "period", "from", "to")
 
 
 def chosen_tenant(request: HttpRequest) -> Tenant | None:
-    slug = request.GET.get("tenant")
-    if not slug:
+    slugs = [request.GET[name] for name in (TENANT.name, *TENANT.other_names) if request.GET.get(name)]
+    if not slugs:
         return None
+    slug = slugs[0]
     # Old alerts and bookmarks still name a tenant that has been merged or renamed.
     tenant = Tenant.objects.filter(slug=slug).first() or Tenant.objects.filter(former_slugs=slug).first()
     if tenant is None:

@@ -33,7 +33,9 @@ class Command(LedgerCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         given = _named_values(options["filter"] or [])
-        filters, tenant = parse_filters(given), existing_tenant(options["tenant"] or given.get(TENANT.name))
+        if options["tenant"] and given.setdefault(TENANT.name, options["tenant"]) != options["tenant"]:
+            raise BadInput("names another tenant than --tenant does", "filter")
+        filters, tenant = parse_filters(given), existing_tenant(given.get(TENANT.name))
         days = options["period"], options["from"], options["to"]
         period = Period.parse(*days) if any(days) else period_of(filters) or Period.parse()
         limit = values.optional("limit", values.count, options["limit"])
