@@ -54,9 +54,13 @@ def _select(level: str) -> str:
         own += f" AND {level}_id = account.name"
     # With the days one by one, an index goes straight to a name within each.
     days = "day = ANY(account.days)"
+    # Without the LIMIT, PostgreSQL would expect 100 accounts, and might take the time to compile the statement.
     return f"""
         SELECT account.number, spend.usd + kept.usd, spend.tokens + kept.tokens, held.usd, held.tokens, spend.unpriced
-        FROM json_to_recordset(%({level})s::json) account (number int, tenant int, name text, days date[]), LATERAL (
+        FROM (
+            SELECT * FROM json_to_recordset(%({level})s::json) sent (number int, tenant int, name text, days date[])
+            LIMIT %(count)s
+        ) account, LATERAL (
             SELECT {_owners("account.tenant")} ids OFFSET 0
         ) owners, LATERAL (
             SELECT coalesce(sum(cost_usd), 0) usd, coalesce(sum(input_tokens + output_tokens), 0) tokens,
@@ -86,7 +90,7 @@ def use_of(accounts: Collection[Account], now: datetime) -> dict[Account, Use]:
     parameters = {level: exactjson.dumps(rows) for level, rows in by_level.items()}
     with connection.cursor() as cursor:
         statement = " UNION ALL ".join(_SELECTS[level] for level in by_level)
-        cursor.execute(statement, {**parameters, "now": now, "next_step": next_step(now)})
+        cursor.execute(statement, {**parameters, "count": len(numbered), "now": now, "next_step": next_step(now)})
         return {numbered[number]: Use(*figures) for number, *figures in cursor.fetchall()}
 
 
