@@ -79,6 +79,13 @@ def test_of_two_copies_the_one_with_usage_stays():
     assert costs() == {"a": EACH}
 
 
+def test_a_copy_can_bring_both_the_usage_and_a_second_source():
+    store(call("a", responseId=RESPONSE) | {"usage": None}, old("a", responseId=RESPONSE))
+    report("otlp", "span", tenant="old", responseId=RESPONSE)
+    merge()
+    assert (spend(), Sighting.objects.count()) == ({"acme": (1, EACH)}, 2)
+
+
 def test_a_call_that_the_tenants_heard_of_from_different_sources_is_joined():
     other = f"{RESPONSE}2"
     store(call("sent", responseId=RESPONSE), call("twin", responseId=other), old("twin", responseId=other))

@@ -176,7 +176,9 @@ def _add_to_twins(table: Table, calls: Sequence[MovingCall]) -> None:
                 changed = replace(report, id=kept.id, tenant=kept.tenant)
             if changed and not joins.put(changed):
                 alone.append(changed)
-    joins.write(table, alone + joins.new_rows())
+    # A report that was alone when it was put may have been joined since.
+    still_alone = [report for report in alone if len(joins.reports_of(report.id)) == 1]
+    joins.write(table, still_alone + joins.new_rows())
 
 
 def _improved(twin: Entry, report: Entry) -> Entry | None:
