@@ -4,7 +4,7 @@ from msgspec.structs import asdict
 
 from backfill.scope import Scope
 from backfill.tally import Tally
-from usage.formatting import dollars_beside
+from usage.formatting import counted, dollars_beside
 
 
 class Outcome(Tally, kw_only=True):
@@ -19,10 +19,6 @@ class Outcome(Tally, kw_only=True):
     def of(cls, tally: Tally, scope: Scope, *, dry_run: bool, job_id: int | None = None) -> "Outcome":
         message = _message(tally, dry_run)
         return cls(**asdict(tally), message=message, dry_run=dry_run, team_id=scope.tenant, job_id=job_id)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _message(tally: Tally, dry_run: bool) -> str:

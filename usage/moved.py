@@ -10,6 +10,7 @@ from types import ModuleType
 
 # A row is a module or package, or one name as "module:name". The product itself imports only the new paths.
 MOVED = {
+    "backfill.outcome:counted": "usage.formatting:counted",
     "backfill.working": "backfill.worker",
     "usage.admin.alerts": "usage.admin.budgets.alerts",
     "usage.admin.analysis": "usage.admin.investigate.analysis",
@@ -73,6 +74,9 @@ MOVED = {
     "usage.reports.skill": "usage.diagnostics.skill",
     "usage.sources.files": "usage.files",
     "usage.sources.ingest:price_all": "usage.pipeline:price_all",
+    "usage.sources.records:COUNT_FIELDS": "usage.sources.given_counts:COUNT_FIELDS",
+    "usage.sources.records:FIELD_NAMES": "usage.sources.record_fields:FIELD_NAMES",
+    "usage.sources.records:folded": "usage.sources.record_fields:folded",
 }
 
 

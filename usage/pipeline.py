@@ -22,9 +22,9 @@ class Stored(NamedTuple):
     """By the slug of the tenant that each is about."""
 
 
-def price_and_store(entries: Sequence[Entry], id_scope: IdScope = IdScope.TENANT) -> list[Outcome]:
+def price_and_store(entries: Sequence[Entry], id_scope: IdScope = IdScope.TENANT) -> Stored:
     price_all(entries, current_book())
-    return store(entries, id_scope)
+    return store_with_warnings(entries, id_scope)
 
 
 def price_all(entries: Iterable[Entry], book: PriceBook) -> None:

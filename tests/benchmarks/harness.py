@@ -183,7 +183,7 @@ def fill_with(calls):
         return msgspec.msgpack.encode([entry_from(call, tenant="default", now=None) for call in batch])
 
     for entries in in_a_child_process(map(packed, batches(calls, 5000))):
-        assert set(price_and_store(msgspec.msgpack.decode(entries, type=list[Entry]))) == {Outcome.NEW}
+        assert set(price_and_store(msgspec.msgpack.decode(entries, type=list[Entry])).outcomes) == {Outcome.NEW}
     settle()
 
 

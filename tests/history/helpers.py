@@ -23,7 +23,7 @@ def report(source, id, *counts, job=None, **fields):
     entry = entry_from(call(id, *counts, **fields), tenant="default", now=None)
     entry.source, entry.run_id, entry.job_id = source, fields.get("runId", ""), job and job.pk
     entry.seal()
-    return price_and_store([entry], IdScope.INSTALLATION if source == "langfuse" else IdScope.TENANT)[0]
+    return price_and_store([entry], IdScope.INSTALLATION if source == "langfuse" else IdScope.TENANT).outcomes[0]
 
 
 def call_ids(tenant="acme"):

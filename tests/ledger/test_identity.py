@@ -31,7 +31,7 @@ def report(source, id, alternate_id="", id_scope=IdScope.TENANT, **fields):
     entry = entry_from(call(id, responseId=RESPONSE) | fields, tenant="acme", now=None)
     entry.source, entry.alternate_id, entry.run_id = source, alternate_id, fields.get("runId", "")
     entry.seal()
-    return pipeline.price_and_store([entry], id_scope)[0]
+    return pipeline.price_and_store([entry], id_scope).outcomes[0]
 
 
 def only(*columns):

@@ -12,7 +12,7 @@ from usage.models.calls import Source, Status
 from usage.period import midnight
 from usage.sources.imports.jobs import KIND as IMPORT
 from usage.sources.langfuse.jobs import KINDS as SYNCS
-from usage.sources.problems import Effect, first_kept_day
+from usage.sources.problems import Effect, first_day_of_problems
 
 LIVE_SOURCES = (Source.API, Source.OTLP, Source.LITELLM, Source.LANGFUSE)
 _MOST_OF_A_KIND = 20
@@ -74,13 +74,13 @@ def _last_calls() -> dict[str, Call]:
 
 def recent_problems() -> list[Problem]:
     """Those of the last week, the latest first."""
-    since = midnight(first_kept_day())
+    since = midnight(first_day_of_problems())
     problems = [*_of_requests(), *_of_jobs(since), *_of_syncs(), *_unread_counts(since)]
     return sorted(problems, key=lambda problem: problem.last_at, reverse=True)
 
 
 def _of_requests() -> list[Problem]:
-    days = IntakeProblem.objects.filter(day__gte=first_kept_day())
+    days = IntakeProblem.objects.filter(day__gte=first_day_of_problems())
     rows = days.values_list("source", "effect", "message", "key_name").annotate(Sum("times"), Max("last_at"))
     return [Problem(source, effect, text, times, last_at, key) for source, effect, text, key, times, last_at in rows]
 

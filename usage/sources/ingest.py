@@ -13,7 +13,8 @@ from usage.ledger.recording import Outcome
 from usage.models.tenants import DEFAULT_TENANT, slugs_of
 from usage.replies import Reply
 from usage.sources.live import store_live
-from usage.sources.records import FieldNotes, entry_from
+from usage.sources.record_fields import FieldNotes
+from usage.sources.records import entry_from
 
 MAX_CALLS = 10_000
 

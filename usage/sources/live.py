@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import msgspec
 
 from usage.ledger.entry import Entry
-from usage.pipeline import Stored, price_all, store_with_warnings
-from usage.prices.store import current_book
+from usage.pipeline import Stored, price_and_store
 from usage.waiting_line import WaitingLine
 
 # A larger request fills a transaction by itself.
@@ -17,19 +16,14 @@ def store_live(entries: Sequence[Entry]) -> Stored:
     """Price and store one request's entries, which are of one source. Returns once they are committed."""
     senders = {(entry.source, entry.tenant) for entry in entries}
     if len(senders) != 1 or len(entries) > MOST_SHARING:
-        return _price_and_store(entries)
+        return price_and_store(entries)
     return _line.submit(senders.pop(), entries)
-
-
-def _price_and_store(entries: Sequence[Entry]) -> Stored:
-    price_all(entries, current_book())
-    return store_with_warnings(entries)
 
 
 def _store_together(requests: Sequence[Sequence[Entry]]) -> list[Stored]:
     # Storing changes an entry, and if this fails each request is tried again by itself.
     copies = [_copy(entry) for entries in requests for entry in entries]
-    outcomes, warnings = _price_and_store(copies)
+    outcomes, warnings = price_and_store(copies)
     results, start = [], 0
     for entries in requests:
         results.append(Stored(outcomes[start : start + len(entries)], warnings))

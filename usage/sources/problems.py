@@ -60,10 +60,10 @@ def _add(source: str, key_name: str, effect: str, times: Counter[str]) -> None:
         )
 
 
-def first_kept_day() -> date:
+def first_day_of_problems() -> date:
     return timezone.now().date() - timedelta(days=KEPT_DAYS - 1)
 
 
 def forget_old_problems() -> int:
     """The scheduled task. Returns how many it removed."""
-    return IntakeProblem.objects.filter(day__lt=first_kept_day()).delete()[0]
+    return IntakeProblem.objects.filter(day__lt=first_day_of_problems()).delete()[0]

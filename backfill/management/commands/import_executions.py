@@ -10,11 +10,10 @@ from backfill.executions.importing import ImportReply, Rejection, import_executi
 from backfill.executions.writing import replacing, write_filled
 from backfill.management.base import BackfillCommand
 from backfill.operations import COSTS, TOKEN_USAGE
-from backfill.outcome import counted
 from backfill.scope import Scope
 from usage.errors import BadInput
 from usage.files import InputFile, ReadOptions, add_file_arguments, open_file
-from usage.formatting import exact_dollars, grouped
+from usage.formatting import counted, exact_dollars, grouped
 from usage.management.base import printable
 from usage.models.calls import Source
 

@@ -15,7 +15,8 @@ from usage.sources.exports.base import EntryExport, ImportOptions, Json, has_key
 from usage.sources.exports.understanding import LateCounts, Survey, survey
 from usage.sources.given_counts import COUNT_FIELDS
 from usage.sources.ingest import IngestReply
-from usage.sources.records import FIELD_NAMES, OTHER_NAMES, FieldNotes, entry_from
+from usage.sources.record_fields import FIELD_NAMES, OTHER_NAMES, FieldNotes
+from usage.sources.records import entry_from
 from usage.sources.row_ids import RowIds
 from usage.tags import checked_tags, decoded_tags, usable_tags
 

@@ -8,7 +8,7 @@ from usage.sources.labels import usable_name
 from usage.sources.otlp.dialects import APP_PREFIXES, LABELS
 from usage.sources.otlp.records import Attributes, Resource, json_object
 from usage.sources.otlp.spans import NO_LABEL, Labels
-from usage.sources.records import folded
+from usage.sources.record_fields import folded
 from usage.tags import MAX_TAGS, usable_tags
 
 OUR_TENANT = "costtracker.tenant"
