@@ -45,8 +45,8 @@ class ThresholdSet(models.Model):
     run_cost_warning = _dollars("run's cost warns above", "US dollars.")
     run_calls = _count("recommend a cap above", "Calls in one run.")
     section_chars = _count("recommend cutting a section above", "Characters in one section of a prompt.")
-    case_spike_usd = _dollars("least spike of a case", "US dollars above the usual case.")
-    tenant_spike_usd = _dollars("least spike of a tenant", "US dollars above the usual day.")
+    case_spike_usd = _dollars("minimum spike of a case", "US dollars above the usual case.")
+    tenant_spike_usd = _dollars("minimum spike of a tenant", "US dollars above the usual day.")
     history = HistoricalRecords()
 
     class Meta:
