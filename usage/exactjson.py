@@ -38,11 +38,11 @@ def dumps(value: object) -> str:
     return encode(value).decode()
 
 
-def loads(data: bytes | str) -> Any:
+def loads(data: bytes | str, max_depth: int = MAX_DEPTH) -> Any:
     if isinstance(data, str):
         data = data.encode(errors="surrogatepass")
-    if _too_deep(data):
-        raise BadInput(f"JSON is nested more than {MAX_DEPTH} levels deep")
+    if _too_deep(data, max_depth):
+        raise BadInput(f"JSON is nested more than {max_depth} levels deep")
     try:
         return _decoder.decode(data)
     except (ValueError, ArithmeticError, RecursionError):
@@ -108,13 +108,13 @@ def _integer(text: str) -> int | Decimal:
     return int(text) if len(text) < 100 else Decimal(text)
 
 
-def _too_deep(data: bytes) -> bool:
-    if data.count(b"[") + data.count(b"{") <= MAX_DEPTH:
+def _too_deep(data: bytes, max_depth: int = MAX_DEPTH) -> bool:
+    if data.count(b"[") + data.count(b"{") <= max_depth:
         return False
     brackets = _structure(data).replace(b",", b"")
-    if b"(" * (MAX_DEPTH + 1) in brackets:
+    if b"(" * (max_depth + 1) in brackets:
         return True
-    for _ in range(MAX_DEPTH):
+    for _ in range(max_depth):
         # Each pass takes off the innermost level.
         brackets = brackets.replace(b"()", b"")
     return b"()" in brackets

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 
 import pytest
-from django.db import DataError, connection
+from django.db import DataError, connection, transaction
 
 from costtracker import web_worker
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
@@ -97,6 +97,16 @@ def test_a_tenant_that_stays_locked_is_answered_503_and_others_are_served(thread
         replies = list(threads.map(lambda api, record: apart(api.post, "/api/calls", record), senders, records))
     assert [(reply.status_code, reply.get("Retry-After")) for reply in replies] == [(503, "2")] * 3 + [(200, None)]
     assert senders[0].post("/api/calls", records[:3]).body["accepted"] == 3
+
+
+def test_asking_whether_tenants_are_free_keeps_no_lock(threads):
+    ids = [Tenant.objects.get(slug="acme").id]
+    ask = transaction.atomic(turns.are_free)
+    with transaction.atomic():
+        assert turns.are_free(ids)
+        assert threads.submit(apart, ask, ids).result()
+    with tenant_kept_busy():
+        assert not threads.submit(apart, ask, ids).result()
 
 
 def test_spans_that_wait_for_a_locked_tenant_do_not_hold_up_another_tenants(threads, monkeypatch):

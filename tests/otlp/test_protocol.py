@@ -88,6 +88,16 @@ def test_a_refusal_is_a_status_message_in_the_requests_encoding(api, monkeypatch
     assert (response.status_code, words in message) == (status, True)
 
 
+def test_a_deeply_structured_attribute_does_not_lose_the_batch(api):
+    schema = {"stringValue": "string"}
+    for _ in range(30):
+        schema = {"kvlistValue": {"values": [{"key": "properties", "value": schema}]}}
+    document = traces(chat(1))
+    [span] = document["resourceSpans"][0]["scopeSpans"][0]["spans"]
+    span["attributes"].append({"key": "gen_ai.tool.definitions", "value": schema})
+    assert (post(api, document).status_code, stored("input_tokens")) == (200, [1000])
+
+
 def test_a_batch_of_long_prompts_is_taken(api):
     spans = [chat(number, more={"gen_ai.input.messages": "x" * 600_000}) for number in range(1, 21)]
     assert (post(api, traces(*spans), PROTOBUF).status_code, len(stored("id"))) == (200, 20)

@@ -64,6 +64,17 @@ def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         cursor.execute(_PLAN_AS_USUAL)
 
 
+def are_free(tenant_ids: Collection[int]) -> bool:
+    """Whether nobody is writing to these tenants just now. Call it in a transaction. It keeps no lock."""
+    if not tenant_ids:
+        return True
+    with connection.cursor() as cursor:
+        probe = f"SAVEPOINT probe; {_LOCK} SKIP LOCKED; ROLLBACK TO probe; RELEASE probe"
+        cursor.execute(probe, {"ids": id_array(tenant_ids)})
+        cursor.nextset()
+        return cursor.rowcount == len(set(tenant_ids))
+
+
 def wait_until_free(tenant_ids: Collection[int]) -> None:
     """For a source that takes a lock of its own first, which it should not hold while a tenant is busy for long."""
     with transaction.atomic():

@@ -22,12 +22,14 @@ _SCOPE_SPANS = ("scopeSpans", "instrumentationLibrarySpans")
 _HEX = re.compile(r"[0-9a-fA-F]*")
 _INTEGER = re.compile(r"-?[0-9]{1,20}")
 _ERROR_CODES = (2, "2", "STATUS_CODE_ERROR")
+# Each level of a structured attribute, such as a tool's schema, takes four of JSON.
+_MAX_DEPTH = 256
 
 
 def decoded(body: bytes) -> object:
     if exactjson.has_more_values(body, exactjson.MAX_VALUES):
         raise TooLarge(f"A request may hold {exactjson.MAX_VALUES:,} JSON values. Send smaller batches, or protobuf.")
-    return exactjson.loads(body.strip() or b"{}")
+    return exactjson.loads(body.strip() or b"{}", _MAX_DEPTH)
 
 
 def is_document(document: object) -> bool:

@@ -1,12 +1,14 @@
 """The path of a request's spans: find their relatives, group them by call, and bring the ledger in line."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from django.db import transaction
 
 from usage.errors import BadInput
 from usage.ledger.destinations import destinations_of
-from usage.ledger.turns import wait_until_free
+from usage.ledger.turns import are_free, wait_until_free
 from usage.sources.ingest import IngestReply, Rejection
 from usage.sources.otlp.drafts import Drafts, keys_of
 from usage.sources.otlp.reading import Delivery
@@ -32,11 +34,7 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     if not delivery.spans:
         return receipt
     recent, drafts = RecentSpans(delivery.sender.tenant), Drafts(delivery)
-    if not delivery.sender.tenant and drafts.tenants:
-        # All keys without a tenant share the lock below.
-        wait_until_free(destinations_of(drafts.tenants).ids.values())
-    with transaction.atomic():
-        recent.lock()
+    with _turn(recent, set() if delivery.sender.tenant else drafts.tenants):
         relatives = Relatives(recent, delivery.spans)
         drafts.relate(relatives.family, relatives.stored_keys)
         revisions = _revisions(relatives, drafts, delivery, receipt)
@@ -48,6 +46,21 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
         relatives.save()
     _count(receipt, [revision for revision in revisions if revision.was_sent], delivery, relatives)
     return receipt
+
+
+@contextmanager
+def _turn(recent: RecentSpans, tenants: set[str]) -> Iterator[None]:
+    """All keys without a tenant share one lock, so a busy tenant is waited for without it."""
+    tenant_ids = destinations_of(tenants).ids.values() if tenants else ()
+    with transaction.atomic():
+        recent.lock()
+        if are_free(tenant_ids):
+            yield
+            return
+    wait_until_free(tenant_ids)
+    with transaction.atomic():
+        recent.lock()
+        yield
 
 
 def _revisions(relatives: Relatives, drafts: Drafts, delivery: Delivery, receipt: Receipt) -> list[Revision]:
