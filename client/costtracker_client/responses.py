@@ -49,7 +49,8 @@ _BEDROCK_HEADERS = {
     "x-amzn-bedrock-cache-write-input-token-count": "cache_write_input_token_count",
 }
 _BEDROCK_METADATA = ("usage", "service_tier", "performance_config", "trace")
-_PAID_TOOLS = ("web_search_call", "file_search_call", "image_generation_call")
+_PAID_TOOLS = ("web_search_call", "file_search_call", "image_generation_call", "code_interpreter_call")
+_AI_SDK_PROVIDERS = ("anthropic", "bedrock", "google", "vertex", "openai", "azure", "perplexity", "openrouter")
 
 
 def plain(response: object) -> object:
@@ -93,9 +94,12 @@ def body_part(body: object) -> Part:
 
 
 def _is_batch_line(body: dict[str, Any]) -> bool:
-    if "key" in body or "processed_time" in body:
-        return bool(field_of(body.get("response"), "candidates"))
-    return not _BATCH_LINE_KEYS.isdisjoint(body)
+    if not _BATCH_LINE_KEYS.isdisjoint(body):
+        return True
+    if "key" in body or "processed_time" in body or ("request" in body and body.get("status") == ""):
+        response = body.get("response")
+        return bool(field_of(response, "candidates") or field_of(response, "usage_metadata"))
+    return False
 
 
 def bedrock_chunk(chunk: object) -> dict[str, Any]:
@@ -201,20 +205,22 @@ def _tool_calls(key: str, output: object) -> list[Part]:
     return calls
 
 
-def _grounding(key: str, candidates: object) -> list[Part]:
+def _candidates(key: str, candidates: object) -> list[Part]:
+    if not isinstance(candidates, list):
+        return []
+    return [part for candidate in candidates if (part := _grounding(candidate))]
+
+
+def _grounding(answer: object) -> Part:
     """Gemini bills by the number of its searches, so each query is sent blank."""
-    grounded = []
-    for candidate in candidates if isinstance(candidates, list) else ():
-        grounding = field_of(candidate, "grounding_metadata")
-        kept: Part = {}
-        for name in ("web_search_queries", "image_search_queries"):
-            if queries := field_of(grounding, name):
-                kept[name] = [""] * len(queries)
-        if any(field_of(chunk, "maps") for chunk in field_of(grounding, "grounding_chunks") or ()):
-            kept["grounding_chunks"] = [{"maps": True}]
-        if kept:
-            grounded.append({"grounding_metadata": kept})
-    return grounded
+    grounding = field_of(answer, "grounding_metadata")
+    kept: Part = {}
+    for name in ("web_search_queries", "image_search_queries"):
+        if queries := field_of(grounding, name):
+            kept[name] = [""] * len(queries)
+    if any(field_of(chunk, "maps") for chunk in field_of(grounding, "grounding_chunks") or ()):
+        kept["grounding_chunks"] = [{"maps": True}]
+    return {"grounding_metadata": kept} if kept else {}
 
 
 def _results(key: str, results: object) -> object:
@@ -222,9 +228,21 @@ def _results(key: str, results: object) -> object:
     return usage_part(results)
 
 
-def _end_of_turn(key: str, content: object) -> Part:
+def _live_content(key: str, content: object) -> Part:
     """Gemini Live bills each turn by itself."""
-    return {"turn_complete": True} if field_of(content, "turn_complete") else {}
+    kept = _grounding(content)
+    if field_of(content, "turn_complete"):
+        kept["turn_complete"] = True
+    return kept
+
+
+def _annotated_pages(key: str, pages: object) -> list[Part]:
+    """Mistral's OCR costs more where it also describes the images."""
+    for page in pages if isinstance(pages, list) else ():
+        images = field_of(page, "images")
+        if isinstance(images, list) and any(field_of(image, "image_annotation") for image in images):
+            return [{"images": [{"image_annotation": True}]}]
+    return []
 
 
 def _steps(key: str, steps: object) -> list[Part]:
@@ -235,7 +253,12 @@ def _steps(key: str, steps: object) -> list[Part]:
 
 
 def _provider_metadata(key: str, metadata: object) -> Part:
-    return {name: part for name in ("anthropic", "bedrock") if (part := body_part(field_of(metadata, name)))}
+    kept = {}
+    for name in _AI_SDK_PROVIDERS:
+        given = field_of(metadata, name)
+        if part := body_part(given) | _grounding(given):
+            kept[name] = part
+    return kept
 
 
 def _routed_model(key: str, trace: object) -> Part:
@@ -256,11 +279,12 @@ _READERS: dict[str, Callable[[str, Any], object]] = {
     "steps": _steps,
     "trace": _routed_model,
     "output": _tool_calls,
-    "candidates": _grounding,
+    "candidates": _candidates,
     "embeddings": _results,
     "embedding": _envelope,
     "predictions": _results,
     "results": _results,
-    "server_content": _end_of_turn,
+    "server_content": _live_content,
+    "pages": _annotated_pages,
     "document_annotation": _presence,
 }

@@ -46,6 +46,7 @@ NAMES = {
     ("", f"arn:aws:bedrock:us-east-1:1:inference-profile/global.anthropic.{HAIKU}-v1:0"): ("aws", "1"),
     ("", "claude-haiku-4-5[1m]"): ("anthropic", "1"),
     ("", "gpt-4o[1m]"): ("openai", "2.5"),
+    ("azure.chat", "gpt-4o"): ("azure", "2.5"),
     ("", "ft:gpt-4o-mini-2024-07-18:acme:claude-like:9Zx"): ("openai", "0.3"),
     ("azure", "gpt-4o-mini-2024-07-18.ft-0e208cf33a6a"): ("azure", "0.3"),
     ("openrouter", "anthropic/claude-haiku-4.5"): ("openrouter", "1"),
@@ -53,6 +54,7 @@ NAMES = {
 }
 UNPRICED = [
     ("", "my-gpt-4o"),
+    ("", "my-gemini-2.0-flash"),
     ("", "acme/gemini-2.5-flash"),
     ("vllm", "openai/gpt-4o"),
     ("", "hosted_vllm/deepseek-r1"),

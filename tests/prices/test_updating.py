@@ -139,6 +139,19 @@ def test_an_older_download_shows_by_its_date_or_by_having_been_replaced(server):
     assert priced("a") == (2, False)
 
 
+def test_a_short_list_is_taken_if_it_has_news_and_leaves_the_rest_as_it_was(catalogue, publisher):
+    publisher.body = published(model("gpt-4-32k", {"input_mtok": 60, "output_mtok": 120}))
+    publisher.body[0]["models"][0]["match"] = {"starts_with": "gpt-4-32k"}
+    with pytest.raises(CommandError, match="nothing new"):
+        load("--update")
+    publisher.body = published(model("gpt-4o", {"input_mtok": 7}))
+    assert "0 added, 1 changed" in load("--update")
+    prepare()
+    assert priced("gpt-4o") == (7, False)
+    store(call("guessed", 10**6, 0, provider=None, model="gpt-4o-mini-2024-07-18"))
+    assert Call.objects.get(external_id="guessed").cost_usd == Decimal("0.15")
+
+
 def test_the_schedule_stays_off_the_network_unless_it_is_turned_on(server, settings):
     update_daily()
     assert server.requests == 0

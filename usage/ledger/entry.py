@@ -11,7 +11,7 @@ from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts, Reading
 from usage.metering.formats import reported_parts
 from usage.metering.gateway_names import GATEWAYS, called_profile
-from usage.metering.pricing import rates_for, seller_of
+from usage.metering.pricing import is_gateways_estimate, rates_for, seller_of
 from usage.metering.tiers import STANDARD, served_tier
 from usage.models.calls import CostBasis, Status, UnpricedReason, own_run_id
 
@@ -204,6 +204,10 @@ class Entry(msgspec.Struct, gc=False):
         if not self.provider or self.provider in GATEWAYS:
             self.provider_assumed = True
         self.provider = seller_of(self, book)
+        if self.cost_basis == _PROVIDER and is_gateways_estimate(self):
+            if self.reported_cost_usd is None:
+                self.reported_cost_usd = self.cost_usd
+            self.cost_basis = ""
         units = exactjson.loads(self.other_units) if self.other_units else {}
         self.settle(rates_for(self, book, self.provider, self.tenant, units))
 

@@ -8,7 +8,8 @@ from typing import Any
 from usage import exactjson, values
 from usage.errors import BadInput
 from usage.metering.tiers import BATCH
-from usage.metering.usage_objects import Fragment, added, field_name, is_number, kept_numbers
+from usage.metering.tools import count_ai_sdk_tools, count_grounding, count_openai_tools
+from usage.metering.usage_objects import Fragment, added, field, field_name, is_number, kept_numbers, objects
 
 Body = dict[str, Any]
 Keeper = Callable[[Fragment, str, Any], None]
@@ -21,17 +22,15 @@ _ENVELOPES = frozenset(
 _NAMES = {"id": "id", "response_id": "id", "generation_id": "id"} | dict.fromkeys(
     ("model", "model_version", "model_id", "model_name"), "model"
 )
-_TOOLS = {
-    "web_search_call": "web_searches",
-    "file_search_call": "storage_searches",
-    "image_generation_call": "image_generation_calls",
-}
 _BEDROCK_HEADERS = {
     f"x-amzn-bedrock-{name}-token-count": f"{name.replace('-', '_')}_token_count"
     for name in ("input", "output", "cache-read-input", "cache-write-input")
 }
 # OpenAI's, Mistral's and Anthropic's, and Bedrock's.
 _BATCH_LINE_KEYS = frozenset({"custom_id", "customId", "recordId"})
+_AI_SDK_PROVIDERS = ("anthropic", "bedrock", "google", "vertex", "openai", "azure", "perplexity", "openrouter")
+# The last two are those of version 4, which no format reads.
+_AI_SDK_COUNTS = ("usage", "cost", "cache_creation_input_tokens", "cache_read_input_tokens", "cached_prompt_tokens")
 _USAGE_KEYS = ("usage", "usage_metadata", "meta", "usage_info", "total_usage", "steps_usage")
 
 
@@ -51,6 +50,8 @@ def of_body(body: Body) -> Fragment:
             raise error.within(spelling) from None
     if "eval_count" in fragment or "prompt_eval_count" in fragment:
         fragment |= _ollama_counts(body)
+    if "providerMetadata" in body and "steps" not in body:
+        count_ai_sdk_tools(fragment, body.get("content"))
     if "response_metadata" in body:
         return fragment | _of_langchain_metadata(body["response_metadata"])
     if not inner:
@@ -65,17 +66,11 @@ def has_usage(fragment: Fragment) -> bool:
 def is_batch_line(body: Body) -> bool:
     if not _BATCH_LINE_KEYS.isdisjoint(body):
         return True
-    is_googles = "key" in body or "processed_time" in body
-    return is_googles and bool(field(body.get("response"), "candidates"))
-
-
-def field(parent: object, key: str) -> Any:
-    """A field by its snake_case name, however it is spelled."""
-    if isinstance(parent, dict):
-        for spelling, value in parent.items():
-            if field_name(spelling) == key:
-                return value
-    return None
+    # Gemini's, and Vertex AI's, whose status is empty unless the request failed.
+    if "key" in body or "processed_time" in body or ("request" in body and body.get("status") == ""):
+        response = body.get("response")
+        return bool(field(response, "candidates") or field(response, "usage_metadata"))
+    return False
 
 
 def _unwrapped(body: Body, outer: Fragment, inner: Fragment) -> Fragment:
@@ -181,38 +176,34 @@ def _keep_cohere_meta(fragment: Fragment, key: str, meta: object) -> None:
 
 
 def _keep_tool_calls(fragment: Fragment, key: str, output: object) -> None:
-    """OpenAI's Responses bill their built-in tools, but list them outside `usage`."""
-    for item in _objects(output):
-        tool = _TOOLS.get(str(item.get("type")))
-        if tool and field(item.get("action"), "type") not in ("open_page", "find", "find_in_page"):
-            fragment[tool] = fragment.get(tool, 0) + 1
+    count_openai_tools(fragment, output)
 
 
 def _keep_grounding(fragment: Fragment, key: str, candidates: object) -> None:
-    for candidate in _objects(candidates):
-        grounding = field(candidate, "grounding_metadata")
-        if not grounding:
-            continue
-        for name, listed in (("web_searches", "web_search_queries"), ("image_searches", "image_search_queries")):
-            queries = field(grounding, listed)
-            if queries and isinstance(queries, list):
-                fragment[name] = fragment.get(name, 0) + len(queries)
-        if any(chunk.get("maps") for chunk in _objects(field(grounding, "grounding_chunks"))):
-            fragment["maps_groundings"] = 1
+    for candidate in objects(candidates):
+        count_grounding(fragment, candidate)
+
+
+def _keep_live_grounding(fragment: Fragment, key: str, content: object) -> None:
+    count_grounding(fragment, content)
 
 
 def _keep_embedding_statistics(fragment: Fragment, key: str, embeddings: object) -> None:
     """Vertex AI counts each text of a request apart."""
-    for embedding in _objects(embeddings):
+    for embedding in objects(embeddings):
         statistics = embedding.get("statistics") or field(embedding.get("embeddings"), "statistics")
         if isinstance(statistics, dict):
             fragment["statistics"] = added(fragment.get("statistics", {}), kept_numbers(statistics))
 
 
 def _keep_titan_output(fragment: Fragment, key: str, results: object) -> None:
-    for result in _objects(results):
+    for result in objects(results):
         if count := field(result, "token_count"):
             fragment["generation_token_count"] = fragment.get("generation_token_count", 0) + values.count(count)
+
+
+def _keep_titan_total(fragment: Fragment, key: str, count: object) -> None:
+    fragment["generation_token_count"] = values.count(count)
 
 
 def _keep_bedrock_headers(fragment: Fragment, key: str, metadata: object) -> None:
@@ -233,7 +224,7 @@ def _keep_routed_model(fragment: Fragment, key: str, trace: object) -> None:
 
 def _keep_duration(fragment: Fragment, key: str, value: object) -> None:
     """A verbose transcription may state nothing but its length."""
-    if is_number(value):
+    if is_number(value) or isinstance(value, str):
         fragment |= kept_numbers({key: value})
 
 
@@ -242,31 +233,50 @@ def _keep_annotation_mark(fragment: Fragment, key: str, annotation: object) -> N
         fragment["annotated"] = True
 
 
+def _keep_image_annotations(fragment: Fragment, key: str, pages: object) -> None:
+    for page in objects(pages):
+        for image in objects(page.get("images")):
+            _keep_annotation_mark(fragment, key, field(image, "image_annotation"))
+
+
 def _keep_steps(fragment: Fragment, key: str, steps: object) -> None:
     """The `usage` and `providerMetadata` of an AI SDK result are those of its last step alone."""
     total: Fragment = {}
-    for step in _objects(steps):
+    for step in objects(steps):
         if isinstance(step.get("usage"), dict):
-            counted = of_body({"steps_usage": step["usage"], "provider_metadata": field(step, "provider_metadata")})
-            total = added(total, counted | {"request_total": 1})
+            total = added(total, _of_step(step) | {"request_total": 1})
     if total.get("request_total") == 1:
         del total["request_total"]
     fragment |= total
 
 
+def _of_step(step: Body) -> Fragment:
+    response = step.get("response")
+    fragment = of_body(
+        {
+            "steps_usage": step["usage"],
+            "provider_metadata": field(step, "provider_metadata"),
+            "model": field(response, "model_id"),
+            "service_tier": field(field(response, "body"), "service_tier"),
+        }
+    )
+    count_ai_sdk_tools(fragment, step.get("content"))
+    return fragment
+
+
 def _keep_provider_metadata(fragment: Fragment, key: str, metadata: object) -> None:
-    """AI SDK 5 has cache writes only here."""
-    for provider in ("anthropic", "bedrock"):
+    """The AI SDK has the service tier and Gemini's searches only here. So has version 5 the provider's own usage."""
+    for provider in _AI_SDK_PROVIDERS:
         given = field(metadata, provider)
-        if isinstance(given, dict):
-            counts = {name: field(given, name) for name in ("usage", "cache_creation_input_tokens")}
-            fragment.setdefault(key, {provider: kept_numbers(counts)})
-
-
-def _objects(items: object) -> list[Body]:
-    if not isinstance(items, list):
-        return []
-    return [item for item in items if isinstance(item, dict)]
+        if not isinstance(given, dict):
+            continue
+        _keep_tier(fragment, key, field(given, "service_tier"))
+        counts = {name: field(given, name) for name in _AI_SDK_COUNTS}
+        counts["usage"] = counts["usage"] or field(given, "usage_metadata")
+        kept = kept_numbers(counts)
+        count_grounding(kept, given)
+        if kept or provider in ("anthropic", "bedrock"):
+            fragment.setdefault(key, {provider: kept})
 
 
 _KEEPERS: dict[str, Keeper] = {
@@ -285,7 +295,10 @@ _KEEPERS: dict[str, Keeper] = {
     "candidates": _keep_grounding,
     "embeddings": _keep_embedding_statistics,
     "predictions": _keep_embedding_statistics,
+    "server_content": _keep_live_grounding,
     "results": _keep_titan_output,
+    "total_output_text_token_count": _keep_titan_total,
+    "pages": _keep_image_annotations,
     "response_metadata": _keep_bedrock_headers,
     "performance_config": _keep_bedrock_latency,
     "trace": _keep_routed_model,

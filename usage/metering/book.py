@@ -197,6 +197,7 @@ class PriceBook:
         self.provider = lru_cache(maxsize=4096)(matcher.provider)
         self.models = lru_cache(maxsize=4096)(matcher.models)
         self.named_seller = lru_cache(maxsize=4096)(matcher.named_seller)
+        self.resembles_only = lru_cache(maxsize=4096)(matcher.resembles_only)
         self.maker = lru_cache(maxsize=4096)(matcher.maker)
         self._lists = lru_cache(maxsize=4096)(self._find_lists)
         self._tenants_discounts = lru_cache(maxsize=4096)(self._find_discounts)

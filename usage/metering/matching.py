@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 from usage.metering import gateway_names
 from usage.metering.gateway_names import DATE_SUFFIX, GATEWAYS, PREFIXES
@@ -16,6 +17,10 @@ _PROVIDER_ALIASES = {"claude": "anthropic", "gpt": "openai", "gemini": "google"}
 _COMPACT_DATE = re.compile(r"-(20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?=-|:|$)")
 # Their SDKs are also how apps reach gateways and clouds, so a name that they do not sell may say who does.
 _SDK_MAKERS = ("openai", "anthropic")
+# The AI SDK calls its providers `azure.chat` and the like.
+_API_SUFFIX = re.compile(r"\.(chat|responses|messages|completion|embeddings?)$")
+# After a model's name, these make it another model.
+_DERIVED = re.compile(r"distill|tuned|gguf|awq|gptq|:free")
 
 
 @dataclass(frozen=True)
@@ -58,8 +63,27 @@ def matches(clause: Clause | None, text: str) -> bool:
     return bool(text == operand.lower())
 
 
+def matches_from_start(clause: Clause | None, text: str) -> bool:
+    """As `matches`, but not by a part of the name that has something else before it."""
+    if not clause:
+        return False
+    [(kind, operand)] = clause.items()
+    match kind:
+        case "or":
+            return any(matches_from_start(part, text) for part in operand)
+        case "and":
+            return matches(clause, text) and any(matches_from_start(part, text) for part in operand)
+        case "contains":
+            return text.startswith(operand.lower())
+        case "ends_with" if not operand.startswith("/"):
+            return bool(text == operand.lower())
+    return matches(clause, text)
+
+
 def plain_name(name: str) -> str:
     """A model's name as it is compared. Gemini's API puts `models/` before its names."""
+    if "%" in name and "arn%3a" in name.lower():
+        name = unquote(name)
     return name.lower().replace("\u00a0", " ").removeprefix("models/")
 
 
@@ -125,6 +149,21 @@ class Matcher:
             found += [self._own_names.get((provider, undated)), self._by_alias(provider, undated)]
         return _distinct([*found, self._by_any_rule(provider, spellings)])
 
+    def resembles_only(self, provider: str, name: str) -> bool:
+        """Whether the catalogue's rule took the name for holding a model's, as `my-o4-mini-test` does."""
+        found = self.models(provider, name)
+        # Bedrock's names have a region and a maker in front.
+        if len(found) != 1 or not found[0].match or provider == "aws":
+            return False
+        model, spellings = found[0], self._spellings(provider, plain_name(name))
+        own_names = {plain_name(each) for each in (model.name, *model.aliases)}
+        if not own_names.isdisjoint([*spellings, DATE_SUFFIX.sub("", spellings[-1])]):
+            return False
+        derived = _DERIVED.search(spellings[-1])
+        if derived and derived[0] not in f"{model.name} {model.match}".lower():
+            return True
+        return not any(matches_from_start(model.match, each) for each in (*spellings, _dashed(spellings[-1])))
+
     def without_date(self, provider: str, name: str) -> list[KnownModel]:
         """The model that has this name, less its date suffix."""
         shortest = self._spellings(provider, plain_name(name))[-1]
@@ -153,6 +192,8 @@ class Matcher:
         for known in self._providers.values():
             if matches(known.name_match, provider):
                 return known.id
+        if _API_SUFFIX.search(provider) and (known_id := self._provider_id(_API_SUFFIX.sub("", provider))):
+            return known_id if known_id in self._providers else provider
         return PREFIXES[provider] if PREFIXES.get(provider) in self._providers else provider
 
     def _prefixed_seller(self, prefix: str) -> str:
@@ -218,8 +259,8 @@ class Matcher:
         if ":" in name and name.partition(":")[0] not in self._providers:
             return ""
         for known in self._providers.values():
-            # After a prefix that we do not know, the rest of the name does not say who served it.
-            if matches(known.model_match, name):
+            if matches_from_start(known.model_match, name):
+                # After a prefix that we do not know, the rest of the name does not say who served it.
                 return "" if "/" in name and matches(known.model_match, name.rpartition("/")[2]) else known.id
         return ""
 

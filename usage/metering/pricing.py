@@ -1,32 +1,17 @@
 """Who sold a call, and which of the book's rates it pays."""
 
-from collections.abc import Mapping
-from datetime import datetime
-from typing import Protocol
+import re
 
 from usage.metering.book import PriceBook
-from usage.metering.conditions import AUDIO_UNITS, with_caveat
+from usage.metering.caveats import Priceable, Units, caveat_for
+from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.gateway_names import GATEWAYS
 
-Units = Mapping[str, int]
-
-_GROQS_LEAST_SECONDS = 10
-
-
-class Priceable(Protocol):
-    """A call, on its way in or stored."""
-
-    provider: str
-    provider_assumed: bool | None
-    model: str
-    requested_model: str
-    called_at: datetime
-    service_tier: str
-    region: str
-    requests: int | None
-    input_tokens: int | None
-    fragment: str
+_ARN = re.compile(r"arn(:|%3[aA])aws")
+_STATE_NO_CHARGE = ("openai", "anthropic", "google", "azure", "aws", "mistral", "cohere", "deepseek", "groq")
+_BARE_COST = re.compile(r'"cost":[0-9]')
+_SIGNS_OF_A_CHARGE = re.compile(r'"(is_byok|cost_details|cost_in_usd_ticks|market_cost)"')
 
 
 def seller_of(call: Priceable, book: PriceBook) -> str:
@@ -59,6 +44,18 @@ def _guess(call: Priceable, book: PriceBook, gateway: str) -> str:
     return book.provider(gateway, call.model)
 
 
+def is_gateways_estimate(call: Priceable) -> bool:
+    """Whether `usage.cost` is the figure that LiteLLM works out for a stream, and not what the seller charged.
+
+    OpenRouter's names have a slash. LiteLLM shows by its details, or by the call naming no seller.
+    """
+    if call.provider not in _STATE_NO_CHARGE or "/" in call.model or not _BARE_COST.search(call.fragment):
+        return False
+    if _SIGNS_OF_A_CHARGE.search(call.fragment):
+        return False
+    return bool(call.provider_assumed) or '"text_tokens"' in call.fragment
+
+
 def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, units: Units) -> Rates | None:
     """The rates in force for a call that used these rare units, with a caveat if they may not be what it paid."""
     if not call.model or call.input_tokens is None:
@@ -66,7 +63,10 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
     model, size = call.model, call.input_tokens
     if call.requests:
         size //= call.requests
-    is_unknown_profile = call.requested_model.startswith("arn:")
+    if model == "perplexity/sonar" and call.provider_assumed and '"input_tokens"' not in call.fragment:
+        # A gateway's name for Sonar is also the whole name of a cheaper model in Perplexity's Agent API.
+        model = "sonar"
+    is_unknown_profile = "arn" in call.requested_model and bool(_ARN.search(call.requested_model))
     if is_unknown_profile and book.models(provider, call.requested_model):
         model, is_unknown_profile = call.requested_model, False
     rates = book.rates(provider, model, call.called_at, tenant, call.service_tier, size, call.region)
@@ -74,19 +74,10 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
         return None
     if is_unknown_profile:
         return with_caveat(rates, "its profile does not say whether it is global or regional; add its ARN as an alias")
-    if units:
-        if _lacks_audio_rate(rates, units) and book.charges_more_for_audio(provider, model, call.called_at, tenant):
-            return with_caveat(rates, "audio paid the rate for text, though the provider charges more for it")
-        if provider == "groq" and 0 < units.get("inputAudioHour", units.get("audioHour", 0)) < _GROQS_LEAST_SECONDS:
-            return with_caveat(rates, f"Groq bills at least {_GROQS_LEAST_SECONDS} seconds of audio")
+    if caveat := caveat_for(call, book, provider, model, tenant, rates, units):
+        return with_caveat(rates, caveat)
     if call.requests:
         as_one = book.rates(provider, model, call.called_at, tenant, call.service_tier, call.input_tokens, call.region)
         if as_one and as_one.rates != rates.rates:
             return with_caveat(rates, "it adds up several requests, and any long one among them paid more")
     return rates
-
-
-def _lacks_audio_rate(rates: Rates, units: Units) -> bool:
-    if "audioHour" in rates.rates or "inputAudioHour" in rates.rates:
-        return False
-    return any(unit in units and unit not in rates.rates for unit in AUDIO_UNITS)

@@ -4,8 +4,9 @@ The events of one response carry running totals, so the last one wins. Only whol
 Realtime session, the turns of a Live one, the steps of an AI SDK stream and the lines of a batch.
 """
 
-from usage.metering.bodies import Body, decoded_chunk, field, has_usage, is_batch_line, of_body
-from usage.metering.usage_objects import Fragment, added, collect_numbers
+from usage.metering.bodies import Body, decoded_chunk, has_usage, is_batch_line, of_body
+from usage.metering.tools import TOOL_COUNTS, count_ai_sdk_tools
+from usage.metering.usage_objects import Fragment, added, collect_numbers, field
 
 EARLIER = "earlier_counts"
 """By their paths, the numbers of earlier events that the last one lacks, so that an unknown one is not lost."""
@@ -29,6 +30,7 @@ class _Stream:
         self._transcriptions: dict[object, Fragment] = {}
         self._earlier: Fragment = {}
         self._last_turn: Fragment = {}
+        self._tool_results: Fragment = {}
 
     def read(self, event: Body) -> None:
         if isinstance(event.get("chunk"), dict):
@@ -39,7 +41,11 @@ class _Stream:
             self._responses[part.get("id") or len(self._responses)] = part
         elif kind == _INPUT_TRANSCRIPTION:
             self._transcriptions[str(event.get("item_id", len(self._transcriptions)))] = part
+        elif kind == "tool-result":
+            count_ai_sdk_tools(self._tool_results, [event])
         else:
+            if self._is_next_turn(part):
+                self._end_turn()
             self._merge(part, kind)
         if not _LIVE_KEYS.isdisjoint(event) and field(field(event, "server_content"), "turn_complete"):
             self._end_turn()
@@ -50,7 +56,7 @@ class _Stream:
         merged = self._merged
         if self._responses:
             first_id = merged.get("id")
-            self._replace(_total(list(self._responses.values())))
+            self._replace(_total(list(self._responses.values())) | self._tool_results)
             if first_id:
                 merged["id"] = first_id
         if transcriptions := _total(list(self._transcriptions.values())).get("usage"):
@@ -84,12 +90,20 @@ class _Stream:
                 self._earlier |= numbers
         self._merged |= part
 
+    def _is_next_turn(self, part: Fragment) -> bool:
+        """Live has no end of turn before a tool call, and an app may keep only the messages that have usage."""
+        usage, before = part.get("usage_metadata"), self._merged.get("usage_metadata")
+        if not (usage and before and "response_token_count" in before):
+            return False
+        return usage.get("prompt_token_count") not in (None, before.get("prompt_token_count"))
+
     def _end_turn(self) -> None:
         """Gemini Live bills each turn by itself, with all that was said before as its prompt."""
         usage = self._merged.pop("usage_metadata", None)
         if usage and usage != self._last_turn:
             self._last_turn = usage
-            self._responses[len(self._responses)] = {"usage_metadata": usage}
+            tools = {name: self._merged.pop(name) for name in TOOL_COUNTS if name in self._merged}
+            self._responses[len(self._responses)] = {"usage_metadata": usage, **tools}
 
     def _keep_lost_numbers(self) -> None:
         last: Fragment = {}

@@ -39,6 +39,22 @@ def field_name(key: str) -> str:
     return snake_case(key) if _FIELD_NAME.fullmatch(key) else UNNAMED
 
 
+def field(parent: object, key: str) -> Any:
+    """A field by its snake_case name, however it is spelled."""
+    if isinstance(parent, dict):
+        for spelling, value in parent.items():
+            if field_name(spelling) == key:
+                return value
+    return None
+
+
+def objects(items: object) -> list[dict[str, Any]]:
+    """The objects in what should be a list of them."""
+    if not isinstance(items, list):
+        return []
+    return [item for item in items if isinstance(item, dict)]
+
+
 def kept_numbers(usage: dict[str, Any]) -> Fragment:
     kept: Fragment = {}
     for spelling, value in usage.items():

@@ -8,6 +8,8 @@ from django.utils import timezone
 from usage.formatting import counted
 from usage.models import CatalogueLoad
 
+_PARTIAL_SHARE = 0.25
+
 
 def load_in_force() -> CatalogueLoad | None:
     return CatalogueLoad.objects.filter(refusal="").defer("contents").order_by("id").last()
@@ -31,6 +33,11 @@ def age_in_words(load: CatalogueLoad) -> str:
     return words
 
 
+def is_partial(new: CatalogueLoad, current: CatalogueLoad) -> bool:
+    """Whether it is far too small to be another edition of that catalogue, as a mirror's list of a few models is."""
+    return len(new.contents) < len(current.contents) * _PARTIAL_SHARE
+
+
 def why_older(new: CatalogueLoad, current: CatalogueLoad) -> str:
     """The data carries no date of its own, so this goes by what it has. Returns "" unless it is older."""
     if new.published_at and current.published_at and new.published_at < current.published_at:
@@ -39,7 +46,8 @@ def why_older(new: CatalogueLoad, current: CatalogueLoad) -> str:
         return ""
     lost, gained = set(current.contents) - set(new.contents), set(new.contents) - set(current.contents)
     lost_dates, gained_dates = _dates_of_models_in(lost, new.contents), _dates_of_models_in(gained, current.contents)
-    if len(lost) > len(gained) and (not gained or lost_dates > gained_dates):
+    only_lacks = not gained and not is_partial(new, current)
+    if len(lost) > len(gained) and (only_lacks or lost_dates > gained_dates):
         lost_models = len([item for item in lost if _date_of(item) is None])
         return f"it lacks {counted(lost_models, 'model')} and {counted(lost_dates, 'price change')} of that one"
     is_republished = new.published_at and current.published_at and new.published_at > current.published_at

@@ -22,7 +22,7 @@ from usage.metering.book import ALWAYS, BASE
 from usage.metering.tiers import STANDARD
 from usage.models import CatalogueLoad, LLMModel, Price, PriceBookState, Provider
 from usage.models.prices import tier_for
-from usage.prices.catalogue_age import load_in_force, newest_price_from, why_older
+from usage.prices.catalogue_age import is_partial, load_in_force, newest_price_from, why_older
 from usage.prices.editing import lock_prices
 from usage.prices.names import rematch_used_models
 from usage.replies import Reply
@@ -107,6 +107,8 @@ def update_prices(url: str = "", *, force: bool = False) -> LoadReport:
             current = load_in_force()
             if current and not force and (cause := why_older(load, current)):
                 raise BadInput(f"the download is older than the catalogue in use: {cause}")
+            if current and not force and is_partial(load, current):
+                return _load_partial(load, catalogue.providers(listing), listed)
             return _load(load, catalogue.providers(listing), listed)
     except BadInput as error:
         cause = str(error)
@@ -155,6 +157,15 @@ def _load(load: CatalogueLoad, providers: list[Provider], listed: Listed) -> Loa
     rematch_used_models()
     CatalogueLoad.objects.exclude(contents=[]).update(contents=[])
     _note(load)
+    return report
+
+
+def _load_partial(load: CatalogueLoad, providers: list[Provider], listed: Listed) -> LoadReport:
+    """A list of a few models speaks of those alone. The providers keep their order and their rules for names."""
+    stored = Provider.objects.in_bulk()
+    report = _load(load, [provider for provider in providers if provider.id not in stored], listed)
+    if not (report.added or report.changed):
+        raise BadInput("the download has only a small part of the catalogue in use, and nothing new")
     return report
 
 

@@ -4,7 +4,10 @@ The format is told by the fragment's shape, never by the provider's name. To add
 `providers.py`.
 """
 
+import re
 from decimal import Decimal
+
+import msgspec
 
 from usage import exactjson
 from usage.errors import BadInput
@@ -15,6 +18,9 @@ from usage.metering.fragment import Fragment
 from usage.metering.tiers import BATCH, service_tier
 
 __all__ = ["part", "read", "reported_parts"]
+
+# They bill one search for a grounded request, however many queries it made.
+_BILLS_PER_GROUNDED_PROMPT = re.compile(r"gemini-[12]\.")
 
 
 def read(fragment: Fragment, called_model: str = "") -> Reading:
@@ -29,6 +35,9 @@ def read(fragment: Fragment, called_model: str = "") -> Reading:
     reading.incomplete = "incomplete" in fragment
     if "request_total" in fragment:
         reading.requests = first(fragment, "request_total")
+    counts = reading.counts
+    if counts and counts.web_searches > 1 and _BILLS_PER_GROUNDED_PROMPT.search(model or called_model):
+        reading.counts = msgspec.structs.replace(counts, web_searches=min(counts.web_searches, reading.requests or 1))
     return reading
 
 

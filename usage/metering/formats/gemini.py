@@ -3,7 +3,6 @@
 Tool-use prompts are outside its prompt count, and thoughts outside its candidates.
 """
 
-import re
 from collections.abc import Sequence
 
 from usage.metering.counts import Counts, Reading
@@ -12,7 +11,6 @@ from usage.metering.formats.fields import label, part
 from usage.metering.fragment import Fragment
 
 _COUNTS = frozenset({"prompt_token_count", "candidates_token_count", "response_token_count", "total_token_count"})
-_BILLS_PER_GROUNDED_PROMPT = re.compile(r"gemini-[12]\.")
 _RARE = (
     *("inputAudio", "inputImage", "inputVideo", "cacheAudioRead", "cacheImageRead"),
     *("outputAudio", "outputImage", "outputVideo"),
@@ -73,28 +71,26 @@ def recognises(fragment: Fragment) -> bool:
 def read(fragment: Fragment) -> Reading:
     usage = fragment["usage_metadata"]
     found, unread = FIELDS.place(fragment)
-    counts = counts_of(found, label(fragment, "model"), has_prompt="prompt_token_count" in usage)
+    counts = counts_of(found, has_prompt="prompt_token_count" in usage)
     return Reading(counts, service_tier=label(usage, "traffic_type") or label(usage, "service_tier"), unread=unread)
 
 
-def counts_of(found: Found, model: str, *, has_prompt: bool) -> Counts:
+def counts_of(found: Found, *, has_prompt: bool) -> Counts:
     prompt = found["prompt"] + found["tool_use"]
     answer, thoughts, total = found["answer"], found["thoughts"], found["total"]
     output = answer + thoughts
-    # Early responses had the thoughts inside the candidates, which the total gives away.
-    if total == prompt + answer and thoughts <= answer:
+    # Early responses had the thoughts inside the candidates, which the total gives away. Live's total omits them.
+    text = answer - found["outputAudio"] - found["outputImage"]
+    if total == prompt + answer and thoughts <= text:
         output = answer
     if not has_prompt:
         prompt = max(total - output, prompt)
-    searches = found["searches"]
-    if searches and _BILLS_PER_GROUNDED_PROMPT.search(model):
-        searches = 1
     return Counts(
         input=prompt,
         output=max(output, total - prompt),
         cache_read=found["cached"],
         reasoning=thoughts,
-        web_searches=searches,
+        web_searches=found["searches"],
         other=modalities(found),
     )
 

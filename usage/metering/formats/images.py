@@ -12,10 +12,10 @@ _OUTPUT_DETAILS = "output_tokens_details"
 
 def recognises(fragment: Fragment) -> bool:
     usage = part(fragment, "usage")
+    if "gpt-image" in label(fragment, "model"):
+        return "output_tokens" in usage or "completion_tokens" in usage
     if "output_tokens" not in usage:
         return False
-    if "gpt-image" in label(fragment, "model"):
-        return True
     # A Responses body always has cached tokens among the details of its input, and details of its output.
     inputs = part(usage, "input_tokens_details")
     return "image_tokens" in inputs and "cached_tokens" not in inputs and _OUTPUT_DETAILS not in usage
@@ -24,7 +24,8 @@ def recognises(fragment: Fragment) -> bool:
 def read(fragment: Fragment) -> Reading:
     found, unread = openai.FIELDS.place(fragment)
     counts = openai.counts_of(found, fragment["usage"])
-    images = counts.output - first(part(fragment["usage"], _OUTPUT_DETAILS), "text_tokens")
+    details = part(fragment["usage"], _OUTPUT_DETAILS) or part(fragment["usage"], "completion_tokens_details")
+    images = counts.output - first(details, "text_tokens")
     if images > 0 and not found["outputImage"]:
         counts = msgspec.structs.replace(counts, other={**(counts.other or {}), "outputImage": images})
     return openai.reading_of(fragment, counts, unread)

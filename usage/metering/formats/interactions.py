@@ -3,7 +3,7 @@
 from usage.metering.counts import Reading
 from usage.metering.formats import gemini
 from usage.metering.formats.accounting import Fields
-from usage.metering.formats.fields import label, part
+from usage.metering.formats.fields import part
 from usage.metering.fragment import Fragment
 
 FIELDS = Fields(
@@ -36,5 +36,5 @@ def recognises(fragment: Fragment) -> bool:
 
 def read(fragment: Fragment) -> Reading:
     found, unread = FIELDS.place(fragment)
-    counts = gemini.counts_of(found, label(fragment, "model"), has_prompt="total_input_tokens" in fragment["usage"])
+    counts = gemini.counts_of(found, has_prompt="total_input_tokens" in fragment["usage"])
     return Reading(counts, unread=unread)

@@ -9,7 +9,7 @@ from typing import Any
 from usage import values
 from usage.errors import BadInput
 from usage.metering.counts import Counts, Reading
-from usage.metering.formats.accounting import Fields, Found, under
+from usage.metering.formats.accounting import Fields, Found, under, unread_names
 from usage.metering.formats.fields import part, region_of, served_by
 from usage.metering.formats.totals import with_total
 from usage.metering.fragment import Fragment
@@ -85,7 +85,13 @@ FREE = [
     *(f"latency_checkpoint.{side}_{name}_ms" for side in ("engine", "service") for name in ("tbt", "ttft", "ttlt")),
     *under(["latency_checkpoint"], "pre_inference_ms", "total_duration_ms", "user_visible_ttft_ms"),
 ]
-FIELDS = Fields("usage", SPELLINGS, free=FREE)
+# LiteLLM passes on Anthropic's iterations, and adds these kinds of them into its own counts.
+_ITERATIONS = under(["iterations"], "message", "compaction")
+_ITERATED_INPUT = [
+    *under(_ITERATIONS, "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens"),
+    *under(_ITERATIONS, "cache_creation.ephemeral_5m_input_tokens"),
+]
+FIELDS = Fields("usage", SPELLINGS, {"iterated": under(_ITERATIONS, "output_tokens")}, free=[*FREE, *_ITERATED_INPUT])
 
 
 def recognises(fragment: Fragment) -> bool:
@@ -98,6 +104,8 @@ def recognises(fragment: Fragment) -> bool:
 
 def read(fragment: Fragment) -> Reading:
     found, unread = FIELDS.place(fragment)
+    if found["iterated"] > found["output"]:
+        unread = unread_names([*unread, "iterations"])
     return reading_of(fragment, counts_of(found, fragment["usage"]), unread)
 
 

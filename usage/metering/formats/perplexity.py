@@ -34,7 +34,8 @@ def read(fragment: Fragment) -> Reading:
     counts = openai.counts_of(found, fragment["usage"])
     output = found["output"] + found["citations"]
     # LiteLLM moves the reasoning into the details, where other models' is part of the completion.
-    if "reasoning_tokens" in fragment["usage"] or found["citations"] or found["reasoning"] > found["output"]:
+    is_deep_research = found["citations"] or "sonar-deep-research" in label(fragment, "model")
+    if "reasoning_tokens" in fragment["usage"] or is_deep_research or found["reasoning"] > found["output"]:
         output += found["reasoning"]
     output = max(output, counts.output)
     other = counts.other

@@ -1,11 +1,12 @@
 """The Vercel AI SDK. From version 6 its counts are inclusive. Version 5 passed on each provider's own meaning."""
 
-from usage.metering.counts import Counts, Reading
+from usage.metering.counts import Counts, Reading, nonzero
 from usage.metering.formats import providers
-from usage.metering.formats.accounting import Fields, Found
+from usage.metering.formats.accounting import Fields, Found, unread_names
 from usage.metering.formats.fields import first, label, part
 from usage.metering.formats.totals import with_total
 from usage.metering.fragment import Fragment
+from usage.metering.tools import TOOL_COUNTS
 
 _ACCOUNTS = ("total_usage", "steps_usage", "usage")
 _PLAIN = frozenset({"input_tokens", "output_tokens", "total_tokens", "reasoning_tokens"})
@@ -19,6 +20,8 @@ FIELDS = Fields(
         "cache_read": ["input_token_details.cache_read_tokens", "cached_input_tokens", "input_tokens.cache_read"],
         "cache_write": ["input_token_details.cache_write_tokens", "input_tokens.cache_write"],
         "reasoning": ["output_token_details.reasoning_tokens", "reasoning_tokens", "output_tokens.reasoning"],
+        "searches": ["web_searches"],
+        "storage_searches": ["storage_searches"],
     },
     free=[
         *("input_token_details.no_cache_tokens", "output_token_details.text_tokens"),
@@ -58,33 +61,42 @@ def read(fragment: Fragment) -> Reading:
 
 
 def _read_usage(usage: Fragment, fragment: Fragment) -> Reading:
-    model = label(fragment, "model")
-    metadata = part(fragment, "provider_metadata")
-    anthropic = part(metadata, "anthropic")
+    # The fragment keeps the metadata of one provider.
+    provider, metadata = next(iter(part(fragment, "provider_metadata").items()), ("", {}))
     own = {key: value for key, value in fragment.items() if key not in (*_ACCOUNTS, "provider_metadata")}
+    own |= {key: value for key, value in metadata.items() if key in TOOL_COUNTS}
     own["usage"] = {key: value for key, value in usage.items() if key != "raw"}
     found, unread = FIELDS.place(own)
-    original = part(usage, "raw") or part(anthropic, "usage") or part(part(metadata, "bedrock"), "usage")
-    if "input_token_details" not in usage and type(usage.get("input_tokens")) is not dict:
-        _make_inclusive(found, fragment)
+    model = label(fragment, "model")
+    is_version_5 = "input_token_details" not in usage and type(usage.get("input_tokens")) is not dict
+    if is_version_5 and _leaves_out_the_cache(found, provider, model):
+        _add_the_cache(found, metadata)
+    elif is_version_5 and found["cache_read"] and "claude" in model and not provider:
+        # A gateway's name for Claude, such as anthropic/claude-opus-4, says nothing of the format that it answered in.
+        unread = unread_names([*unread, "cached_input_tokens"])
     reading = Reading(_counts(found), unread=unread)
-    if original:
+    if original := part(usage, "raw") or _providers_usage(metadata):
         return providers.complete(reading, providers.read_usage_object(original, model))
     return reading
 
 
-def _make_inclusive(found: Found, fragment: Fragment) -> None:
-    """In version 5, Anthropic's and Bedrock's input leaves out the cache, and their writes are in the metadata."""
-    metadata, model = part(fragment, "provider_metadata"), label(fragment, "model")
-    # A gateway's name for Claude, such as anthropic/claude-opus-4, says nothing of the format that it answered in.
-    is_claude = "claude" in model and "/" not in model
-    if not (metadata or is_claude or found["cache_read"] > found["input"]):
-        return
-    anthropic, bedrock = part(metadata, "anthropic"), part(metadata, "bedrock")
-    found["cache_write"] = (
-        first(anthropic, "cache_creation_input_tokens")
-        or first(part(anthropic, "usage"), "cache_creation_input_tokens")
-        or first(part(bedrock, "usage"), "cache_write_input_tokens")
+def _providers_usage(metadata: Fragment) -> Fragment:
+    """Perplexity's cost lies beside its usage."""
+    if "cost" in metadata:
+        return part(metadata, "usage") | {"cost": metadata["cost"]}
+    return part(metadata, "usage")
+
+
+def _leaves_out_the_cache(found: Found, provider: str, model: str) -> bool:
+    """In version 5, Anthropic's and Bedrock's input does."""
+    if provider in ("anthropic", "bedrock") or found["cache_read"] > found["input"]:
+        return True
+    return "claude" in model and "/" not in model
+
+
+def _add_the_cache(found: Found, metadata: Fragment) -> None:
+    found["cache_write"] = first(metadata, "cache_creation_input_tokens") or first(
+        part(metadata, "usage"), "cache_creation_input_tokens", "cache_write_input_tokens"
     )
     found["input"] += found["cache_read"] + found["cache_write"]
 
@@ -92,4 +104,12 @@ def _make_inclusive(found: Found, fragment: Fragment) -> None:
 def _counts(found: Found) -> Counts:
     cache_read, cache_write = found["cache_read"], found["cache_write"]
     prompt, output = with_total(found["input"], found["output"], found["total"], cache_read, cache_write)
-    return Counts(prompt, output, cache_read, cache_write, reasoning=found["reasoning"] or output - found["output"])
+    return Counts(
+        input=prompt,
+        output=output,
+        cache_read=cache_read,
+        cache_write=cache_write,
+        reasoning=found["reasoning"] or output - found["output"],
+        web_searches=found["searches"],
+        other=nonzero(storageSearch=found["storage_searches"]),
+    )

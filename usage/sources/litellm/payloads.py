@@ -119,7 +119,8 @@ def _take_usage(entry: Entry, log: Log, metadata: Log) -> None:
     tier = response.get("service_tier") or part(log, "cost_breakdown").get("service_tier")
     usage = _usage(log, metadata, response)
     try:
-        fragment, reading = read_usage(usage, entry.provider, service_tier=tier, output=response.get("output"))
+        output = response.get("output")
+        fragment, reading = read_usage(usage, entry.provider, entry.model, service_tier=tier, output=output)
     except BadInput as error:
         raise error.within("metadata.usage_object") from None
     # A failure has zero counts, and so has a call that is paid by the image or the second.

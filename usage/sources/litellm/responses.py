@@ -29,7 +29,7 @@ def is_model_call(call_type: str) -> bool:
     return call_type in _MODEL_CALLS or call_type.removeprefix("a") in _MODEL_CALLS
 
 
-def read_usage(usage: dict[str, Any], provider: str, **response: Any) -> tuple[Fragment, Reading]:
+def read_usage(usage: dict[str, Any], provider: str, model: str, **response: Any) -> tuple[Fragment, Reading]:
     """`usage` is in OpenAI's form whoever served the call, with Anthropic's cache counts added in several places."""
     usage = dict(usage)
     if provider not in _STATE_THEIR_CHARGE:
@@ -41,7 +41,7 @@ def read_usage(usage: dict[str, Any], provider: str, **response: Any) -> tuple[F
         if lifetimes := inputs.pop("cache_creation_token_details", None):
             usage["cache_creation"] = lifetimes
     fragment = fragment_of({"usage": usage, **response})
-    return fragment, formats.read(fragment)
+    return fragment, formats.read(fragment, model)
 
 
 def team_slug(names: Iterable[object]) -> str:

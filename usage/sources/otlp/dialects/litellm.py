@@ -56,7 +56,7 @@ def _read_usage(call: Observation, text: str) -> None:
         note_unread(call, _USAGE)
         return
     try:
-        add_reading(call, read_usage(usage, call.provider)[1])
+        add_reading(call, read_usage(usage, call.provider, call.model)[1])
     except BadInput as error:
         raise error.within(_USAGE) from None
 
