@@ -108,6 +108,8 @@ DOUBTFUL = {
     "code interpreter": ("gpt-5-mini", {"usage": CHAT, "output": [{"type": "code_interpreter_call"}]}),
     "a profile behind a gateway": (f"bedrock/converse/{ARN}application-inference-profile/a1", CLAUDE),
     "a name that holds a model's": ("azure/my-o4-mini-test", {"usage": CHAT}),
+    "GovCloud": (f"us-gov.anthropic.{HAIKU}-v1:0", CLAUDE),
+    "an open model on Azure": ("azure_ai/deepseek-r1", {"usage": CHAT}),
     "a distilled model": ("deepseek-r1-distill-qwen-7b", {"usage": CHAT}),
     "AI SDK 5, Claude by a gateway": ("anthropic/claude-haiku-4.5", {"usage": SDK | {"cachedInputTokens": 5}}),
     "AI SDK 4": ("gpt-5-mini", {"usage": CHAT, "providerMetadata": {"openai": {"cachedPromptTokens": 5}}}),

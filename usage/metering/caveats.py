@@ -14,7 +14,7 @@ Units = Mapping[str, int]
 
 _GROQS_LEAST_SECONDS = 10
 _SMALLEST_IMAGE_TOKENS = 196
-_SPECIAL_MODEL = re.compile(r"audio|realtime|transcribe|live|sonic|image|banana|search|sonar")
+_SPECIAL_MODEL = re.compile(r"audio|realtime|transcribe|live|sonic|image|banana|search|sonar|us-gov|deepseek|gpt-oss")
 _AUDIO_MODEL = re.compile(r"audio|realtime|transcribe|live|sonic")
 _ALWAYS_SEARCHES = re.compile(r"gpt-.*-search-(preview|api)")
 # What a fragment has if its response divides the tokens by kind.
@@ -56,6 +56,8 @@ def caveat_for(
         return caveat
     if not _is_special(model):
         return ""
+    if _has_a_clouds_own_price(provider, model) and _is_listed(call, book, provider, model, tenant):
+        return "this cloud has a price of its own for the model, which the catalogue lacks"
     has_search_fee = "request" in rates.rates and _SMALLER_SEARCH.search(call.fragment)
     if has_search_fee and _is_listed(call, book, provider, model, tenant):
         return "the catalogue has only the fee for the largest search context, and this request's was smaller"
@@ -71,6 +73,14 @@ def _is_listed(call: Priceable, book: PriceBook, provider: str, model: str, tena
     """Whether the price is the catalogue's. An admin's own is taken at its word."""
     in_force = book.list_in_force(provider, model, call.called_at, tenant)
     return in_force is not None and in_force.rows[0].from_catalogue
+
+
+def _has_a_clouds_own_price(provider: str, model: str) -> bool:
+    """AWS GovCloud charges more than other regions. Azure runs open models itself, at several times their price."""
+    name = model.lower()
+    if provider == "azure":
+        return "deepseek" in name or "gpt-oss" in name
+    return provider == "aws" and "us-gov" in name
 
 
 def _lacks_1h_rate(rates: Rates, model: str) -> bool:

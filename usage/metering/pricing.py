@@ -9,6 +9,7 @@ from usage.metering.cost import Rates
 from usage.metering.gateway_names import GATEWAYS
 
 _ARN = re.compile(r"arn(:|%3[aA])aws")
+_GATEWAYS_SONAR = frozenset({"perplexity/sonar", *(f"{gateway}/perplexity/sonar" for gateway in GATEWAYS)})
 _STATE_NO_CHARGE = ("openai", "anthropic", "google", "azure", "aws", "mistral", "cohere", "deepseek", "groq")
 _BARE_COST = re.compile(r'"cost":[0-9]')
 _SIGNS_OF_A_CHARGE = re.compile(r'"(is_byok|cost_details|cost_in_usd_ticks|market_cost)"')
@@ -63,7 +64,7 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
     model, size = call.model, call.input_tokens
     if call.requests:
         size //= call.requests
-    if model == "perplexity/sonar" and call.provider_assumed and '"input_tokens"' not in call.fragment:
+    if model in _GATEWAYS_SONAR and call.provider_assumed and '"input_tokens"' not in call.fragment:
         # A gateway's name for Sonar is also the whole name of a cheaper model in Perplexity's Agent API.
         model = "sonar"
     is_unknown_profile = "arn" in call.requested_model and bool(_ARN.search(call.requested_model))
