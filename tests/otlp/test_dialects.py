@@ -165,6 +165,14 @@ def test_an_openinference_span_written_by_hand_needs_no_kind_and_no_total_cost(a
     assert stored("model", "input_tokens", "reported_cost_usd") == [("m", 10, Decimal("0.75"))]
 
 
+def test_the_vercel_sdks_decisions_are_calls_in_both_of_its_forms(api):
+    decide, usage = {"gen_ai.operation.name": "decide"}, {"ai.usage.inputTokens": 7}
+    send(api, chat(1, None, None, decide, scope="gen_ai"), chat(2, 5, 1, decide, parent=1, scope="gen_ai"))
+    outer = Span(3, usage | {"ai.operationId": "ai.decide"})
+    send(api, outer, Span(4, usage | {"ai.operationId": "ai.decide.doDecide"}, parent=3, start=5, end=6))
+    assert stored("input_tokens") == [5, 7]
+
+
 def test_the_servers_address_beats_the_name_of_the_sdk(api, catalogue):
     names = {"gen_ai.provider.name": "openai", "server.address": "api.deepseek.com:443", "gen_ai.request.model": "x"}
     send(api, chat(1, more=names), chat(2, more={"gen_ai.provider.name": "aws.bedrock"}, start=5, end=6))

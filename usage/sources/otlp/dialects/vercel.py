@@ -28,6 +28,9 @@ COUNTS = genai.COUNTS | {
     "ai.usage.outputTokenDetails.reasoningTokens": "reasoning",
     "ai.usage.outputTokenDetails.textTokens": FREE,
 }
+# Release 7 puts a span with no usage around the one that has it, and gives both the same operation.
+_IN_PAIRS = frozenset({"embeddings", "decide", "extract"})
+_CALLS = genai.CALLS | _IN_PAIRS
 _METADATA = "ai.response.providerMetadata"
 # Up to release 5, some counts are only in the provider's metadata.
 _IN_METADATA = {
@@ -56,8 +59,7 @@ def read(record: Record) -> Observation | None:
     call.model = call.model or record.text("ai.response.model")
     call.requested_model = call.requested_model or record.text("ai.model.id")
     call.response_id = call.response_id or genai.providers_id(record.text("ai.response.id"))
-    # Release 7 puts an `embeddings` span with no usage around the one that has it.
-    call.usage_expected = record.text(genai.OPERATION) != "embeddings"
+    call.usage_expected = record.text(genai.OPERATION) not in _IN_PAIRS
     for details in of_providers:
         _read_details(call, details)
     return call
@@ -65,8 +67,9 @@ def read(record: Record) -> Observation | None:
 
 def _is_call(record: Record) -> bool:
     if operation := record.text("ai.operationId"):
-        return operation.endswith((".doGenerate", ".doStream", ".doEmbed"))
-    return record.text(genai.OPERATION) in genai.CALLS
+        # Such as ai.streamText.doStream. The span around it has no third part.
+        return operation.rpartition(".")[2].startswith("do")
+    return record.text(genai.OPERATION) in _CALLS
 
 
 def _input_excludes_cache(record: Record) -> bool:
