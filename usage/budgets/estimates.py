@@ -39,12 +39,17 @@ def estimate_from(sent: Mapping[str, object], tenant: str) -> Estimate:
         field = "inputTokens" if sent.get("model") else "estimatedCostUsd"
         raise BadInput("is missing; give estimatedCostUsd, estimatedTokens, or model and inputTokens", field)
     model = values.optional("model", values.name, sent.get("model")) or ""
-    price = _price(sent, model, tenant, counts or Counts(1, 1)) if model else None
-    if counts:
-        cost = price if cost is None else cost
-        tokens = counts.input + counts.output if tokens is None else tokens
+    if tokens is None and counts:
+        tokens = counts.input + counts.output
+    if not model:
+        return Estimate(cost, tokens)
+    price = _price(sent, model, tenant, counts or Counts(1, 1))
+    if price is None:
+        return Estimate(cost, tokens, unpriced_model=model)
+    if cost is None and counts:
+        cost = price
     is_free = price == 0 and not cost and _price(sent, model, tenant, _MANY_TOKENS) == 0
-    return Estimate(cost, tokens, model if price is None else "", is_free)
+    return Estimate(cost, tokens, is_free=is_free)
 
 
 def _counts(sent: Mapping[str, object]) -> Counts | None:
@@ -52,7 +57,9 @@ def _counts(sent: Mapping[str, object]) -> Counts | None:
     tokens_out = values.optional("maxOutputTokens", values.count, sent.get("maxOutputTokens"))
     if tokens_in is None:
         return None
-    return Counts(tokens_in, DEFAULT_MAX_OUTPUT if tokens_out is None else tokens_out)
+    if tokens_out is None:
+        tokens_out = DEFAULT_MAX_OUTPUT
+    return Counts(tokens_in, tokens_out)
 
 
 def _price(sent: Mapping[str, object], model: str, tenant: str, counts: Counts) -> Decimal | None:
@@ -60,5 +67,6 @@ def _price(sent: Mapping[str, object], model: str, tenant: str, counts: Counts) 
     provider = book.provider(values.optional("provider", values.name, sent.get("provider")) or "", model)
     tier = service_tier(values.optional("serviceTier", values.name, sent.get("serviceTier")) or "") or STANDARD
     rates = book.rates(provider, model, timezone.now(), tenant, tier, counts.input)
-    cost = rates.cost(counts) if rates else None
-    return cost.total if cost else None
+    if rates and (cost := rates.cost(counts)):
+        return cost.total
+    return None

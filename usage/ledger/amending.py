@@ -18,7 +18,6 @@ Revise = Callable[[Entry], str]
 
 # Another card for the same cost, or another reason for the same lack of one, is not worth a change.
 _substance = attrgetter(*(column for column in PRICED_COLUMNS if column not in ("rate_card_id", "unpriced_reason")))
-_priced = attrgetter(*PRICED_COLUMNS)
 _PRICED_JSON = JSON_COLUMNS.intersection(PRICED_COLUMNS)
 # A change to these alone moves no call to another row of the totals, and touches no minimum or maximum.
 _COST_COLUMNS = frozenset(
@@ -83,23 +82,36 @@ def _registered(revisions: list[Revision]) -> list[Revision]:
 
 def _update(revisions: Sequence[Revision]) -> None:
     """Only the columns that differ, and each total once, which is much less work than `Table.write`."""
-    olds, news = ([_priced(revision[side]) for revision in revisions] for side in (0, 1))
-    by_column = zip(PRICED_COLUMNS, zip(*olds, strict=True), zip(*news, strict=True), strict=True)
-    columns = [column for column, old, new in by_column if old != new]
-    names = ("id", *columns)
-    pick = attrgetter(*names)
-    rows = [dict(zip(names, pick(revision.new), strict=True)) for revision in revisions]
-    for row in rows:
-        for column in _PRICED_JSON:
-            if row.get(column):
-                row[column] = msgspec.Raw(row[column])
-    ids = id_array(row["id"] for row in rows)
+    columns = _changed_columns(revisions)
+    rows = [_json_row(revision.new, columns) for revision in revisions]
+    ids = id_array(revision.new.id for revision in revisions)
     with connection.cursor() as cursor:
         cursor.execute(_update_statement(columns), {"ids": ids, "rows": msgspec.json.encode(rows).decode()})
         touched = cursor.fetchone()
         if not _COST_COLUMNS.issuperset(columns):
             for rollup, row_ids in zip(ROLLUPS, touched, strict=True):
                 rollup.tidy(cursor, row_ids)
+
+
+def _changed_columns(revisions: Sequence[Revision]) -> list[str]:
+    olds = [revision.old for revision in revisions]
+    news = [revision.new for revision in revisions]
+    changed = []
+    for column in PRICED_COLUMNS:
+        value_of = attrgetter(column)
+        if list(map(value_of, olds)) != list(map(value_of, news)):
+            changed.append(column)
+    return changed
+
+
+def _json_row(entry: Entry, columns: Sequence[str]) -> dict[str, object]:
+    row: dict[str, object] = {"id": entry.id}
+    for column in columns:
+        value = getattr(entry, column)
+        if value and column in _PRICED_JSON:
+            value = msgspec.Raw(value)
+        row[column] = value
+    return row
 
 
 def _update_statement(columns: Sequence[str]) -> str:

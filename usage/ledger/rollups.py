@@ -40,9 +40,9 @@ class Rollup:
 
     @property
     def extremes(self) -> dict[str, str]:
-        return {column: f"min({value})" for column, value in self.minima.items()} | {
-            column: f"max({value})" for column, value in self.maxima.items()
-        }
+        minima = {column: f"min({value})" for column, value in self.minima.items()}
+        maxima = {column: f"max({value})" for column, value in self.maxima.items()}
+        return minima | maxima
 
     @property
     def columns(self) -> str:

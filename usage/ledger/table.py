@@ -64,10 +64,13 @@ class Table:
 
     def write(self, entries: Sequence[Entry], remove: Collection[int] = ()) -> None:
         """Insert the entries that have no id, replace those that have one, and remove the calls with these ids."""
-        leaving = [*remove, *(entry.id for entry in entries if entry.id)]
+        replaced = [entry.id for entry in entries if entry.id]
+        leaving = [*remove, *replaced]
         requests = {(entry.tenant_id, entry.request_id) for entry in entries if entry.request_id}
-        stale = [(rollup, rollup.subtract(self._cursor, id_array(leaving))) for rollup in ROLLUPS if leaving]
+        stale = []
         if leaving:
+            for rollup in ROLLUPS:
+                stale.append((rollup, rollup.subtract(self._cursor, id_array(leaving))))
             requests |= self._delete(leaving)
         if entries:
             self._insert(entries)
@@ -129,7 +132,10 @@ class Table:
 def _counts_any(rollup: Rollup, entries: Sequence[Entry]) -> bool:
     if not rollup.needs:
         return True
-    return any(getattr(entry, column) not in (None, "") for entry in entries for column in rollup.needs)
+    values = set()
+    for column in rollup.needs:
+        values.update(map(attrgetter(column), entries))
+    return not values <= {None, ""}
 
 
 PAIRS = "ROWS FROM (unnest(%s::int[]), json_array_elements_text(%s::json))"
