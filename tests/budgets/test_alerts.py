@@ -141,3 +141,13 @@ def test_a_tenant_that_escapes_a_budget_by_its_case_is_warned_each_time_and_aler
         assert "Acme differs from acme only by case" in warning
     assert reserve(api, 5, tenant="Acme").body["warnings"] == [warning]
     assert (kinds(), api.post("/api/calls", call("c")).body["warnings"]) == (["similarTenant"], [])
+
+
+def test_a_tenants_key_is_not_told_of_a_tenant_with_a_similar_name(api):
+    add_budget(api, hardLimit=1)
+    bound = Api("ingest,read", "Acme")
+    assert bound.post("/api/calls", call("a", tenant="Acme")).body["warnings"] == []
+    assert reserve(bound, 5, tenant="Acme").body["warnings"] == []
+    assert bound.get("/api/alerts").body["results"] == []
+    listed = {slug: api.get("/api/alerts", teamId=slug).body["results"] for slug in ("Acme", "acme")}
+    assert ([alert["kind"] for alert in listed["Acme"]], listed["acme"]) == (["similarTenant"], [])

@@ -49,7 +49,8 @@ class AlertsView(ApiView):
     def _chosen_alerts(self) -> QuerySet[Alert]:
         alerts = Alert.objects.select_related("tenant")
         if self.bound_tenant:
-            alerts = alerts.filter(tenant=self.chosen_tenant())
+            # An alert of a similar tenant names that other tenant.
+            alerts = alerts.filter(tenant=self.chosen_tenant()).exclude(kind=Kind.SIMILAR_TENANT)
         elif slug := self.chosen_slug():
             alerts = alerts.filter(tenant__slug=slug)
         for name, choices in _CHOICES.items():

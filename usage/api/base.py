@@ -8,6 +8,7 @@ from rest_framework.response import Response
 from rest_framework.views import APIView
 
 from usage.api.warnings import HEADER, WatchedQuery, with_warnings
+from usage.budgets.namesakes import without_namesakes
 from usage.errors import shown
 from usage.ledger.dimensions import TENANT
 from usage.ledger.turns import live_traffic
@@ -55,6 +56,10 @@ class ApiView(APIView):
     def warn(self, *sentences: str) -> None:
         """Add to the reply's `warnings`."""
         self._warnings += sentences
+
+    def for_this_caller(self, warnings: list[str]) -> list[str]:
+        """Those of a write's warnings that the caller may see."""
+        return without_namesakes(warnings) if self.bound_tenant else warnings
 
     @property
     def bound_tenant(self) -> Tenant | None:

@@ -90,6 +90,7 @@ class CallsView(IntakeView, ReportView):
     def post(self, request: Request) -> Response:
         body, bound = json_body(request), self.bound_tenant
         reply = ingest(body if isinstance(body, list) else [body], only_tenant=bound.slug if bound else None)
+        reply.warnings = self.for_this_caller(reply.warnings)
         self.note_rejections(reply)
         return Response(reply, status=400 if reply.all_rejected else 200)
 

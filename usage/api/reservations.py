@@ -61,6 +61,7 @@ class ReservationsView(ApiView):
         outcome = reserve(slug, estimate_from(sent, slug), ttl, user_id, skill_id)
         if isinstance(outcome, Refusal):
             return Response(outcome, status=402)
+        outcome.warnings = self.for_this_caller(outcome.warnings)
         if ignored := sorted(sent.keys() - _KNOWN_FIELDS)[:_MOST_IGNORED]:
             outcome.warnings.append(f"These fields were ignored: {', '.join(map(shown, ignored))}.")
         return Response(outcome, status=201)
