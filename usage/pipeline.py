@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from django.db import transaction
+
 from usage.billing.gaps import end_gap_alerts
 from usage.budgets.alerting import alert_on_new_spend, end_outdated_alerts
 from usage.budgets.holds import settle
@@ -12,8 +14,11 @@ from usage.diagnostics.large_calls import diagnose
 from usage.ledger import signals
 from usage.ledger.entry import Entry
 from usage.ledger.recording import IdScope, Outcome, open_batch, with_advisors
+from usage.ledger.statistics import refresh_if_taken_for_empty
 from usage.metering.book import PriceBook
 from usage.prices.store import current_book
+
+_LARGE_BATCH = 200
 
 
 class Stored(NamedTuple):
@@ -50,6 +55,8 @@ def store_with_warnings(entries: Sequence[Entry], id_scope: IdScope = IdScope.TE
         alert_on_new_spend(batch.changed)
         warnings = warn_of_namesakes({entry.tenant_id for entry in batch.received})
         signals.recorded.send(Entry, entries=batch.changed, received=batch.received)
+    if len(entries) >= _LARGE_BATCH:
+        transaction.on_commit(refresh_if_taken_for_empty, robust=True)
     return Stored(batch.outcomes, warnings)
 
 

@@ -176,3 +176,12 @@ def test_new_requests_go_to_the_doorman_only_while_the_pool_is_behind(monkeypatc
     assert pool.submit(is_refused, None).result(60)
     free.set()
     assert (queued.result(60), pool.submit(is_refused, None).result(60)) == (False, False)
+
+
+def test_a_large_batch_corrects_statistics_that_a_dry_run_left_saying_no_rows(threads):
+    Call.objects.all().delete()
+    with connection.cursor() as cursor:
+        cursor.execute("ANALYZE usage_call")
+        store(*(call(str(number)) for number in range(200)))
+        cursor.execute("SELECT reltuples FROM pg_class WHERE oid = 'usage_call'::regclass")
+        assert cursor.fetchone() == (200,)
