@@ -144,6 +144,12 @@ def test_a_cost_that_we_cannot_be_sure_of_is_approximate(catalogue):
         assert {name: approximate for name, (_, approximate) in found.items()} == dict.fromkeys(DOUBTFUL, True)
 
 
+def test_repricing_keeps_the_note_of_a_total_that_came_alone(catalogue):
+    store({"id": "a", "model": "gpt-4o", "usage": {"totalTokens": 3000}})
+    assert command("reprice", "--apply")["updatedCalls"] == 0
+    assert Call.objects.get().unread_fields == ["totalTokens"]
+
+
 def test_a_price_of_your_own_ends_the_doubt(catalogue):
     add_price("my-o4-mini-test", "azure", input="1", output="1")
     add_price("sonar-pro", "perplexity", input="1", output="1", request="6")

@@ -147,7 +147,7 @@ class Entry(msgspec.Struct, gc=False):
             self.set_counts(reading.counts)
             self.incomplete = reading.incomplete
         # Counts that the caller gave beside a response stand for it, whatever it holds.
-        if reading.counts or self.input_tokens is None:
+        if reading.counts or (reading.unread and self.input_tokens is None):
             self.unread_fields = exactjson.dumps(sorted(reading.unread)) if reading.unread else None
         self.region = reading.region or self.region
         self.requests = reading.requests or self.requests

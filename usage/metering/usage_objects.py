@@ -108,6 +108,8 @@ def collect_numbers(kept: Fragment, prefix: str, found: dict[str, Any]) -> None:
         path = prefix + key
         if type(value) is int and value > 0 and path not in found:
             found[path] = value
+        elif type(value) is dict:
+            collect_numbers(value, f"{path}.", found)
         elif type(value) is not str:
             _collect_value(value, path, found)
 
