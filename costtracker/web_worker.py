@@ -30,6 +30,8 @@ MOST_SLOW_SENDERS = 64
 """In one process. Each costs a thread, and the memory of what it has sent."""
 BEHIND_SECONDS = 5.0
 """While a request has waited so long for a thread, new ones are refused."""
+STALE_SECONDS = 10.0
+"""One that has waited so long is refused too, or a single burst could keep everyone out for minutes."""
 
 _SLOW_AFTER_SECONDS = 0.25
 _LINGER_SILENCE_SECONDS = 2.0
@@ -88,7 +90,7 @@ class ThreadPool:
         _thread.pool, _thread.replaced = self, False
         while not _thread.replaced:
             future, function, argument = self._tasks.get()
-            self._waiting_since.popleft()
+            _thread.is_stale = time.monotonic() - self._waiting_since.popleft() > STALE_SECONDS
             try:
                 future.set_result(function(argument))
             except BaseException as error:
@@ -169,7 +171,7 @@ class Worker(ThreadWorker):
         self._application, self.wsgi = self.wsgi, self._answer
 
     def _answer(self, environ: dict[str, Any], start_response: Callable[..., Any]) -> Any:
-        if _thread.pool is not self.tpool.doorman:
+        if _thread.pool is not self.tpool.doorman and not _thread.is_stale:
             return self._application(environ, start_response)
         body = json.dumps({"detail": str(Overloaded()), "field": None}).encode()
         headers = {"Content-Type": "application/json", "Content-Length": str(len(body)), "Retry-After": "2"}

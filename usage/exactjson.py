@@ -12,7 +12,7 @@ from usage.errors import BadInput, TooLarge
 
 MAX_DEPTH = 64
 MAX_VALUES = 2_000_000
-"""In one request. Decoded, each takes up to 130 bytes."""
+"""In one request, or one record of a file. Decoded, each takes up to 130 bytes."""
 
 _decoder = msgspec.json.Decoder(float_hook=Decimal)
 _encoder = msgspec.json.Encoder(decimal_format="number", order="sorted")
@@ -142,6 +142,11 @@ def has_more_values(data: bytes, limit: int) -> bool:
     # Each value but the outermost follows a comma or an opening bracket.
     structure = _structure(data)
     return structure.count(b",") + structure.count(b"(") >= limit
+
+
+def has_too_many_values(data: bytes) -> bool:
+    """Long arrays of bare numbers do not count."""
+    return has_more_values(data, MAX_VALUES) and has_more_values(_LONG_NUMBER_ARRAY.sub(b"0", data), MAX_VALUES)
 
 
 def _structure(data: bytes) -> bytes:

@@ -11,11 +11,13 @@ from pathlib import Path
 import pytest
 
 from tests.files.reading import read, workbook
+from usage import exactjson
 
 MB = 1024**2
 CAP = 160 * MB
 CAPPED_READER = f"""
 import json, resource, sys
+from usage import exactjson
 from usage.errors import BadInput
 from usage.files import Columns, open_file
 
@@ -78,6 +80,14 @@ def xlsx(sheet, shared=(), method=zipfile.ZIP_DEFLATED):
 )
 def test_a_line_larger_than_memory_costs_only_itself(capped, start, end, place):
     assert capped(start, CAP, end) == ["a", f"{place}: {TOO_LONG}", "b"]
+
+
+def test_a_line_of_too_many_values_costs_only_itself(monkeypatch):
+    monkeypatch.setattr(exactjson, "MAX_VALUES", 50)
+    lines = [{"id": "a"}, {"id": "b", "parts": [{}] * 60}, {"id": "c", "embedding": [1] * 60}]
+    first, second, third = read("".join(json.dumps(line) + "\n" for line in lines))
+    assert (first, third["id"]) == ({"id": "a"}, "c")
+    assert second.endswith("has more than the limit of 50 JSON values")
 
 
 @pytest.mark.parametrize(("start", "end"), [('{"id": "', '"}'), ("", "")], ids=["JSON Lines", "CSV"])

@@ -4,6 +4,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
+from functools import partial
 
 import pytest
 from django.db import DataError, connection, transaction
@@ -185,3 +186,13 @@ def test_a_large_batch_corrects_statistics_that_a_dry_run_left_saying_no_rows(th
         store(*(call(str(number)) for number in range(200)))
         cursor.execute("SELECT reltuples FROM pg_class WHERE oid = 'usage_call'::regclass")
         assert cursor.fetchone() == (200,)
+
+
+def test_a_request_that_has_waited_too_long_for_a_thread_is_refused(monkeypatch):
+    worker, statuses = object.__new__(web_worker.Worker), []
+    worker.tpool = web_worker.PoolWithDoorman(1)
+    worker._application = lambda environ, start_response: start_response("200 OK", [])
+    for seconds in (3600, -1):
+        monkeypatch.setattr(web_worker, "STALE_SECONDS", seconds)
+        worker.tpool.submit(partial(worker._answer, {}), lambda status, headers: statuses.append(status)).result()
+    assert statuses == ["200 OK", "503 Service Unavailable"]

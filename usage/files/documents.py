@@ -82,14 +82,14 @@ class DocumentReader:
 
     def _whole_lines(self) -> Iterator[Document]:
         """The short way through JSON Lines, for as long as each line is one valid object."""
-        window, loads = self._window, exactjson.loads
+        window = self._window
         start = window.find(b"\n", self._at, self._at + 2) + 1
         if not start or window[self._at : start].strip():
             return
         while (end := window.find(b"\n", start, start + MAX_RECORD)) > 0 and window[start] == _OPEN_OBJECT:
             text = window[start:end]
             try:
-                value = loads(text)
+                value = _value_of(text)
             except BadInput:
                 return
             self._at, self._line, start = end, self._line + 1, end + 1
@@ -193,9 +193,15 @@ def _end(pattern: re.Pattern[bytes], window: bytes, start: int, limit: int) -> i
     return found.end() if found else start
 
 
+def _value_of(text: bytes) -> Any:
+    if len(text) > exactjson.MAX_VALUES and exactjson.has_too_many_values(text):
+        raise TooLarge(f"has more than the limit of {exactjson.MAX_VALUES:,} JSON values")
+    return exactjson.loads(text)
+
+
 def _decoded(line: int, text: bytes) -> Document:
     try:
-        return Document(line, text, exactjson.loads(text.rstrip()))
+        return Document(line, text, _value_of(text.rstrip()))
     except BadInput as error:
         # The decoder counts lines from the start of the document.
         reason = re.sub(r"(?<= at line )\d+", lambda found: str(line + int(found[0]) - 1), error.reason)
