@@ -132,7 +132,7 @@ class Table:
 def _counts_any(rollup: Rollup, entries: Sequence[Entry]) -> bool:
     if not rollup.needs:
         return True
-    values = set()
+    values: set[object] = set()
     for column in rollup.needs:
         values.update(map(attrgetter(column), entries))
     return not values <= {None, ""}
