@@ -74,6 +74,8 @@ def kept_numbers(usage: dict[str, Any]) -> Fragment:
 
 
 def _kept_value(key: str, value: object) -> object:
+    if key in _LABELS and type(value) is str:
+        return values.name(value)
     # Only the AI SDK's providers divide a plain count, and they give its total.
     if key in _ALWAYS_COUNTS and not (isinstance(value, dict) and "total" in value):
         return values.count(value)
@@ -89,8 +91,6 @@ def _kept_value(key: str, value: object) -> object:
     if key.endswith(("requests", "cost", "ticks")):
         return values.number(value)
     if isinstance(value, str):
-        if key in _LABELS:
-            return values.name(value)
         return Decimal(value) if _NUMBER_AS_TEXT.fullmatch(value) else None
     if isinstance(value, Number) and Decimal(value).is_finite():
         return value

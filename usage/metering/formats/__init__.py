@@ -45,7 +45,7 @@ def _parsed(fragment: Fragment) -> Reading:
     """Libraries come first, since their counts may have the provider's own beside them."""
     if "usage_details" in fragment:
         return langfuse.read(fragment)
-    if langchain.recognises(fragment):
+    if "usage_metadata" in fragment and langchain.recognises(fragment):
         return langchain.read(fragment)
     if vercel.recognises(fragment):
         return vercel.read(fragment)

@@ -19,6 +19,7 @@ from usage.metering.formats import (
     vertex_embeddings,
 )
 from usage.metering.formats.accounting import numbers_by_path, unread_names
+from usage.metering.formats.fields import part
 from usage.metering.fragment import Fragment
 
 
@@ -28,26 +29,30 @@ class Format(Protocol):
     def read(self, fragment: Fragment) -> Reading: ...
 
 
-# By the key that holds their usage. The first to recognise a fragment reads it, so the narrower shapes come first.
-_FORMATS: dict[str, tuple[Format, ...]] = {
-    "usage_metadata": (gemini,),
-    "usage": (anthropic, bedrock, cohere, interactions, audio, perplexity, images, openai),
-}
+# The first to recognise a fragment reads it, so the narrower shapes come first.
 _WITHOUT_USAGE: tuple[Format, ...] = (cohere, ollama, ocr, vertex_embeddings, invoke_model, audio)
+_LIKE_OPENAI: tuple[Format, ...] = (audio, perplexity, images, openai)
+_WITH_PROMPT_TOKENS: tuple[Format, ...] = (cohere, *_LIKE_OPENAI)
+_WITH_USAGE: tuple[Format, ...] = (anthropic, bedrock, cohere, interactions, *_LIKE_OPENAI, *_WITHOUT_USAGE)
+_ALL: tuple[Format, ...] = (gemini, *_WITH_USAGE)
 
 
 def read(fragment: Fragment) -> Reading:
     """A shape that no format recognises has no counts, and all of its numbers are unread."""
-    for key, candidates in _FORMATS.items():
-        if key in fragment:
-            for candidate in candidates:
-                if candidate.recognises(fragment):
-                    return candidate.read(fragment)
-    for candidate in _WITHOUT_USAGE:
+    for candidate in _candidates(fragment):
         if candidate.recognises(fragment):
             return candidate.read(fragment)
     usage_key = "usage" if "usage" in fragment else "usage_metadata"
     return Reading(unread=unread_names(numbers_by_path(fragment, usage_key)))
+
+
+def _candidates(fragment: Fragment) -> tuple[Format, ...]:
+    """Only to save time: the formats that are left out would not recognise it."""
+    if "usage_metadata" in fragment:
+        return _ALL
+    if "usage" not in fragment:
+        return _WITHOUT_USAGE
+    return _WITH_PROMPT_TOKENS if "prompt_tokens" in part(fragment, "usage") else _WITH_USAGE
 
 
 def read_usage_object(usage: Fragment, model: str) -> Reading:
