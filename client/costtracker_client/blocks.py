@@ -9,9 +9,11 @@ import asyncio
 import inspect
 import sys
 import threading
+import weakref
 from contextvars import Context, ContextVar
 from dis import opmap
 from types import FrameType
+from typing import Any
 
 from costtracker_client.logs import harmless, warn_once
 from costtracker_client.scope import Details, RunCap, Scope
@@ -42,7 +44,7 @@ class Block:
         self.abandoned = False
         """It was ended from another context, which cannot take it out of the one where it began."""
         self.generator: FrameType | None = None
-        self.worker = 0
+        self.worker: weakref.ref[Any] | None = None
         """The thread or task in which its generator began it."""
         self._waiter: tuple[asyncio.AbstractEventLoop, list[Context]] | None = None
         if holder := _holder(frame):
@@ -51,7 +53,7 @@ class Block:
 
     def _tie_to(self, holder: FrameType) -> None:
         if holder.f_code.co_flags & _GENERATOR:
-            self.generator, self.worker = holder, _worker()
+            self.generator, self.worker = holder, weakref.ref(_worker())
             _held_by_generator.setdefault(holder, []).append(self)
         elif _module(holder) == "anyio._backends._asyncio":
             self._lend_to_waiter(holder)
@@ -139,18 +141,29 @@ def _started_this_task(block: Block, blocks: list[Block]) -> bool:
     """Whether this is a task or thread that the block's generator has started, as far as that can be told."""
     if not _is_at_yield(block.generator):
         return True
-    if block.worker == _worker():
+    caller = block.worker and block.worker()
+    if caller is threading.current_thread() or _is_or_awaits(caller, _worker()):
         return False
     # It may have left a task running, as LangChain's streams do. A generator that is at work is the likelier one.
     rivals = [other for other in blocks if other.generator not in (None, block.generator)]
     if not all(_is_at_yield(other.generator) for other in rivals):
         return False
-    if any(not (block.lies_within(other) or other.lies_within(block)) for other in rivals):
+    has_rival = any(not (block.lies_within(other) or other.lies_within(block)) for other in rivals)
+    outside = block.outer.scope if block.outer else _OUTSIDE
+    if has_rival or block.scope.fields.get("tenant") != outside.fields.get("tenant"):
         warn_once(
-            "costtracker cannot tell which of several paused generators a call belongs to. "
-            "Put @tracker.context(...) on each generator, in place of the `with` block in it."
+            "costtracker gave a call the labels of a paused generator's `with` block, but cannot tell whether that "
+            "generator started the call's task or thread. Put @tracker.context() on the generator to make it exact."
         )
     return True
+
+
+def _is_or_awaits(caller: object, worker: object) -> bool:
+    """Follows what a task awaits, through other tasks and `asyncio.gather`."""
+    if caller is worker:
+        return True
+    awaited = getattr(caller, "_children", None) or [getattr(caller, "_fut_waiter", None)]
+    return any(_is_or_awaits(future, worker) for future in awaited if future is not None)
 
 
 def _is_at_yield(generator: FrameType | None) -> bool:
@@ -171,6 +184,9 @@ def _holder(frame: FrameType | None) -> FrameType | None:
             continue
         if not frame.f_code.co_flags & _GENERATOR:
             return frame
+        if _delegates(frame.f_back):
+            frame = frame.f_back
+            continue
         runner = _module(frame.f_back)
         if runner == _DECORATORS or _is_set_up_runner(runner):
             return None
@@ -178,6 +194,16 @@ def _holder(frame: FrameType | None) -> FrameType | None:
             return frame
         frame = frame.f_back
     return None
+
+
+def _delegates(frame: FrameType | None) -> bool:
+    """Whether it is a generator at a `yield from`, which pauses whenever the inner one does."""
+    if frame is None or not frame.f_code.co_flags & inspect.CO_GENERATOR:
+        return False
+    code, position = frame.f_code.co_code, frame.f_lasti
+    while code[position] == opmap["CACHE"]:
+        position -= 2
+    return code[position] == opmap["SEND"]
 
 
 def _enters_context(frame: FrameType | None) -> bool:
@@ -194,8 +220,8 @@ def _module(frame: FrameType | None) -> str:
     return frame.f_globals.get("__name__", "") if frame else ""
 
 
-def _worker() -> int:
+def _worker() -> object:
     try:
-        return id(asyncio.current_task())
+        return asyncio.current_task() or threading.current_thread()
     except RuntimeError:
-        return threading.get_ident()
+        return threading.current_thread()

@@ -8,6 +8,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from costtracker_client.blocks import Block, open_blocks
+from costtracker_client.generators import Inner
 from costtracker_client.scope import Details, RunCap
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -132,8 +133,9 @@ def _generator(function: Callable[..., Any], new_block: Callable[[], Block]) -> 
 
 def _async_generator(function: Callable[..., Any], new_block: Callable[[], Block]) -> Callable[..., Any]:
     async def decorated(*args: Any, **kwargs: Any) -> AsyncGenerator[Any, Any]:
-        generator, blocks = function(*args, **kwargs), _OwnBlocks(new_block)
-        resume, value = _first_step(generator), None
+        generator, blocks = Inner(function(*args, **kwargs)), _OwnBlocks(new_block)
+        resume: Callable[[Any], Awaitable[Any]] = generator.asend
+        value = None
         while True:
             try:
                 item = await _aresumed(blocks, resume, value)
@@ -145,17 +147,3 @@ def _async_generator(function: Callable[..., Any], new_block: Callable[[], Block
                 resume, value = generator.athrow, error
 
     return decorated
-
-
-def _first_step(generator: AsyncGenerator[Any, Any]) -> Callable[[Any], Awaitable[Any]]:
-    """Keeps the generator from the event loop, which at its end would close it outside of its block."""
-
-    def start(value: object) -> Awaitable[Any]:
-        hooks = sys.get_asyncgen_hooks()
-        sys.set_asyncgen_hooks(firstiter=None, finalizer=lambda generator: None)
-        try:
-            return generator.asend(value)
-        finally:
-            sys.set_asyncgen_hooks(*hooks)
-
-    return start

@@ -26,8 +26,8 @@ class Wrapping:
     meter: Meter
     provider: str | None
     stream_usage: bool
-    without_usage: set[bytes] = field(default_factory=set)
-    """The hosts that have refused to be asked for a stream's usage."""
+    without_usage: set[tuple[object, ...]] = field(default_factory=set)
+    """The models that have refused to be asked for a stream's usage."""
 
 
 def start_attempt(
@@ -68,8 +68,11 @@ class Exchange:
         body = _json_body(request) or _form_fields(request)
         self.attempt = start_attempt(wrapping, request_of(request, generates), request.url.host, request.url.path, body)
         self._wants_stream = body.get("stream") is True
-        may_ask = wrapping.stream_usage and request.url.netloc not in wrapping.without_usage
-        self._asks_for_usage = may_ask and _lacks_stream_usage(request, body)
+        self._asks_for_usage = False
+        if wrapping.stream_usage and _lacks_stream_usage(request, body):
+            # A gateway's other models may take the option, and Azure refuses it only together with `data_sources`.
+            self._model = request.url.netloc, request.url.path, self.attempt.call.get("model"), "data_sources" in body
+            self._asks_for_usage = self._model not in wrapping.without_usage
         self.request = _with_stream_usage(request, body) if self._asks_for_usage else request
 
     def may_refuse_usage(self, response: Any) -> bool:
@@ -80,8 +83,12 @@ class Exchange:
         if b"stream_options" not in content and b"include_usage" not in content:
             return False
         self._asks_for_usage = False
-        self._wrapping.without_usage.add(self.request.url.netloc)
         return True
+
+    def see_repeat(self, response: Any) -> None:
+        """Only success shows that the option was at fault: an error about anything else may quote the whole request."""
+        if response.is_success:
+            self._wrapping.without_usage.add(self._model)
 
     @harmless
     def observe(self, response: Any, streamed: bool) -> None:

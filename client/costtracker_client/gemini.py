@@ -13,6 +13,7 @@ from urllib.parse import urlsplit
 from costtracker_client.attempt import ERROR, OK, Attempt
 from costtracker_client.bodies import Stream, finish_with, json_object
 from costtracker_client.exchange import Wrapping, start_attempt
+from costtracker_client.generators import Inner
 from costtracker_client.logs import harmless
 from costtracker_client.patches import patches
 from costtracker_client.retries import enclosed, request_in
@@ -159,7 +160,7 @@ class _Segments(Ending):
     async def async_segments(self) -> AsyncIterator[Any]:
         response: Any = self._response()
         with self:
-            async with aclosing(type(response).async_segments(response)) as events:
+            async with aclosing(Inner(type(response).async_segments(response))) as events:
                 async for event in events:
                     self._stream.see(event)
                     yield event

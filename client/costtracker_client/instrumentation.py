@@ -1,5 +1,6 @@
 """Metering every client in the process, by changing each SDK's classes as soon as the app has imported them."""
 
+import sys
 from types import ModuleType
 
 from costtracker_client import bedrock, gemini, stainless
@@ -12,7 +13,9 @@ from costtracker_client.patches import patches
 
 def _follow_langchain(module: ModuleType) -> None:
     """That gives a call its run's metadata, and tells retries and fallbacks from new requests."""
-    import costtracker_client.langchain  # noqa: F401
+    from costtracker_client.langchain import callback
+
+    callback.follow(lasting=False)
 
 
 _watcher = ImportWatcher(
@@ -29,13 +32,28 @@ _watcher = ImportWatcher(
 )
 
 
+_wrappings: list[Wrapping] = []
+"""One for each tracker that instruments the process. The last one meters."""
+
+
 def instrument(wrapping: Wrapping) -> None:
+    _forget(wrapping.meter)
+    _wrappings.append(wrapping)
     patches.everywhere = wrapping
     _watcher.start()
 
 
 def uninstrument(meter: Meter) -> None:
-    if patches.everywhere and patches.everywhere.meter is meter:
-        patches.everywhere = None
-        _watcher.stop()
-        patches.undo()
+    _forget(meter)
+    if _wrappings:
+        patches.everywhere = _wrappings[-1]
+        return
+    patches.everywhere = None
+    _watcher.stop()
+    patches.undo()
+    if callback := sys.modules.get("costtracker_client.langchain.callback"):
+        callback.stop_following()
+
+
+def _forget(meter: Meter) -> None:
+    _wrappings[:] = [wrapping for wrapping in _wrappings if wrapping.meter is not meter]

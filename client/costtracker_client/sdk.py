@@ -47,8 +47,10 @@ def _clients_in(model: Any) -> list[Any]:
         held = getattr(model, name, None)
         clients += filter(_sdk_of, (held, getattr(held, "_client", None)))
     if clients and hasattr(model, "callbacks"):
-        # Importing it starts following LangChain's runs, which tells retries and fallbacks from new requests.
-        import costtracker_client.langchain  # noqa: F401
+        # Following LangChain's runs tells retries and fallbacks from new requests.
+        from costtracker_client.langchain import callback
+
+        callback.follow(lasting=True)
     return clients
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from costtracker_client.attempt import ABORTED, OK, status_after
 from costtracker_client.bodies import Body, Events
+from costtracker_client.generators import Inner
 from costtracker_client.tails import apassed_on, passed_on
 
 __all__ = ["Body", "Ending", "Events", "Tap"]
@@ -78,7 +79,7 @@ class Tap(Ending):
     async def _atapped(self, chunks: AsyncGenerator[bytes, None]) -> AsyncIterator[bytes]:
         self._reading = True
         with self:
-            async with aclosing(apassed_on(chunks, self.body)) as passed:
+            async with aclosing(Inner(apassed_on(Inner(chunks), self.body))) as passed:
                 async for chunk in passed:
                     self._reading = False
                     yield chunk

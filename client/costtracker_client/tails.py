@@ -9,6 +9,7 @@ import threading
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
 
 from costtracker_client.bodies import Body
+from costtracker_client.generators import Inner
 
 TAIL_SECONDS = 2.0
 
@@ -34,7 +35,7 @@ class _Tail:
     def is_over(self) -> bool:
         return self._error is not None or not self._body.awaits_usage
 
-    async def aread(self, chunks: AsyncGenerator[bytes, None]) -> None:
+    async def aread(self, chunks: Inner) -> None:
         try:
             async for chunk in chunks:
                 self._chunks.append(self._body.feed(chunk))
@@ -89,7 +90,7 @@ def _read_ahead(tail: _Tail, chunks: Iterator[bytes]) -> threading.Thread | None
     return reader
 
 
-async def apassed_on(chunks: AsyncGenerator[bytes, None], body: Body) -> AsyncGenerator[bytes, None]:
+async def apassed_on(chunks: Inner, body: Body) -> AsyncGenerator[bytes, None]:
     reader = None
     try:
         async for chunk in chunks:

@@ -57,7 +57,7 @@ class Tracker:
         return self
 
     def uninstrument(self) -> None:
-        """Undo `instrument`. Wrapped clients are still metered."""
+        """Undo `instrument`. Wrapped clients are still metered, and another tracker that called it takes over."""
         instrumentation.uninstrument(self._meter)
 
     def context(

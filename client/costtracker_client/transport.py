@@ -62,6 +62,7 @@ def _send(send: Callable[..., Any], wrapping: Wrapping, request: Any, **options:
         response = send(exchange.request, **options)
         if exchange.may_refuse_usage(response) and exchange.refuses_usage(response.read()):
             response = send(request, **options)
+            exchange.see_repeat(response)
     exchange.observe(response, options.get("stream", False))
     return response
 
@@ -78,6 +79,7 @@ async def _asend(send: Callable[..., Any], wrapping: Wrapping, request: Any, **o
         response = await send(exchange.request, **options)
         if exchange.may_refuse_usage(response) and exchange.refuses_usage(await response.aread()):
             response = await send(request, **options)
+            exchange.see_repeat(response)
     exchange.observe(response, options.get("stream", False))
     return response
 

@@ -14,6 +14,7 @@ from fastapi.responses import StreamingResponse
 
 from costtracker_client import BudgetExceeded, RunCapExceeded, Tracker
 from costtracker_client.blocks import _held_by_generator, current_scope
+from costtracker_client.logs import warn_once
 from tests.client.app import CHAT, GPT
 
 context = Tracker("http://127.0.0.1:9", "never used").context
@@ -76,7 +77,11 @@ def returned_by_decorated(name):
     return context(tenant=name)(lambda: (tenant() for _ in range(2)))()
 
 
-GENERATORS = [with_block, with_own_context_manager, decorated, decorated_with_block, returned_by_decorated]
+def delegating(name):
+    yield from with_block(name)
+
+
+GENERATORS = [with_block, with_own_context_manager, delegating, decorated, decorated_with_block, returned_by_decorated]
 
 
 @pytest.mark.parametrize("generate", GENERATORS)
@@ -149,10 +154,12 @@ def test_interleaved_async_generators_pass_their_tenants_to_their_own_tasks(gene
     assert asyncio.run(interleave()) == [({name}, None) for name in "abab"]
 
 
-def test_a_task_keeps_the_tenant_of_the_block_that_started_it():
+def test_a_task_keeps_the_tenant_of_the_block_that_started_it(caplog):
     async def generate():
         with context(tenant="a"):
-            yield asyncio.create_task(tenant_of_a_task())
+            left_running = asyncio.create_task(tenant_of_a_task())
+            yield "started"
+            yield await left_running
 
     @asynccontextmanager
     async def as_b():
@@ -160,12 +167,26 @@ def test_a_task_keeps_the_tenant_of_the_block_that_started_it():
             yield
 
     async def start_tasks():
-        seen = [await task async for task in generate()]
+        seen = [await asyncio.sleep(0.01, item) async for item in generate()]
         async with as_b():
             outliving = asyncio.create_task(tenant_of_a_task())
         return [*seen, await outliving]
 
-    assert asyncio.run(start_tasks()) == ["a", "b"]
+    warn_once.cache_clear()
+    assert asyncio.run(start_tasks()) == ["started", "a", "b"]
+    assert "cannot tell whether that generator started" in caplog.text
+
+
+def test_tasks_that_the_caller_of_a_paused_generator_awaits_are_the_callers():
+    async def gathered():
+        return await asyncio.gather(tenant_of_a_task(), tenant_of_a_task())
+
+    async def consume():
+        return [await asyncio.create_task(gathered()) async for _ in stream_with_block("a")]
+
+    with context(tenant="caller"):
+        assert asyncio.run(consume()) == [["caller", "caller"]] * 2
+        assert [asyncio.run(tenant_of_a_task()) for _ in with_block("a")] == ["caller"] * 2
 
 
 def test_a_decorated_function_stays_of_its_kind_and_has_a_block_for_each_call():
@@ -230,12 +251,15 @@ def test_fastapis_dependencies_set_the_tenant_of_their_own_request():
         with context(tenant=name):
             yield
 
+    def delegating_dependency(name: str):
+        yield from sync_dependency(name)
+
     def stream():
         return StreamingResponse(json.dumps(tenant()) for _ in range(1))
 
     api = FastAPI()
     routes = []
-    for dependency in (sync_dependency, async_dependency):
+    for dependency in (sync_dependency, async_dependency, delegating_dependency):
         for endpoint in (tenant, tenant_of_a_task, stream):
             routes.append(f"/{dependency.__name__}/{endpoint.__name__}")
             api.get(routes[-1], dependencies=[Depends(dependency)])(endpoint)

@@ -10,8 +10,9 @@ import requests
 from botocore.endpoint import Endpoint
 from google.genai._api_client import BaseApiClient
 from langchain.chat_models import init_chat_model
+from langchain_core.callbacks import CallbackManager
 
-from costtracker_client.langchain import CostCallback
+from costtracker_client.langchain import CostCallback, callback
 from tests.client.app import CHAT, CLAUDE, CLAUDE_COST, GPT, GPT_COST, MESSAGE, PROMPT
 from tests.client.standins import Turn
 from tests.client.test_clouds import CONTENT, CONVERSE, CONVERSE_COST, GEMINI_COST
@@ -62,6 +63,44 @@ def test_undoing_it_puts_everything_back(app):
     app.tracker.uninstrument()
     assert state() == before
     assert type(client._client).__module__ == "openai._base_client"
+
+
+def test_an_earlier_tracker_meters_again_when_a_later_one_stops(app):
+    app.tracker.instrument()
+    app.new_tracker().instrument().uninstrument()
+    app.openai().chat.completions.create(**CHAT)
+
+    assert app.column("costUsd") == [GPT_COST]
+
+
+def test_langchains_runs_lose_our_handler_unless_a_callback_needs_it(app, monkeypatch):
+    monkeypatch.setattr(callback, "_follows_for_good", False)
+    app.tracker.instrument().uninstrument()
+    left = CallbackManager.configure().handlers
+    app.tracker.instrument()
+    CostCallback(app.tracker)
+    app.tracker.uninstrument()
+
+    assert (left, CallbackManager.configure().handlers) == ([], [callback.follower.get()])
+
+
+def test_async_streams_that_are_open_when_the_loop_ends_log_nothing_of_ours(app, caplog):
+    async def leave_open():
+        gpt, gemini = app.openai(openai.AsyncOpenAI), app.provider.gemini()
+        streams = [
+            await gpt.chat.completions.create(**CHAT, stream=True),
+            await gemini.aio.models.generate_content_stream(**CONTENT),
+        ]
+        for stream in streams:
+            await anext(stream)
+        return streams, gemini
+
+    app.tracker.instrument()
+    app.provider.usual = Turn(stops_after=1)
+    asyncio.run(leave_open())
+
+    assert "costtracker_client" not in caplog.text
+    assert app.column("status") == ["aborted", "aborted"]
 
 
 def test_a_call_is_recorded_once_with_wrap_and_the_callback_too(app):

@@ -131,6 +131,25 @@ def test_a_provider_that_rejects_the_usage_option_gets_the_request_as_it_was(app
     assert app.column("status", "usage") == [("ok", None), ("ok", None)]
 
 
+def test_one_model_that_rejects_the_usage_option_does_not_end_it_for_the_others(app):
+    app.provider.will(Turn(400, error="unknown field stream_options"))
+    client = app.tracker.wrap(app.openai())
+    for model in ("strict", GPT):
+        consume(client.chat.completions.create(**CHAT | {"model": model}, stream=True))
+
+    assert app.column("costUsd") == [None, GPT_COST]
+
+
+def test_an_error_that_only_quotes_the_usage_option_does_not_end_it(app):
+    app.provider.will(Turn(422, error="no role in {'stream_options': {}}"), Turn(422, error="no role in {}"))
+    client = app.tracker.wrap(app.openai())
+    with pytest.raises(openai.UnprocessableEntityError):
+        client.chat.completions.create(**CHAT, stream=True)
+    consume(client.chat.completions.create(**CHAT, stream=True))
+
+    assert app.column("status", "costUsd") == [("error", None), ("ok", GPT_COST)]
+
+
 def test_another_bad_request_reaches_the_caller_whole(app):
     app.provider.will(Turn(400, error="no such model"))
     with pytest.raises(openai.BadRequestError, match="no such model"):

@@ -5,13 +5,14 @@ from uuid import UUID
 from langchain_core.callbacks import BaseCallbackHandler
 from langchain_core.messages import BaseMessage
 from langchain_core.outputs import LLMResult
-from langchain_core.tracers.context import register_configure_hook
+from langchain_core.tracers.context import _configure_hooks, register_configure_hook
 
 from costtracker_client.attempt import HasMeter
 from costtracker_client.errors import BudgetExceeded
 from costtracker_client.langchain import runs
 from costtracker_client.langchain.model_run import ModelRun
 from costtracker_client.logs import harmless
+from costtracker_client.patches import patches
 from costtracker_client.payload import text_of
 
 
@@ -83,7 +84,24 @@ class _Follower(_ModelHandler):
 
 
 follower: ContextVar[_Follower | None] = ContextVar("costtracker_follower", default=_Follower())  # noqa: B039
-register_configure_hook(follower, inheritable=True)
+_follows_for_good = False
+
+
+def follow(lasting: bool) -> None:
+    """Add the follower to every run. It lasts if a callback or a wrapped model needs it."""
+    global _follows_for_good
+    _follows_for_good |= lasting
+    if not any(hook[0] is follower for hook in _configure_hooks):
+        register_configure_hook(follower, inheritable=True)
+
+
+def stop_following() -> None:
+    if not _follows_for_good:
+        _configure_hooks[:] = [hook for hook in _configure_hooks if hook[0] is not follower]
+
+
+# An app that imports this may make its first callback within a chain, which must have been seen to start.
+follow(lasting=patches.everywhere is None)
 
 
 class CostCallback(_ModelHandler):
@@ -93,6 +111,7 @@ class CostCallback(_ModelHandler):
     """
 
     def __init__(self, tracker: HasMeter, *, enforce_budgets: bool | None = None) -> None:
+        follow(lasting=True)
         self._meter = tracker._meter
         self._enforces = self._meter.enforces if enforce_budgets is None else enforce_budgets
         # In async code LangChain then calls us in a thread, where we may wait for a reservation.
