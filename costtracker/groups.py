@@ -10,7 +10,7 @@ from django.contrib.auth.models import Group, Permission
 OUR_APPS = ("usage", "backfill")
 # They say who may send calls, and where alerts go.
 PRIVATE_MODELS = ("apikey", "channel")
-PRICE_MODELS = ("price", "llmmodel", "provider", "discount")
+PRICE_MODELS = ("price", "llmmodel", "provider")
 
 
 def _views(app: str, model: str, codename: str) -> bool:

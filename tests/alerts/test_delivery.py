@@ -12,6 +12,7 @@ import pytest
 from django.utils import timezone
 from django_q.models import OrmQ
 
+from usage.alerts import sending
 from usage.alerts.raising import raise_alert
 from usage.alerts.sending import service_of
 from usage.alerts.tasks import deliver_alerts
@@ -236,7 +237,9 @@ def test_a_webhook_that_answers_after_five_seconds_gets_one_copy(inbox):
     assert (Delivery.objects.get().state, inbox.tried) == ("delivered", ["/hook"])
 
 
-def test_a_plain_web_address_is_a_webhook_with_its_query_kept(inbox):
+def test_a_plain_web_address_is_a_webhook_with_its_query_kept(inbox, monkeypatch):
+    # The stand-in has no TLS.
+    monkeypatch.setitem(sending._WEBHOOK_SCHEMES, "http", "json")
     Channel.objects.create(name="plain", url=f"http://{inbox.host}/in/hook?token=a%2Fb&method=x")
     alert()
     deliver_alerts()

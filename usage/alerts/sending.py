@@ -17,11 +17,12 @@ TIMEOUT_SECONDS = 30
 _READ_SECONDS = 25.0
 _MAX_TEXT = 1500
 _MAX_ERROR = 500
-_WEBHOOK_SCHEMES = {"https": "jsons", "http": "json"}
+# A URL holds secrets, so sending one without TLS must be asked for, as json://.
+_WEBHOOK_SCHEMES = {"https": "jsons"}
 _PING = re.compile(r"@(?=everyone|here|channel)|(?<=<)@")
 _NOT_UNDERSTOOD = (
     "Apprise does not understand this URL. Write tgram://BOT_TOKEN/CHAT_ID, slack://A/B/C, "
-    "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or https://HOST/PATH for a webhook."
+    "mailtos://USER:PASSWORD@HOST?to=ADDRESS, or https://HOST/PATH for a webhook (json:// without TLS)."
 )
 
 # Apprise quotes the tokens that it finds invalid.
@@ -56,7 +57,7 @@ def _plugin(url: str) -> Any:
 
 
 def _webhook(url: str) -> Any:
-    """Any other web address gets JSON, with its path and query as they were typed."""
+    """Any other https address gets JSON, with its path and query as they were typed."""
     scheme, _, rest = url.partition("://")
     if scheme.lower() not in _WEBHOOK_SCHEMES:
         return None

@@ -7,8 +7,7 @@ from typing import Any
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
-from django.http import Http404, HttpRequest, HttpResponse
-from django.shortcuts import redirect
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.html import format_html
 from django.utils.text import Truncator, capfirst
 
@@ -71,7 +70,7 @@ class JobAdmin(ReadOnlyAdmin):
         if (job := self.get_object(request, object_id)) is None:
             raise Http404
         if own_page := _backfill_page(job):
-            return redirect(own_page)
+            return HttpResponseRedirect(own_page, content=format_html('<a href="{}">This job\'s page</a>', own_page))
         context = _job_context(job)
         if job.kind == "import":
             context["undo"] = link("undo-import", job=job.pk)
