@@ -33,6 +33,7 @@ BEHIND_SECONDS = 5.0
 STALE_SECONDS = 10.0
 """One that has waited so long is refused too, or a single burst could keep everyone out for minutes."""
 
+_FEW_CONNECTIONS, _YIELD_SECONDS = 2, 0.0005
 _SLOW_AFTER_SECONDS = 0.25
 _LINGER_SILENCE_SECONDS = 2.0
 _LINGER_SECONDS = 60.0
@@ -165,6 +166,12 @@ class Worker(ThreadWorker):
 
     def get_thread_pool(self) -> ThreadPool:
         return PoolWithDoorman(self.cfg.threads)
+
+    def accept(self, listener: socket.socket) -> None:
+        # Whichever process wakes first would take a whole burst of connections, and keep them while the others idle.
+        if self.nr_conns > _FEW_CONNECTIONS:
+            time.sleep(_YIELD_SECONDS)
+        super().accept(listener)
 
     def load_wsgi(self) -> None:
         super().load_wsgi()

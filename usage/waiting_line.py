@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from django.db import connection
 
@@ -15,6 +15,7 @@ from usage.errors import Overloaded
 
 PATIENCE_SECONDS = 5.0
 """A line that has not moved for so long turns requests away, so that it does not take up every thread."""
+_LONGEST_GATHERING_SECONDS = 0.015
 
 Request = TypeVar("Request")
 Result = TypeVar("Result")
@@ -29,12 +30,21 @@ class _Ticket(Generic[Request, Result]):
     turned_away: bool = False
 
 
+class _Crowd(NamedTuple):
+    """How many were in a line when its last group was done, and until when it is worth waiting for as many again."""
+
+    size: int
+    until: float
+
+
 class WaitingLine(Generic[Request, Result]):
     """`serve` gives each request's result, in order. It must change nothing if it fails, not even the requests."""
 
     def __init__(self, serve: Callable[[Sequence[Request]], Sequence[Result]]) -> None:
         self._serve = serve
-        self._changed = threading.Condition()
+        lock = threading.Lock()
+        self._changed, self._gathered = threading.Condition(lock), threading.Condition(lock)
+        self._crowds: dict[Hashable, _Crowd] = {}
         self._waiting: dict[Hashable, list[_Ticket[Request, Result]]] = {}
         self._served_since: dict[Hashable, float] = {}
 
@@ -57,12 +67,30 @@ class WaitingLine(Generic[Request, Result]):
         """The tickets that this thread must serve. There are none if another thread has served its own."""
         with self._changed:
             self._waiting.setdefault(key, []).append(ticket)
+            if self._is_all_there(key):
+                self._gathered.notify_all()
             while not ticket.done and key in self._served_since:
                 self._wait(key, ticket)
             if ticket.done:
                 return []
             self._served_since[key] = time.monotonic()
+            self._gather(key)
             return self._waiting.pop(key)
+
+    def _gather(self, key: Hashable) -> None:
+        """Those just served are often back in a moment. Without this, two half-size groups would take turns."""
+        if crowd := self._crowds.get(key):
+            self._gathered.wait_for(lambda: self._is_all_there(key), crowd.until - time.monotonic())
+
+    def _is_all_there(self, key: Hashable) -> bool:
+        return key not in self._crowds or len(self._waiting[key]) >= self._crowds[key].size
+
+    def _note_crowd(self, key: Hashable, served: int) -> None:
+        now = time.monotonic()
+        self._crowds = {other: crowd for other, crowd in self._crowds.items() if crowd.until > now}
+        # Waiting longer than a turn takes would gain nothing.
+        worth = min(now - self._served_since[key], _LONGEST_GATHERING_SECONDS)
+        self._crowds[key] = _Crowd(served + len(self._waiting.get(key, ())), now + worth)
 
     def _wait(self, key: Hashable, ticket: _Ticket[Request, Result]) -> None:
         waiting = self._waiting.get(key, [])
@@ -93,5 +121,6 @@ class WaitingLine(Generic[Request, Result]):
             with self._changed:
                 for ticket in group:
                     ticket.done = True
+                self._note_crowd(key, len(group))
                 del self._served_since[key]
                 self._changed.notify_all()
