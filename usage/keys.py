@@ -7,6 +7,7 @@ from usage.errors import BadInput, shown
 from usage.models import ApiKey
 from usage.models.keys import Scope, key_hash
 from usage.models.tenants import Tenant, tenant_for
+from usage.prepared import execute_often
 
 _COLUMNS = [field.attname for field in ApiKey._meta.fields]
 _WITH_HASH = f"""
@@ -28,7 +29,7 @@ def create_api_key(name: str, scopes: Sequence[str], tenant: str | None = None) 
 def key_with_secret(secret: str) -> ApiKey | None:
     """Every request asks, so that revoking a key holds at once. Through the ORM this took half a request's time."""
     with connection.cursor() as cursor:
-        cursor.execute(_WITH_HASH, [key_hash(secret)])
+        execute_often(cursor, _WITH_HASH, [key_hash(secret)])
         row = cursor.fetchone()
     if row is None:
         return None

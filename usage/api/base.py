@@ -28,7 +28,7 @@ class ApiView(APIView):
     write_permission = "usage.change_call"
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
-        if self.write_scope != Scope.INGEST:
+        if self.write_scope != Scope.INGEST or request.method == "GET":
             return super().dispatch(request, *args, **kwargs)
         with live_traffic():
             return super().dispatch(request, *args, **kwargs)

@@ -10,7 +10,7 @@ from django.utils import timezone
 
 from usage.alerts.raising import end_alerts, raise_alert
 from usage.budgets.estimates import Estimate
-from usage.budgets.in_force import Allowance, Spender, allowances_for
+from usage.budgets.in_force import Allowance, Spender, allowances_for, limits_users_or_skills
 from usage.budgets.standings import Standing, nearest_the_limit, standings_for, standings_of
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
@@ -58,6 +58,8 @@ def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:
 
 
 def _alert_on_users_and_skills(spenders: Collection[Spender]) -> None:
+    if not limits_users_or_skills({spender.tenant_id for spender in spenders}):
+        return
     allowances = allowances_for(spenders, timezone.now())
     _check_all([allowance for allowance in allowances if allowance.budget.name], spenders)
 

@@ -20,6 +20,7 @@ from usage.ledger.entry import Entry
 from usage.ledger.table import PAIRS, pairs
 from usage.models import HeldTotal, Reservation
 from usage.models.calls import Status
+from usage.prepared import execute_often
 
 STEP_SECONDS = 10
 _ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
@@ -74,7 +75,7 @@ def add_holds(reservations: Sequence[Reservation]) -> None:
     for reservation in reservations:
         rows.append({column: getattr(reservation, column) for column in _COLUMNS})
     with connection.cursor() as cursor:
-        cursor.execute(_ADD, [exactjson.dumps(rows)])
+        execute_often(cursor, _ADD, [exactjson.dumps(rows)])
 
 
 def remove_hold(reservation_id: str, only_tenant_id: int | None) -> int | None:
@@ -108,7 +109,7 @@ def settle(calls: Iterable[Entry], to_write: Iterable[Entry] = ()) -> None:
     if not reserved:
         return
     with connection.cursor() as cursor:
-        cursor.execute(_SETTLE, pairs(set(map(_named_by, reserved))))
+        execute_often(cursor, _SETTLE, pairs(set(map(_named_by, reserved))))
         settled = {(tenant_id, id): _Settled(*terms) for tenant_id, id, *terms in cursor.fetchall()}
     rows = list(to_write)
     for call in (*reserved, *rows):

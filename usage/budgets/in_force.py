@@ -9,6 +9,7 @@ from django.db import connection
 
 from usage.ledger.rollups import id_array
 from usage.models import Budget
+from usage.prepared import execute_often
 
 _COLUMNS = ", ".join(field.attname for field in Budget._meta.fields)
 # A tenant's own budgets replace only the defaults for the same user or skill, so capping a user lifts no other cap.
@@ -82,10 +83,21 @@ def allowances_for(spenders: Collection[Spender], now: datetime) -> list[Allowan
     return _read(_OF_SPENDERS, {"now": now, "tenants": tenants, "names": list(names)})
 
 
+def limits_users_or_skills(tenant_ids: Collection[int]) -> bool:
+    """Whether any of these tenants may be under such a budget. Few are, and this is much quicker than reading them."""
+    with connection.cursor() as cursor:
+        cursor.execute(
+            "SELECT FROM usage_budget WHERE (tenant_id = ANY(%s::int[]) OR tenant_id IS NULL) "
+            "AND user_id || skill_id <> '' LIMIT 1",
+            [id_array(tenant_ids)],
+        )
+        return cursor.rowcount > 0
+
+
 def _read(statement: str, parameters: dict[str, Any]) -> list[Allowance]:
     allowances = []
     with connection.cursor() as cursor:
-        cursor.execute(statement, parameters)
+        execute_often(cursor, statement, parameters)
         for *budget, tenant_id, slug, names, amounts in cursor.fetchall():
             top_ups = list(zip(names or (), amounts or (), strict=True))
             allowances.append(Allowance(Budget(*budget), tenant_id, slug, top_ups))

@@ -9,6 +9,7 @@ from usage.alerts.raising import raise_alert
 from usage.ledger.rollups import id_array
 from usage.models import Budget
 from usage.models.alerts import Kind, Severity
+from usage.prepared import execute_often
 
 _DIFFERENCE = "only by case. It is a tenant of its own"
 _NAMESAKES = """
@@ -21,7 +22,7 @@ _NAMESAKES = """
 def warn_of_namesakes(tenant_ids: Collection[int]) -> dict[str, str]:
     """Alert once for each such tenant among these. Returns a warning for each, by its slug."""
     with connection.cursor() as cursor:
-        cursor.execute(_NAMESAKES, [id_array(tenant_ids)])
+        execute_often(cursor, _NAMESAKES, [id_array(tenant_ids)])
         namesakes = cursor.fetchall()
     warnings = {}
     for tenant_id, slug, other in namesakes:

@@ -20,6 +20,7 @@ from usage.budgets.namesakes import warn_of_namesakes
 from usage.budgets.standings import Standing, standings_for
 from usage.ledger.recording import tenant_ids
 from usage.models import Budget, Reservation, Tenant
+from usage.prepared import execute_often
 from usage.waiting_line import WaitingLine
 
 logger = logging.getLogger(__name__)
@@ -28,6 +29,10 @@ DEFAULT_TTL = timedelta(minutes=10)
 MAX_TTL = timedelta(days=7)
 # With a tenant's id, the key of an advisory lock. Not the tenant's row, which an import holds for a whole batch.
 _LOCK_SPACE = 402
+_SETTINGS = """
+    set_config('synchronous_commit', 'off', true), set_config('enable_seqscan', 'off', true),
+    set_config('jit', 'off', true), set_config('plan_cache_mode', 'force_generic_plan', true)
+"""
 
 
 class _Request(NamedTuple):
@@ -76,10 +81,11 @@ def _lock(tenant: str) -> int:
     """Wait for the tenant's other reservations. The next statement sees all that they committed."""
     # The commit does not wait for the disk, or the tenant's requests would queue behind one flush each. If
     # PostgreSQL crashes, the holds of its last moment are lost. Their calls still count when they arrive.
-    lock = "SELECT id, pg_advisory_xact_lock(%s, id), set_config('synchronous_commit', 'off', true) FROM usage_tenant"
+    lock = f"SELECT id, pg_advisory_xact_lock(%s, id), {_SETTINGS} FROM usage_tenant"
     with connection.cursor() as cursor:
         # A tenant that is being merged still has its slug, but no longer takes reservations.
-        cursor.execute(
+        execute_often(
+            cursor,
             f"{lock} WHERE slug = %s AND NOT EXISTS (SELECT FROM usage_formerslug WHERE slug = usage_tenant.slug)",
             [_LOCK_SPACE, tenant],
         )

@@ -3,12 +3,13 @@
 from collections.abc import Collection
 from datetime import date, datetime
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.db import connection
 
 from usage import exactjson
 from usage.budgets.holds import next_step
+from usage.prepared import execute_often
 
 # By a budget's level.
 TOTALS = {"tenant": "usage_dailytotal", "user": "usage_dailyuserspend", "skill": "usage_dailyspend"}
@@ -87,10 +88,15 @@ def use_of(accounts: Collection[Account], now: datetime) -> dict[Account, Use]:
         by_level.setdefault(account.level, []).append(row)
     if not by_level:
         return {}
-    parameters = {level: exactjson.dumps(rows) for level, rows in by_level.items()}
+    parameters: dict[str, Any] = {level: exactjson.dumps(rows) for level, rows in by_level.items()}
     with connection.cursor() as cursor:
         statement = " UNION ALL ".join(_SELECTS[level] for level in by_level)
-        cursor.execute(statement, {**parameters, "count": len(numbered), "now": now, "next_step": next_step(now)})
+        parameters |= {"count": len(numbered), "now": now, "next_step": next_step(now)}
+        # A kept plan outlasts a burst of holds, so it must be one made where scans are ruled out, as in a reservation.
+        if connection.in_atomic_block:
+            execute_often(cursor, statement, parameters)
+        else:
+            cursor.execute(statement, parameters)
         return {numbered[number]: Use(*figures) for number, *figures in cursor.fetchall()}
 
 

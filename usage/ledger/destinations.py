@@ -12,6 +12,7 @@ from usage.ledger.former_ids import take_present_ids
 from usage.ledger.merging import move_calls, move_earlier_copies
 from usage.ledger.stored_reports import Key, stored_reports
 from usage.ledger.table import Table
+from usage.prepared import execute_often
 
 _DESTINATIONS = """
     SELECT named.slug, tenant.id, tenant.slug,
@@ -61,7 +62,7 @@ def destinations_of(slugs: Collection[str]) -> Destinations:
     """Merges and pruning begin under the tenants' locks, so this stays true for whoever holds those."""
     found = Destinations()
     with connection.cursor() as cursor:
-        cursor.execute(_DESTINATIONS, [exactjson.dumps(list(slugs))])
+        execute_often(cursor, _DESTINATIONS, [exactjson.dumps(list(slugs))])
         for named, tenant_id, slug, old_tenants, has_former_ids, kept_from in cursor.fetchall():
             found.ids[named], found.slugs[named] = tenant_id, slug
             found.merges |= dict.fromkeys(old_tenants, tenant_id)

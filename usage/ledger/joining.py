@@ -14,6 +14,7 @@ from usage.ledger.rollups import id_array
 from usage.ledger.sightings import forget_sightings, save_sightings, sightings_of
 from usage.ledger.table import PAIRS, Table, pairs, read_entries, register
 from usage.models.calls import WITH_CALLERS_IDS
+from usage.prepared import execute_often
 from usage.prices.store import current_book
 
 SharedId = tuple[int, str]
@@ -135,7 +136,8 @@ def calls_sharing_ids(entries: Sequence[Entry]) -> set[int]:
     look_ups = _BY_SHARED_ID if entries[0].source == WITH_CALLERS_IDS else _BY_SHARED_ID + _BY_OWN_ID
     with connection.cursor() as cursor:
         # OFFSET keeps it one look-up an id, whatever the statistics say.
-        cursor.execute(
+        execute_often(
+            cursor,
             f"WITH batch AS (SELECT %s::text AS source) SELECT found.* "
             f"FROM {PAIRS} shared (tenant, id), LATERAL ({' UNION ALL '.join(look_ups)} OFFSET 0) found",
             [entries[0].source, *pairs(ids)],

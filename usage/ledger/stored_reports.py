@@ -8,6 +8,7 @@ from django.db import connection
 from usage.ledger.entry import Entry
 from usage.ledger.sightings import SELECT_SIGHTINGS, decoded
 from usage.ledger.table import PAIRS, SELECT_ENTRIES, pairs
+from usage.prepared import execute_often
 
 Key = tuple[int, str]
 
@@ -39,9 +40,11 @@ class StoredReports:
         look_up = f"SELECT found.* FROM {PAIRS} key (tenant, id), LATERAL ({{}} WHERE {same_key} LIMIT 1) found"
         parameters = [*pairs(keys), source]
         with connection.cursor() as cursor:
-            cursor.execute(look_up.format(SELECT_ENTRIES), parameters)
+            execute_often(cursor, look_up.format(SELECT_ENTRIES), parameters)
             rows = [Entry(*row) for row in cursor.fetchall()]
-            cursor.execute(f"{look_up.format(SELECT_SIGHTINGS)} WHERE EXISTS (SELECT FROM usage_sighting)", parameters)
+            execute_often(
+                cursor, f"{look_up.format(SELECT_SIGHTINGS)} WHERE EXISTS (SELECT FROM usage_sighting)", parameters
+            )
             sightings = [decoded(*row) for row in cursor.fetchall()]
         # A sighting comes last, since the row of a joined call also holds what other sources said.
         self.by_key = {key_of(report, id_scope): report for report in (*rows, *sightings)}

@@ -15,6 +15,7 @@ from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, Rollup, addin
 from usage.ledger.turns import turn_of
 from usage.metering.cost import Rates
 from usage.models import RateCard
+from usage.prepared import execute_often
 from usage.prices.names import note_used_models
 
 _column_values = attrgetter(*COLUMNS)
@@ -99,7 +100,7 @@ class Table:
                 entry.superseded = entry.superseded and bool(entry.request_id)
                 copy.write_row(_column_values(entry))
         names = tuple(rollup.name for rollup in ROLLUPS if _counts_any(rollup, entries))
-        self._cursor.execute(adding_statement(names), [id_array(entry.id for entry in entries)])
+        execute_often(self._cursor, adding_statement(names), [id_array(entry.id for entry in entries)])
 
     def _number(self, entries: Sequence[Entry]) -> None:
         self._cursor.execute(

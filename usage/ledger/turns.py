@@ -11,6 +11,7 @@ from psycopg.errors import LockNotAvailable
 
 from usage.errors import Overloaded
 from usage.ledger.rollups import id_array
+from usage.prepared import keeping_plans
 
 LIVE_WAIT_SECONDS = 10.0
 # Once a request has waited for a tenant in vain, the next ones only try briefly. Otherwise a tenant that stays locked
@@ -24,6 +25,7 @@ _LIVE_SPACE = 403
 
 # Every statement here has an index. Statistics lag behind an import, and would pick a scan instead.
 _PLAN_BY_INDEX = "SET LOCAL enable_seqscan = off; SET LOCAL jit = off"
+_PLAN_ONCE = "SET LOCAL plan_cache_mode = force_generic_plan"
 _LOCK = "SELECT FROM usage_tenant WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
 # PostgreSQL has room for only a few thousand advisory locks in all.
 _FIRST_TENANTS = "unnest((%(ids)s::int[])[:50]) id"
@@ -41,7 +43,8 @@ def live_traffic() -> Iterator[None]:
     """For the requests of applications that send calls."""
     before = _is_live.set(True)
     try:
-        yield
+        with keeping_plans():
+            yield
     finally:
         _is_live.reset(before)
 
@@ -91,7 +94,7 @@ def _live_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         lock = f"{_patience(_BRIEF_WAIT_SECONDS)}; {_ANNOUNCE}; {_LOCK}; {_patience(LIVE_WAIT_SECONDS)}"
     with transaction.atomic(), connection.cursor() as cursor:
         try:
-            cursor.execute(f"{_PLAN_BY_INDEX}; {lock}", {"ids": id_array(tenant_ids)})
+            cursor.execute(f"{_PLAN_BY_INDEX}; {_PLAN_ONCE}; {lock}", {"ids": id_array(tenant_ids)})
         except OperationalError as error:
             if isinstance(error.__cause__, LockNotAvailable):
                 _given_up_at.update(dict.fromkeys(tenant_ids, time.monotonic()))

@@ -1,0 +1,62 @@
+"""Statements that live traffic runs for every request. Planning one takes several times as long as running it."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from django.db import connection
+from django.db.backends.utils import CursorWrapper
+
+from usage.connections import is_pooled
+from usage.hashing import fingerprint
+
+_PLACEHOLDER = re.compile(r"%(?:\((\w+)\))?s")
+
+_is_on: ContextVar[bool] = ContextVar("is_on", default=False)
+_prepared_on: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+
+
+class _Prepared(NamedTuple):
+    prepare: str
+    execute: str
+
+
+@contextmanager
+def keeping_plans() -> Iterator[None]:
+    """Within it `execute_often` keeps plans. A job's large batches are better planned one by one."""
+    before = _is_on.set(True)
+    try:
+        yield
+    finally:
+        _is_on.reset(before)
+
+
+def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> None:
+    """As `cursor.execute`, for one statement whose text seldom changes."""
+    # Through a pooler the next transaction may have another session, and psycopg's own preparing would drop ours.
+    if not _is_on.get() or is_pooled() or connection.connection.prepare_threshold is not None:
+        cursor.execute(statement, parameters)
+        return
+    prepared, known = _prepared(statement), _prepared_on.setdefault(connection.connection, set())
+    if prepared.execute not in known:
+        cursor.execute(prepared.prepare)
+        known.add(prepared.execute)
+    cursor.execute(prepared.execute, parameters)
+
+
+@lru_cache(maxsize=256)
+def _prepared(statement: str) -> _Prepared:
+    placeholders: list[str] = []
+
+    def numbered(found: re.Match[str]) -> str:
+        if found[1] and found[0] in placeholders:
+            return f"${placeholders.index(found[0]) + 1}"
+        placeholders.append(found[0])
+        return f"${len(placeholders)}"
+
+    name, text = f"costtracker_{fingerprint(statement) % 2**64:x}", _PLACEHOLDER.sub(numbered, statement)
+    return _Prepared(f"PREPARE {name} AS {text}", f"EXECUTE {name} ({', '.join(placeholders)})")
