@@ -1,9 +1,11 @@
 """Statements that live traffic runs for every request. Planning one takes several times as long as running it."""
 
 import re
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -14,10 +16,21 @@ from django.db.backends.utils import CursorWrapper
 from usage.connections import is_pooled
 from usage.hashing import fingerprint
 
+PLAN_SECONDS = 3.0
+"""A plan that was made for an empty table may read all of it, and a burst fills one long before autovacuum comes by."""
+
 _PLACEHOLDER = re.compile(r"%(?:\((\w+)\))?s")
 
 _is_on: ContextVar[bool] = ContextVar("is_on", default=False)
-_prepared_on: WeakKeyDictionary[Any, set[str]] = WeakKeyDictionary()
+
+
+@dataclass
+class _Session:
+    prepared: set[str] = field(default_factory=set)
+    planned_at: float = field(default_factory=time.monotonic)
+
+
+_sessions: WeakKeyDictionary[Any, _Session] = WeakKeyDictionary()
 
 
 class _Prepared(NamedTuple):
@@ -41,10 +54,13 @@ def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[An
     if not _is_on.get() or is_pooled() or connection.connection.prepare_threshold is not None:
         cursor.execute(statement, parameters)
         return
-    prepared, known = _prepared(statement), _prepared_on.setdefault(connection.connection, set())
-    if prepared.execute not in known:
+    prepared, session = _prepared(statement), _sessions.setdefault(connection.connection, _Session())
+    if time.monotonic() - session.planned_at > PLAN_SECONDS:
+        cursor.execute("DISCARD PLANS")
+        session.planned_at = time.monotonic()
+    if prepared.execute not in session.prepared:
         cursor.execute(prepared.prepare)
-        known.add(prepared.execute)
+        session.prepared.add(prepared.execute)
     cursor.execute(prepared.execute, parameters)
 
 

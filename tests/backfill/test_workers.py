@@ -124,7 +124,7 @@ def test_a_job_killed_in_mid_batch_is_finished_by_several_workers_and_counts_eac
     installation.run("import_usage", tmp_path / "calls.json")
     with ExitStack() as stack:
         watch, tenants, batch = (stack.enter_context(installation.connect()) for _ in range(3))
-        watch.execute("DELETE FROM usage_job WHERE kind = 'import'")
+        watch.execute("TRUNCATE usage_job RESTART IDENTITY CASCADE")
 
         def one(query):
             return watch.execute(query).fetchone()[0]

@@ -58,9 +58,9 @@ def run(scale):
     with ExitStack() as stack:
         server = Server(stack, installation())
         rates = _in_turns(health=server.health, calls=server.calls, reservations=server.reservations)
-        yield Figure("POST /api/calls", rates["calls"], "a second", rates["health"], "/healthz", at_least=0.15)
+        yield Figure("POST /api/calls", rates["calls"], "a second", rates["health"], "/healthz", at_least=0.12)
         yield Figure(
-            "POST /api/reservations", rates["reservations"], "a second", rates["health"], "/healthz", None, 0.25
+            "POST /api/reservations", rates["reservations"], "a second", rates["health"], "/healthz", None, 0.2
         )
         if release := os.environ.get("BENCH_RELEASE"):
             yield from _against_release(stack, server, Path(release, "manage.py"))

@@ -13,7 +13,7 @@ from costtracker import web_worker
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
 from tests.installation import wait_for
 from tests.otlp.building import chat, send
-from usage import waiting_line
+from usage import prepared, waiting_line
 from usage.api import room
 from usage.ledger import signals, turns
 from usage.ledger.table import locked
@@ -196,3 +196,14 @@ def test_a_request_that_has_waited_too_long_for_a_thread_is_refused(monkeypatch)
         monkeypatch.setattr(web_worker, "STALE_SECONDS", seconds)
         worker.tpool.submit(partial(worker._answer, {}), lambda status, headers: statuses.append(status)).result()
     assert statuses == ["200 OK", "503 Service Unavailable"]
+
+
+def test_kept_statements_work_after_their_plans_expire_and_on_a_new_connection(threads, monkeypatch):
+    api = Api("ingest")
+    for step in (lambda: monkeypatch.setattr(prepared, "PLAN_SECONDS", 0), connection.close, connection.close):
+        assert api.post("/api/calls", call(str(Call.objects.count()), userId="it's 100%s")).body["accepted"] == 1
+        with connection.cursor() as cursor:
+            cursor.execute("SELECT count(*) FROM pg_prepared_statements")
+            assert cursor.fetchone()[0] > 0
+        step()
+    assert_ledger_agrees()

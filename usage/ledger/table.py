@@ -155,7 +155,7 @@ def register(entries: Sequence[Entry]) -> None:
     note_used_models({(entry.provider, entry.model) for entry in entries if entry.model})
     cards = {entry.rates.id: entry.rates for entry in entries if entry.rates}
     with connection.cursor() as cursor:
-        cursor.execute("SELECT id FROM usage_ratecard WHERE id = ANY(%s::bigint[])", [id_array(cards)])
+        execute_often(cursor, "SELECT id FROM usage_ratecard WHERE id = ANY(%s::bigint[])", [id_array(cards)])
         known = {row[0] for row in cursor.fetchall()}
     if new := sorted(cards.keys() - known):
         RateCard.objects.bulk_create([_card_of(cards[id]) for id in new], ignore_conflicts=True)
