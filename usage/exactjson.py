@@ -145,8 +145,10 @@ def has_more_values(data: bytes, limit: int) -> bool:
 
 
 def has_too_many_values(data: bytes) -> bool:
-    """Long arrays of bare numbers do not count."""
-    return has_more_values(data, MAX_VALUES) and has_more_values(_LONG_NUMBER_ARRAY.sub(b"0", data), MAX_VALUES)
+    """Long arrays of bare numbers do not count. Text that is too deep has a plainer error coming."""
+    if not has_more_values(data, MAX_VALUES) or _too_deep(data):
+        return False
+    return has_more_values(_LONG_NUMBER_ARRAY.sub(b"0", data), MAX_VALUES)
 
 
 def _structure(data: bytes) -> bytes:
