@@ -19,6 +19,7 @@ from usage.hashing import fingerprint
 PLAN_SECONDS = 3.0
 """A plan that was made for an empty table may read all of it, and a burst fills one long before autovacuum comes by."""
 
+_LONGEST_TEXT = 1500
 _PLACEHOLDER = re.compile(r"%(?:\((\w+)\))?s")
 
 _is_on: ContextVar[bool] = ContextVar("is_on", default=False)
@@ -50,8 +51,7 @@ def keeping_plans() -> Iterator[None]:
 
 def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> None:
     """As `cursor.execute`, for one statement whose text seldom changes."""
-    # Through a pooler the next transaction may have another session, and psycopg's own preparing would drop ours.
-    if not _is_on.get() or is_pooled() or connection.connection.prepare_threshold is not None:
+    if not (_is_on.get() and _is_small(parameters) and _can_prepare()):
         cursor.execute(statement, parameters)
         return
     prepared, session = _prepared(statement), _sessions.setdefault(connection.connection, _Session())
@@ -62,6 +62,17 @@ def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[An
         cursor.execute(prepared.prepare)
         session.prepared.add(prepared.execute)
     cursor.execute(prepared.execute, parameters)
+
+
+def _is_small(parameters: Sequence[Any] | Mapping[str, Any]) -> bool:
+    """A large batch is worth a plan of its own."""
+    values = parameters.values() if isinstance(parameters, Mapping) else parameters
+    return all(len(value) < _LONGEST_TEXT for value in values if isinstance(value, str))
+
+
+def _can_prepare() -> bool:
+    """Through a pooler the next transaction may have another session, and psycopg's own preparing would drop ours."""
+    return not is_pooled() and connection.connection.prepare_threshold is None
 
 
 @lru_cache(maxsize=256)

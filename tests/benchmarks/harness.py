@@ -9,13 +9,13 @@ from itertools import islice
 from random import Random
 from zlib import crc32
 
-import msgspec
 from django.db import connection
 
 from tests.installation import Installation, descendants
-from usage.ledger.entry import Entry
 from usage.ledger.recording import Outcome
-from usage.pipeline import price_and_store
+from usage.pipeline import price_all, store
+from usage.prices.store import current_book
+from usage.sources.packing import pack, unpack
 from usage.sources.reading_ahead import in_a_child_process
 from usage.sources.records import entry_from
 
@@ -100,8 +100,8 @@ def measured_command(*arguments):
     peak = 0
     # Not getrusage, whose peak starts from that of the process that forked.
     while process.poll() is None:
-        peak = max(peak, sum(map(_peak_kb, [process.pid, *descendants(process.pid)])))
-        time.sleep(0.05)
+        peak = max(peak, _peak_kb(process.pid) + sum(map(_unshared_kb, descendants(process.pid))))
+        time.sleep(0.2)
     assert process.returncode == 0, arguments
     return time.perf_counter() - start, peak / 1024
 
@@ -115,6 +115,15 @@ def _peak_kb(pid):
     try:
         with open(f"/proc/{pid}/status") as status:
             return sum(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    except OSError:
+        return 0
+
+
+def _unshared_kb(pid):
+    """A forked child shares most of its pages with its parent."""
+    try:
+        with open(f"/proc/{pid}/smaps_rollup") as sizes:
+            return sum(int(line.split()[1]) for line in sizes if line.startswith("Private_"))
     except OSError:
         return 0
 
@@ -179,11 +188,15 @@ def fill_ledger(count, seed=1):
 
 
 def fill_with(calls):
+    book = current_book()
+
     def packed(batch):
-        return msgspec.msgpack.encode([entry_from(call, tenant="default", now=None) for call in batch])
+        entries = [entry_from(call, tenant="default", now=None) for call in batch]
+        price_all(entries, book)
+        return pack(entries)
 
     for entries in in_a_child_process(map(packed, batches(calls, 5000))):
-        assert set(price_and_store(msgspec.msgpack.decode(entries, type=list[Entry])).outcomes) == {Outcome.NEW}
+        assert set(store(unpack(entries))) == {Outcome.NEW}
     settle()
 
 

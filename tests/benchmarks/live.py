@@ -14,13 +14,13 @@ from pathlib import Path
 
 import requests
 
-from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, generated_calls, installation
+from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, generated_calls, installation, settle
 from tests.benchmarks.load import rate
 from tests.installation import Installation, wait_for
 from usage.models import Call, HeldTotal, Reservation
 
-ROUNDS = 3
-SECONDS = 5
+ROUNDS = 5
+SECONDS = 3
 CALL = {
     "id": "call-#",
     "tenant": LARGEST_TENANT,
@@ -92,6 +92,7 @@ def _with_open_holds(server):
             server.post("reservations", {**RESERVATION, "userId": "user-0", "ttlSeconds": 600})
         while Reservation.objects.count() < holds:
             server.reservations(2, ttlSeconds=600)
+        settle()
         return server.reservations()
 
     rates = _in_turns(few=lambda: load_with(10), many=lambda: load_with(10_000))

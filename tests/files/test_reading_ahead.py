@@ -52,7 +52,10 @@ def test_a_file_read_by_a_child_gives_the_very_calls_rejections_and_warnings_tha
     counts, rejected, warnings = imported(path, monkeypatch, forks=True)
     assert (forks, counts, len(rejected), "'colour'" in warnings[0]) == ([1], [992, 0, 0], 1, True)
     assert imported(path, monkeypatch, forks=False) == ([0, 0, 992], rejected, warnings)
-    assert sum(entry.input_tokens for entry in read_entries("")) == sum(number % 7 for number in range(990)) + 1017
+    tokens_in = sum(number % 7 for number in range(990)) + 1017
+    assert sum(entry.input_tokens for entry in read_entries("")) == tokens_in
+    # At $3 a million in and $15 out. The advised call has 3 tokens out, and each of the others 100.
+    assert sum(entry.cost_usd for entry in read_entries("")) * 10**6 == 3 * tokens_in + 15 * (991 * 100 + 3)
     assert_ledger_agrees()
 
 
@@ -76,3 +79,20 @@ def test_a_child_that_fails_or_dies_is_not_taken_for_the_end_of_the_file(error, 
     assert next(items) == 1
     with pytest.raises(raised, match=words):
         next(items)
+
+
+def test_a_price_that_is_edited_during_an_import_applies_to_batches_that_the_child_had_priced(
+    db, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(importing, "BATCH_ROWS", 100)
+    monkeypatch.setattr(importing, "can_fork", lambda: True)
+    price = add_price(input="1", output="0")
+    path = tmp_path / "calls.jsonl"
+    path.write_text("".join(json.dumps(call(str(number), 10**6)) + "\n" for number in range(300)))
+    with open_file(path) as file:
+        for number, batch in enumerate(importing.batches_of(OwnCalls(file, ImportOptions()))):
+            if number == 2:
+                price.input = 5
+                price.save()
+            batch.store(None)
+    assert sum(entry.cost_usd for entry in read_entries("")) == 200 * 1 + 100 * 5

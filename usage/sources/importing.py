@@ -6,24 +6,24 @@ from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import msgspec
-
 from usage.errors import BadInput
 from usage.files import InputFile
 from usage.files.endings import Ending
-from usage.ledger.entry import Entry
+from usage.metering.book import PriceBook
 from usage.models.tenants import DEFAULT_TENANT
+from usage.pipeline import price_all
+from usage.prices.store import current_book
 from usage.sources.exports.base import Export, ImportOptions, Skipped
 from usage.sources.exports.calls import COLUMNS as COLUMNS
 from usage.sources.exports.calls import Notes, OwnCalls
 from usage.sources.ingest import IngestReply, Rejection, sent_id
+from usage.sources.packing import PackedEntries, pack, unpack
 from usage.sources.reading_ahead import can_fork, in_a_child_process, in_a_thread
 
 BATCH_ROWS = 5000
 BATCH_BYTES = 8 * 1024 * 1024
 
 _MANY_CALLS = 100
-_entries = msgspec.msgpack.Decoder(list[Entry])
 
 
 @dataclass
@@ -78,6 +78,7 @@ def batches_of(export: Export[Any], file_name: str = "") -> Iterator[Batch]:
         else:
             others = in_a_thread(batches)
         yield first
+        del first
         yield from others
 
 
@@ -86,18 +87,21 @@ def _has_far_to_go(first: Batch) -> bool:
 
 
 def _read_on_another_core(batches: Iterator[Batch], export: OwnCalls) -> Iterator[Batch]:
-    for batch, calls, notes in in_a_child_process(_packed(batch, export) for batch in batches):
+    """Pricing there too makes the two processes about equally busy."""
+    book = current_book()
+    for batch, calls, notes in in_a_child_process(_priced_and_packed(batch, export, book) for batch in batches):
         export.take_notes(notes)
-        batch.export, batch.calls = export, _entries.decode(calls)
+        export.priced_from = book
+        batch.export, batch.calls = export, unpack(calls)
         if batch.ending:
             batch.unended = batch.calls[-1]
         yield batch
 
 
-def _packed(batch: Batch, export: OwnCalls) -> tuple[Batch, bytes, Notes]:
-    """msgspec packs entries several times faster than pickle does."""
+def _priced_and_packed(batch: Batch, export: OwnCalls, book: PriceBook) -> tuple[Batch, PackedEntries, Notes]:
+    price_all(batch.calls, book)
     emptied: dict[str, Any] = {"export": None, "calls": [], "unended": None}
-    return replace(batch, **emptied), msgspec.msgpack.encode(batch.calls), export.notes()
+    return replace(batch, **emptied), pack(batch.calls), export.notes()
 
 
 def _batches(export: Export[Any], file_name: str) -> Generator[Batch, None, None]:

@@ -11,6 +11,7 @@ from usage.files import InputFile, ReadOptions, Row
 from usage.files.columns import folded, is_heading
 from usage.ledger.entry import Entry
 from usage.ledger.recording import with_advisors
+from usage.metering.book import PriceBook
 from usage.models.tenants import DEFAULT_TENANT
 from usage.pipeline import price_all, store_with_warnings
 from usage.prices.store import current_book
@@ -111,9 +112,14 @@ class Export(Generic[Call]):
 class EntryExport(Export[Entry]):
     """A format whose rows become sealed entries of one source."""
 
+    priced_from: PriceBook | None = None
+    """The book from which the next batch has been priced already, if any."""
+
     def store(self, calls: Sequence[Entry], indexes: Sequence[int], job_id: int | None) -> IngestReply:
         mark_as_imported(calls, job_id)
-        price_all(calls, current_book())
+        book = current_book()
+        if book is not self.priced_from:
+            price_all(calls, book)
         outcomes, warnings = store_with_warnings(calls)
         reply = IngestReply(warnings=list(warnings.values()))
         reply.count(outcomes, calls, indexes)

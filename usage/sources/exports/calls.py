@@ -163,6 +163,7 @@ class OwnCalls(EntryExport):
                 "Calls that stay in the tenant `default`, where an earlier release stored them without reading their "
                 "workspaceId or teamId (to move them, use delete_calls and import the file again)"
             ] += staying
+            self.priced_from = None
         return super().store(calls, indexes, job_id)
 
     def notes(self) -> Notes:
