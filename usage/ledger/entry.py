@@ -24,7 +24,7 @@ _OK, _CACHE_HIT = Status.OK.value, Status.CACHE_HIT.value
 _PROVIDER, _PRICE_BOOK, _REPORTED = CostBasis.PROVIDER.value, CostBasis.PRICE_BOOK.value, CostBasis.REPORTED.value
 
 
-class Entry(msgspec.Struct, gc=False):
+class Entry(msgspec.Struct, gc=False, omit_defaults=True):
     """A row of the calls table, without the cost of a model instance. JSON columns hold their text.
 
     A source fills in what it knows, then calls `seal`, and then `price` or `settle`.

@@ -10,7 +10,8 @@ from django.db.backends.utils import CursorWrapper
 from django.utils import timezone
 
 from usage import exactjson
-from usage.ledger.entry import COLUMNS, JSON_COLUMNS, Entry
+from usage.ledger.copying import copy_in
+from usage.ledger.entry import JSON_COLUMNS, Entry
 from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, Rollup, adding_statement, id_array
 from usage.ledger.turns import turn_of
 from usage.metering.cost import Rates
@@ -18,7 +19,6 @@ from usage.models import RateCard
 from usage.prepared import execute_often
 from usage.prices.names import note_used_models
 
-_column_values = attrgetter(*COLUMNS)
 # SQL for the fields of an entry that are not columns.
 _DERIVED = {
     "tenant": "(SELECT slug FROM usage_tenant WHERE id = usage_call.tenant_id)",
@@ -91,14 +91,10 @@ class Table:
     def _insert(self, entries: Sequence[Entry]) -> None:
         self._number([entry for entry in entries if not entry.id])
         now = timezone.now()
-        with (
-            connection.wrap_database_errors,
-            self._cursor.copy(f"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN") as copy,
-        ):
-            for entry in entries:
-                entry.stored_at = entry.stored_at or now
-                entry.superseded = entry.superseded and bool(entry.request_id)
-                copy.write_row(_column_values(entry))
+        for entry in entries:
+            entry.stored_at = entry.stored_at or now
+            entry.superseded = entry.superseded and bool(entry.request_id)
+        copy_in(self._cursor, entries)
         names = tuple(rollup.name for rollup in ROLLUPS if _counts_any(rollup, entries))
         execute_often(self._cursor, adding_statement(names), [id_array(entry.id for entry in entries)])
 
