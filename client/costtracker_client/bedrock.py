@@ -4,13 +4,14 @@ import inspect
 import io
 import sys
 from collections.abc import Callable, Iterator
-from functools import wraps
+from functools import partial, wraps
 from types import ModuleType
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from urllib3 import HTTPResponse
 
+from costtracker_client.arrivals import urllib3_is_ready
 from costtracker_client.attempt import ABORTED, ERROR, Attempt
 from costtracker_client.bodies import Frames, finish_with, json_object
 from costtracker_client.exchange import Wrapping, start_attempt
@@ -139,7 +140,8 @@ class _RawEvents:
 
     def stream(self, *args: Any, **kwargs: Any) -> Iterator[bytes]:
         with self._ending:
-            yield from passed_on(self._raw.stream(*args, **kwargs), self._ending.body)
+            chunks = self._raw.stream(*args, **kwargs)
+            yield from passed_on(chunks, self._ending.body, partial(urllib3_is_ready, self._raw))
 
     def close(self) -> None:
         self._ending.end(ABORTED)

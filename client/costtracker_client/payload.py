@@ -20,6 +20,8 @@ _TEXT_KEYS = frozenset(
     # Gemini's and Bedrock's.
     | {"functionCall", "toolUse", "toolResult", "generation", "outputText", "results", "steps"}
 )
+# A tool's arguments or result, or a document.
+_DATA_KEYS = frozenset({"input", "args", "json", "functionResponse", "source"})
 _TOOL_BLOCKS = ("tool_use", "tool_call", "function_call")
 # Only these leave the app: where a role belongs, there may be any text.
 _ROLES = {
@@ -41,10 +43,16 @@ def text_of(value: object) -> str:
     """The text and the tool arguments in a message, a response or a stream event."""
     if isinstance(value, str):
         return value
-    if isinstance(value, list | tuple):
-        return "".join(map(text_of, value))
     if isinstance(value, dict):
-        return "".join([_text_under(key, item) for key, item in value.items() if item])
+        text = ""
+        for key, item in value.items():
+            if key in _TEXT_KEYS and item:
+                text += text_of(item)
+            elif key in _DATA_KEYS and isinstance(item, dict) and item:
+                text += _data_under(key, item)
+        return text
+    if isinstance(value, (list, tuple)):
+        return "".join(map(text_of, value))
     content = getattr(value, "content", None)
     if isinstance(content, list) and any(isinstance(b, dict) and b.get("type") in _TOOL_BLOCKS for b in content):
         # A LangChain message repeats these blocks in `tool_calls`.
@@ -52,16 +60,12 @@ def text_of(value: object) -> str:
     return "" if content is None else text_of([content, getattr(value, "tool_calls", None)])
 
 
-def _text_under(key: str, value: object) -> str:
-    if key == "functionResponse" and isinstance(value, dict):
-        return _compact(value.get("response"))
-    if key in _TEXT_KEYS:
-        return text_of(value)
-    if key in ("input", "args", "json") and isinstance(value, dict):
-        return _compact(value)
-    if key == "source" and isinstance(value, dict) and value.get("type") == "text":
-        return text_of(value.get("data"))
-    return ""
+def _data_under(key: str, data: dict[str, Any]) -> str:
+    if key == "functionResponse":
+        return _compact(data.get("response"))
+    if key == "source":
+        return text_of(data.get("data")) if data.get("type") == "text" else ""
+    return _compact(data)
 
 
 def _compact(value: object) -> str:

@@ -6,6 +6,7 @@ from collections.abc import AsyncGenerator, AsyncIterator, Generator, Iterator
 from contextlib import aclosing, closing
 from typing import Any
 
+from costtracker_client.arrivals import has_arrived, httpx_is_ready
 from costtracker_client.attempt import ABORTED, OK, status_after
 from costtracker_client.bodies import Body, Events
 from costtracker_client.generators import Inner
@@ -60,26 +61,22 @@ class Tap(Ending):
 
     def _tapped(self, chunks: Generator[bytes, None, None]) -> Iterator[bytes]:
         self._reading = True
-        with self, closing(passed_on(chunks, self.body, self._has_arrived)) as passed:
+        with self, closing(passed_on(chunks, self.body, self._is_ready)) as passed:
             for chunk in passed:
                 self._reading = False
                 yield chunk
                 self._reading = True
 
+    def _is_ready(self, seconds: float) -> bool:
+        return httpx_is_ready(self._response(), seconds)
+
     def _has_arrived(self) -> bool:
-        """Whether the next event has come with the last, as is usual. That spares starting a thread."""
-        response: Any = self._response()
-        try:
-            unparsed, _ = response.stream._stream._httpcore_stream._stream._connection._h11_state.trailing_data
-            return b"\n\n" in unparsed
-        except AttributeError:
-            # Another transport, or HTTP/2.
-            return False
+        return has_arrived(self._response())
 
     async def _atapped(self, chunks: AsyncGenerator[bytes, None]) -> AsyncIterator[bytes]:
         self._reading = True
         with self:
-            async with aclosing(Inner(apassed_on(Inner(chunks), self.body))) as passed:
+            async with aclosing(Inner(apassed_on(Inner(chunks), self.body, self._has_arrived))) as passed:
                 async for chunk in passed:
                     self._reading = False
                     yield chunk

@@ -5,8 +5,9 @@ reading. So that chunk is held back until the usage is in. A provider that stall
 """
 
 import asyncio
-import threading
+import time
 from collections.abc import AsyncGenerator, Callable, Generator, Iterator
+from contextlib import closing
 
 from costtracker_client.bodies import Body
 from costtracker_client.generators import Inner
@@ -22,10 +23,15 @@ class _Tail:
         self._chunks: list[bytes] = []
         self._error: Exception | None = None
 
-    def read(self, chunks: Iterator[bytes], goes_on: Callable[[], bool] = lambda: True) -> None:
+    def read(self, chunks: Iterator[bytes], is_ready: Callable[[float], bool]) -> None:
+        deadline = time.monotonic() + TAIL_SECONDS
+        while not self.is_over and (seconds := deadline - time.monotonic()) > 0:
+            if is_ready(seconds):
+                self._read_one(chunks)
+
+    def _read_one(self, chunks: Iterator[bytes]) -> None:
         try:
-            while self._body.awaits_usage and goes_on():
-                self._chunks.append(self._body.feed(next(chunks)))
+            self._chunks.append(self._body.feed(next(chunks)))
         except StopIteration:
             self._body.awaits_usage = False
         except Exception as error:
@@ -36,72 +42,53 @@ class _Tail:
         return self._error is not None or not self._body.awaits_usage
 
     async def aread(self, chunks: Inner) -> None:
+        while not self.is_over:
+            await self.aread_one(chunks)
+
+    async def aread_one(self, chunks: Inner) -> None:
         try:
-            async for chunk in chunks:
-                self._chunks.append(self._body.feed(chunk))
-                if not self._body.awaits_usage:
-                    return
+            self._chunks.append(self._body.feed(await anext(chunks)))
+        except StopAsyncIteration:
             self._body.awaits_usage = False
         except Exception as error:
             self._error = error
 
-    def replay(self) -> Iterator[bytes]:
-        yield from filter(None, self._chunks)
+    def replay(self, held_back: bytes = b"") -> Iterator[bytes]:
+        yield from filter(None, [held_back, *self._chunks])
         if self._error:
             raise self._error
 
 
 def passed_on(
-    chunks: Generator[bytes, None, None], body: Body, has_arrived: Callable[[], bool] = lambda: False
+    chunks: Generator[bytes, None, None], body: Body, is_ready: Callable[[float], bool]
 ) -> Generator[bytes, None, None]:
-    """What the caller is to receive. `has_arrived` tells whether the next chunk can be read without waiting."""
-    reader = None
-    try:
+    """What the caller is to receive. `is_ready` waits up to so many seconds for the next chunk."""
+    tail = None
+    with closing(chunks):
         for chunk in chunks:
-            passed, tail = body.feed(chunk), None
-            if body.awaits_usage:
+            passed = body.feed(chunk)
+            if body.awaits_usage and tail is None:
                 tail = _Tail(body)
-                tail.read(chunks, has_arrived)
-                if not tail.is_over:
-                    reader = _read_ahead(tail, chunks)
-            if passed:
+                tail.read(chunks, is_ready)
+                yield from tail.replay(passed)
+            elif passed:
                 yield passed
-            if tail:
-                if reader:
-                    reader.join()
-                yield from tail.replay()
         if passed := body.rest():
             yield passed
-    finally:
-        if not (reader and reader.is_alive()):
-            chunks.close()
 
 
-def _read_ahead(tail: _Tail, chunks: Iterator[bytes]) -> threading.Thread | None:
-    """In a thread, since a read that has begun cannot be given a shorter time-out."""
-    reader = threading.Thread(target=tail.read, args=[chunks], name="costtracker-tail", daemon=True)
-    try:
-        reader.start()
-    except RuntimeError:
-        # The interpreter is exiting, or is out of threads.
-        tail.read(chunks)
-        return None
-    reader.join(TAIL_SECONDS)
-    return reader
-
-
-async def apassed_on(chunks: Inner, body: Body) -> AsyncGenerator[bytes, None]:
+async def apassed_on(chunks: Inner, body: Body, has_arrived: Callable[[], bool]) -> AsyncGenerator[bytes, None]:
     reader = None
     try:
         async for chunk in chunks:
             passed, tail = body.feed(chunk), None
             if body.awaits_usage:
                 tail = _Tail(body)
-                if _runs_asyncio():
+                while not tail.is_over and (has_arrived() or not _runs_asyncio()):
+                    await tail.aread_one(chunks)
+                if not tail.is_over:
                     reader = asyncio.ensure_future(tail.aread(chunks))
                     await asyncio.wait([reader], timeout=TAIL_SECONDS)
-                else:
-                    await tail.aread(chunks)
             if passed:
                 yield passed
             if tail:

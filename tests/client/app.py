@@ -29,6 +29,12 @@ CLAUDE_COST = Decimal("0.00179")
 PATIENCE = 60
 
 
+def consume(result):
+    if hasattr(result, "__enter__"):
+        with result as opened:
+            list(opened.iter_lines() if hasattr(opened, "iter_lines") else opened)
+
+
 class App:
     def __init__(self, live, provider, gateway):
         self.live, self.provider, self.gateway = live, provider, gateway

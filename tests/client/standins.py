@@ -3,10 +3,13 @@
 import gzip
 import json
 import re
+import socket
 import ssl
+import struct
 import threading
 import time
 import uuid
+import zlib
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
@@ -52,7 +55,13 @@ class Turn:
     gzipped: bool = False
     running_totals: bool = False
     stops_after: int | None = None
-    """So many events of a stream, and `then`: hang, end, break or error."""
+    """So many events of a stream, and `then`: hang, end, break, reset or error."""
+    stops_in_event: bool = False
+    """Whether the first bytes of the next event are sent too."""
+    framing: str = "chunks"
+    """How a stream's body is sent: chunks, gzip (in chunks), length or close."""
+    gaps: float = 0
+    """The seconds before each event."""
     resumes: bool = False
     """Whether a stream that hung goes on when it is released."""
     stream_type: str = "text/event-stream"
@@ -85,7 +94,7 @@ class _Handler(BaseHTTPRequestHandler):
         self.wfile.write(content)
 
     def chunk(self, content):
-        self.wfile.write(b"%x\r\n%b\r\n" % (len(content), content))
+        self.wfile.write(_framed(content))
 
     def log_message(self, *arguments):
         pass
@@ -175,22 +184,56 @@ class Provider(_Loopback):
         handler.send_response(200)
         for name, value in {"Content-Type": turn.stream_type, **dict(headers)}.items():
             handler.send_header(name, value)
+        if turn.framing in ("length", "close"):
+            self._unchunked(handler, events[: turn.stops_after], turn)
+            return
+        if turn.framing == "gzip":
+            handler.send_header("Content-Encoding", "gzip")
+            packer = zlib.compressobj(wbits=31)
+            events = [packer.compress(event) + packer.flush(zlib.Z_SYNC_FLUSH) for event in events[: turn.stops_after]]
+            events[-1] += packer.flush()
         handler.send_header("Transfer-Encoding", "chunked")
         handler.end_headers()
         for event in events[: turn.stops_after]:
+            if turn.gaps:
+                time.sleep(turn.gaps)
             handler.chunk(event)
-        if turn.stops_after is not None and turn.then != "end":
-            if turn.then == "hang":
-                self.released.wait(60)
-            if turn.resumes:
-                for event in [*events[turn.stops_after :], b""]:
-                    handler.chunk(event)
-                return
-            if turn.then != "error":
-                handler.close_connection = True
-                return
+        if turn.stops_after is None or turn.then == "end":
+            handler.chunk(b"")
+        elif turn.then == "error":
             handler.chunk(sse({"type": "error", "error": {"type": "overloaded_error", "message": turn.error}}))
-        handler.chunk(b"")
+            handler.chunk(b"")
+        else:
+            self._stop(handler, b"".join(map(_framed, [*events[turn.stops_after :], b""])), turn)
+
+    def _unchunked(self, handler, events, turn):
+        if turn.framing == "length":
+            handler.send_header("Content-Length", str(sum(map(len, events))))
+        else:
+            handler.send_header("Connection", "close")
+        handler.end_headers()
+        for event in events:
+            time.sleep(turn.gaps)
+            handler.wfile.write(event)
+
+    def _stop(self, handler, rest, turn):
+        sent = 20 if turn.stops_in_event else 0
+        handler.wfile.write(rest[:sent])
+        if turn.then == "hang":
+            self.released.wait(60)
+        if turn.resumes:
+            handler.wfile.write(rest[sent:])
+            return
+        handler.close_connection = True
+        if turn.then == "reset":
+            time.sleep(turn.gaps)
+            handler.connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            # Past the server's own way of closing, which would first say that all is well.
+            socket.close(handler.connection.detach())
+
+
+def _framed(content):
+    return b"%x\r\n%b\r\n" % (len(content), content)
 
 
 def _request(handler, content):

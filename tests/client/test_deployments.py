@@ -6,19 +6,14 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
 import requests
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
 from costtracker_client import sender
 from tests.client.app import PATIENCE, ROOT
+from tests.client.certificates import self_signed
 from tests.client.test_tracker import PRELUDE, USAGE
 from tests.installation import wait_for
 
@@ -45,20 +40,6 @@ def serve_six_requests(app, folder, *arguments):
         url, descriptor = f"http://127.0.0.1:{listening.getsockname()[1]}", listening.fileno()
         with running(app, folder, *(word.format(descriptor) for word in arguments), pass_fds=[descriptor]):
             assert all(clients.map(lambda case: requests.get(f"{url}/?{case}", timeout=PATIENCE).ok, CASES))
-
-
-def self_signed(folder):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=loopback")
-    certificate = (
-        x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(days=1), now + timedelta(days=1))
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), critical=False)
-        .sign(key, hashes.SHA256())
-    )
-    path = folder / "loopback.pem"
-    private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    path.write_bytes(private + certificate.public_bytes(Encoding.PEM))
-    return path
 
 
 def cases(app):

@@ -10,7 +10,7 @@ from importlib.metadata import version
 import anthropic
 import openai
 
-from costtracker_client import BudgetExceeded, Tracker
+from costtracker_client import BudgetExceeded, Tracker, tails
 from costtracker_client.responses import total_tokens
 from tests.client.clouds import GEMINI, PROFILE, Clouds
 from tests.client.standins import Turn, _Loopback
@@ -97,6 +97,22 @@ def check(name, call, failures, tracker, provider, ledger):
         raise AssertionError(f"{name} was not refused")
 
 
+def check_stall(tracker, provider, ledger):
+    """Waiting for the usage looks beneath httpx and urllib3, whose parts could have other names in these versions."""
+    ledger.calls, ledger.refuses, tails.TAIL_SECONDS = [], False, 0.05
+    provider.will(Turn(stops_after=3), Turn(stops_after=4))
+    gpt = tracker.wrap(openai.OpenAI(base_url=f"{provider.url}/v1", api_key="none"))
+    chunks = gpt.chat.completions.create(**ASK, stream=True)
+    leave_at_the_end(chunks)
+    events = tracker.wrap(provider.bedrock()).converse_stream(**CONVERSE)["stream"]
+    next(event for event in events if "messageStop" in event)
+    chunks.response.close()
+    events.close()
+    assert tracker.flush(60)
+    # Had the client waited until the stand-in gave up, these would be errors.
+    assert [call["status"] for call in ledger.calls] == ["aborted", "aborted"], ledger.calls
+
+
 def main():
     print(*(f"{name} {version(name)}" for name in ("openai", "anthropic", "google-genai", "boto3", "anyio")), sep=", ")
     faults = logging.Handler(logging.ERROR)
@@ -113,6 +129,7 @@ def main():
                 check(name, call, int(name in retrying), tracker, provider, ledger)
             tracker.uninstrument()
             print(f"  {way}: {len(retrying | others)} call styles are recorded and refused")
+        check_stall(tracker, provider, ledger)
     assert not records
 
 
