@@ -2,9 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -15,14 +13,13 @@ from django.db.backends.utils import CursorWrapper
 
 from usage.connections import is_pooled
 from usage.hashing import fingerprint
+from usage.traffic import is_live
 
 PLAN_SECONDS = 3.0
 """A plan that was made for an empty table may read all of it, and a burst fills one long before autovacuum comes by."""
 
 _LONGEST_TEXT = 1500
 _PLACEHOLDER = re.compile(r"%(?:\((\w+)\))?s")
-
-_is_on: ContextVar[bool] = ContextVar("is_on", default=False)
 
 
 @dataclass
@@ -39,19 +36,9 @@ class _Prepared(NamedTuple):
     execute: str
 
 
-@contextmanager
-def keeping_plans() -> Iterator[None]:
-    """Within it `execute_often` keeps plans. A job's large batches are better planned one by one."""
-    before = _is_on.set(True)
-    try:
-        yield
-    finally:
-        _is_on.reset(before)
-
-
 def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> None:
-    """As `cursor.execute`, for one statement whose text seldom changes."""
-    if not (_is_on.get() and _is_small(parameters) and _can_prepare()):
+    """As `cursor.execute`, for one statement whose text seldom changes. A job's are planned one by one."""
+    if not (is_live() and _is_small(parameters) and _can_prepare()):
         cursor.execute(statement, parameters)
         return
     prepared, session = _prepared(statement), _sessions.setdefault(connection.connection, _Session())

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 
 from django.db import OperationalError, connection, transaction
 from django.db.backends.utils import CursorWrapper
@@ -11,7 +10,7 @@ from psycopg.errors import LockNotAvailable
 
 from usage.errors import Overloaded
 from usage.ledger.rollups import id_array
-from usage.prepared import keeping_plans
+from usage.traffic import is_live
 
 LIVE_WAIT_SECONDS = 10.0
 # Once a request has waited for a tenant in vain, the next ones only try briefly. Otherwise a tenant that stays locked
@@ -33,26 +32,14 @@ _ANNOUNCE = f"SELECT pg_advisory_xact_lock_shared({_LIVE_SPACE}, id) FROM {_FIRS
 _LIVE_ARE_WAITING = f"SELECT bool_or(NOT pg_try_advisory_xact_lock({_LIVE_SPACE}, id)) FROM {_FIRST_TENANTS}"
 _PLAN_AS_USUAL = "SET LOCAL enable_seqscan TO DEFAULT"
 
-_is_live: ContextVar[bool] = ContextVar("is_live", default=False)
 # By tenant, when a request of this process last gave up. Getting the turn removes it.
 _given_up_at: dict[int, float] = {}
-
-
-@contextmanager
-def live_traffic() -> Iterator[None]:
-    """For the requests of applications that send calls."""
-    before = _is_live.set(True)
-    try:
-        with keeping_plans():
-            yield
-    finally:
-        _is_live.reset(before)
 
 
 def prepare_transaction() -> None:
     """For a source that takes a lock of its own first: it plans, and gives up waiting, as a turn does."""
     with connection.cursor() as cursor:
-        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience(LIVE_WAIT_SECONDS)}" if _is_live.get() else _PLAN_BY_INDEX)
+        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience(LIVE_WAIT_SECONDS)}" if is_live() else _PLAN_BY_INDEX)
 
 
 def _patience(seconds: float) -> str:
@@ -61,7 +48,7 @@ def _patience(seconds: float) -> str:
 
 @contextmanager
 def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
-    turn = _live_turn if _is_live.get() else _job_turn
+    turn = _live_turn if is_live() else _job_turn
     with turn(tenant_ids) as cursor:
         yield cursor
         cursor.execute(_PLAN_AS_USUAL)
