@@ -70,7 +70,7 @@ class Figure:
     def __str__(self):
         text = f"{self.name}: {_shown(self.value)} {self.unit}"
         if self.baseline:
-            text += f"; {self.baseline_name}: {_shown(self.baseline)} {self.unit}; ratio {self.judged:.3g}"
+            text += f"; {self.baseline_name}: {_shown(self.baseline)} {self.unit}; ratio {self.judged:.4g}"
         for words, limit in (("at most", self.at_most), ("at least", self.at_least)):
             if limit is not None:
                 text += f" (target {words} {limit:g}: {'met' if self.met else 'MISSED'})"
