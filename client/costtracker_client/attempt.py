@@ -93,7 +93,7 @@ class Attempt:
         self, meter: Meter, scope: Scope, prompt: object, *, max_output: int | None = None, **fields: object
     ) -> None:
         """`fields` are those of the call that name something: `provider`, `model`, `requestId` and the like."""
-        self.meter, self._scope, self._max_output = meter, scope, max_output
+        self.meter, self._scope, self.max_output = meter, scope, max_output
         self.enforces = meter.enforces
         self.answers = 1
         self.endpoint = ""
@@ -176,8 +176,8 @@ class Attempt:
         if "model" in estimate:
             estimate["model"] = self.meter.budgets.model_behind(self.endpoint, estimate["model"])
         estimate["inputTokens"] = estimated_tokens(self.call.get("promptChars", 0))
-        if self._max_output is not None:
-            estimate["maxOutputTokens"] = self._max_output
+        if self.max_output is not None:
+            estimate["maxOutputTokens"] = self.max_output
         return estimate
 
     def withdraw(self) -> None:

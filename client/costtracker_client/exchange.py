@@ -14,6 +14,9 @@ from costtracker_client.retries import Request, request_of
 from costtracker_client.routes import Route, route_at, route_name
 from costtracker_client.streams import Tap
 
+Headers = dict[bytes, bytes]
+"""By their names in lower case."""
+
 _MODEL_IN_PATH = re.compile(
     r"/(?:models|tunedModels|endpoints)/([^/:]+):|/model/(.+)/(?:invoke|converse)|/deployments/([^/]+)/"
 )
@@ -40,23 +43,24 @@ def start_attempt(
             f"costtracker does not know how POST {route_name(path)} is billed. Its calls are recorded and count "
             "towards caps, but their cost is unknown unless the response has usage."
         )
-    tier = body.get("service_tier")
+    tier, model_in_path = body.get("service_tier"), _model_in(path)
     attempt = Attempt(
         wrapping.meter,
         scope.between(handover.defaults, handover.overrides) if handover else scope,
         body or None,
-        max_output=0 if route is Route.BILLED_OTHERWISE else output_limit(body),
         provider=wrapping.provider or provider_at(host) or usual_provider,
-        model=body.get("model") or _model_in(path),
+        model=body.get("model") or model_in_path,
         serviceTier=tier if tier in ("flex", "priority") else None,
         requestId=request.id,
     )
     attempt.answers = answers_wanted(body)
-    attempt.endpoint = f"{host}/{_model_in(path) or ''}"
+    attempt.endpoint = f"{host}/{model_in_path or ''}"
     if handover:
         attempt.enforces |= handover.enforces
         if handover.attempt:
             attempt.take_over(handover.attempt)
+    if attempt.enforces:
+        attempt.max_output = 0 if route is Route.BILLED_OTHERWISE else output_limit(body)
     return attempt
 
 
@@ -65,13 +69,16 @@ class Exchange:
 
     def __init__(self, wrapping: Wrapping, request: Any, generates: bool) -> None:
         self._wrapping = wrapping
-        body = _json_body(request) or _form_fields(request)
-        self.attempt = start_attempt(wrapping, request_of(request, generates), request.url.host, request.url.path, body)
+        # Once, since httpx goes through all of them for each one that it is asked for.
+        headers: Headers = {name.lower(): value for name, value in request.headers.raw}
+        path, body = request.url.path, _json_body(request, headers) or _form_fields(request)
+        is_retry = headers.get(b"x-stainless-retry-count", b"0") != b"0"
+        self.attempt = start_attempt(wrapping, request_of(request, is_retry, generates), request.url.host, path, body)
         self._wants_stream = body.get("stream") is True
         self._asks_for_usage = False
-        if wrapping.stream_usage and _lacks_stream_usage(request, body):
+        if wrapping.stream_usage and _lacks_stream_usage(path, headers, body):
             # A gateway's other models may take the option, and Azure refuses it only together with `data_sources`.
-            self._model = request.url.netloc, request.url.path, self.attempt.call.get("model"), "data_sources" in body
+            self._model = request.url.netloc, path, self.attempt.call.get("model"), "data_sources" in body
             self._asks_for_usage = self._model not in wrapping.without_usage
         self.request = _with_stream_usage(request, body) if self._asks_for_usage else request
 
@@ -125,10 +132,9 @@ def exchange_for(wrapping: Wrapping, request: Any) -> Exchange | None:
     return Exchange(wrapping, request, route is Route.GENERATES)
 
 
-def _json_body(request: Any) -> dict[str, Any]:
-    headers = request.headers
+def _json_body(request: Any, headers: Headers) -> dict[str, Any]:
     # A body that is compressed, or not in memory, is not ours to read.
-    if "json" not in headers.get("content-type", "") or "content-encoding" in headers:
+    if b"json" not in headers.get(b"content-type", b"") or b"content-encoding" in headers:
         return {}
     body = json.loads(getattr(request, "_content", b"") or b"{}")
     return body if isinstance(body, dict) else {}
@@ -146,10 +152,10 @@ def _model_in(path: str) -> str | None:
     return "".join(found.groups("")) if found else None
 
 
-def _lacks_stream_usage(request: Any, body: dict[str, Any]) -> bool:
-    if not (body.get("stream") is True and request.url.path.endswith("/completions")):
+def _lacks_stream_usage(path: str, headers: Headers, body: dict[str, Any]) -> bool:
+    if not (body.get("stream") is True and path.endswith("/completions")):
         return False
-    signed = request.headers.get("authorization", "").startswith("AWS4")
+    signed = headers.get(b"authorization", b"").startswith(b"AWS4")
     return not (signed or (body.get("stream_options") or {}).get("include_usage"))
 
 

@@ -40,10 +40,10 @@ def request_in(memory: Memory, generates: bool) -> Request:
     return memory[_KEY]
 
 
-def request_of(http_request: Any, generates: bool) -> Request:
+def request_of(http_request: Any, is_retry: bool, generates: bool) -> Request:
     """An SDK numbers its attempts, or sends the same object again, or is enclosed."""
     last = _last.get()
-    if last and http_request.headers.get("x-stainless-retry-count", "0") != "0":
+    if last and is_retry:
         return last
     memory = _enclosing.get()
     request = request_in(http_request.extensions if memory is None else memory, generates)
