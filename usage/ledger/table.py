@@ -148,6 +148,8 @@ def register(entries: Sequence[Entry]) -> None:
 
     Call it before `locked`: all tenants share these rows, so holding one in a long transaction stalls the others.
     """
+    if not entries:
+        return
     note_used_models({(entry.provider, entry.model) for entry in entries if entry.model})
     cards = {entry.rates.id: entry.rates for entry in entries if entry.rates}
     with connection.cursor() as cursor:
