@@ -51,6 +51,12 @@ EXACT = {
         {"usage": CHAT | {"num_search_queries": 1, "completion_tokens_details": {"reasoning_tokens": 500}}},
         "0.0165",
     ),
+    # 2 + 8
+    "deep research that made no search": (
+        "perplexity/sonar-deep-research",
+        {"usage": CHAT | {"num_search_queries": 0}},
+        "0.01",
+    ),
     # 1 + 1, and the request at 12
     "LiteLLM's name for Sonar": ("perplexity/sonar", {"usage": CHAT}, "0.014"),
     # 5 + 32
@@ -103,6 +109,7 @@ DOUBTFUL = {
     "cached audio that is not divided": ("gpt-realtime", {"usage": CACHED_AUDIO}),
     "images that are not divided": ("gemini-2.5-flash-image", {"usageMetadata": GEMINI}),
     "a search model": ("gpt-4o-mini-search-preview", {"usage": CHAT}),
+    "deep research with no count of searches": ("perplexity/sonar-deep-research", {"usage": CHAT}),
     "a smaller search": ("perplexity/sonar-pro", {"usage": CHAT | {"search_context_size": "low"}}),
     "no rate for 1 hour": ("claude-sonnet-4@20250514", {"usage": ONE_HOUR}),
     "code interpreter": ("gpt-5-mini", {"usage": CHAT, "output": [{"type": "code_interpreter_call"}]}),

@@ -41,6 +41,7 @@ class Priceable(Protocol):
     cache_read_tokens: int
     cache_write_1h_tokens: int
     reasoning_tokens: int
+    web_searches: int
     fragment: str
 
 
@@ -111,6 +112,8 @@ def _of_special_model(call: Priceable, name: str, rates: Rates, units: Units) ->
     """Libraries and traces often keep only the plain counts of a model whose work is mostly not text."""
     if _ALWAYS_SEARCHES.search(name) and "request" not in rates.rates:
         return "each request also pays for a web search, and the price has no rate for requests"
+    if "sonar-deep-research" in name and not call.web_searches and "num_search_queries" not in call.fragment:
+        return "its usage does not count the searches, which deep research bills on top of the tokens"
     if _costs_more(rates, "inputAudio", "input") and _may_hide_audio(call, name, units):
         return "its usage does not say how much was audio, which costs more than text"
     if _costs_more(rates, "outputImage", "output") and _may_hide_images(call, units):
