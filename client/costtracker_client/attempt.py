@@ -67,16 +67,20 @@ def output_limit(parameters: dict[str, Any]) -> int | None:
     limit = _whole_option(parameters, _OUTPUT_LIMITS)
     if limit is None:
         return None
-    return limit * (_whole_option(parameters, ("n", "candidateCount")) or 1)
+    return limit * _choices(parameters)
 
 
 def answers_wanted(parameters: dict[str, Any]) -> int:
-    choices = _whole_option(parameters, ("n", "candidateCount")) or 1
+    choices = _choices(parameters)
     prompts = parameters.get("prompt")
     # A list of numbers is one prompt, in tokens.
     if isinstance(prompts, list) and prompts and not isinstance(prompts[0], int):
         return choices * len(prompts)
     return choices
+
+
+def _choices(parameters: dict[str, Any]) -> int:
+    return _whole_option(parameters, ("n", "candidateCount")) or 1
 
 
 def _whole_option(parameters: dict[str, Any], names: tuple[str, ...]) -> int | None:
