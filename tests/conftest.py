@@ -40,6 +40,11 @@ def pytest_collection():
         gc.set_threshold(20_000)
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Every worker must give a test the same id, and the bytes of a gzip or zip file hold the time it was made."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not item.nodeid.startswith(LONG_FILES))
