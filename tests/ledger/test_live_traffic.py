@@ -34,8 +34,11 @@ def waiting_in_line():
 
 
 def someone_is_blocked():
+    """By this connection. Other test workers share the server, and their waits are in pg_locks too."""
     with connection.cursor() as cursor:
-        cursor.execute("SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted)")
+        cursor.execute(
+            "SELECT EXISTS (SELECT FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY(pg_blocking_pids(pid)))"
+        )
         return cursor.fetchone()[0]
 
 
