@@ -7,7 +7,7 @@ from typing import Any
 
 from usage import exactjson, values
 from usage.errors import BadInput
-from usage.metering.refusals import FALLBACKS, NO_CATEGORY, UNSTATED
+from usage.metering.refusals import FALLBACKS, NO_CATEGORY, UNSTATED, fell_back
 from usage.metering.tiers import BATCH
 from usage.metering.tools import count_ai_sdk_tools, count_grounding, count_openai_tools
 from usage.metering.usage_objects import Fragment, added, field, field_name, is_number, kept_numbers, objects
@@ -149,9 +149,7 @@ def _keep_name(fragment: Fragment, key: str, value: object) -> None:
 def _keep_usage(fragment: Fragment, key: str, value: object) -> None:
     if isinstance(value, dict) and (usage := kept_numbers(value)):
         fragment[key] = usage
-        if "iterations" in usage and any(
-            each.get("type") == "fallback_message" for each in objects(usage["iterations"])
-        ):
+        if "iterations" in usage and fell_back(usage):
             fragment.setdefault(FALLBACKS, [])
 
 

@@ -52,18 +52,18 @@ def caveat_for(
     call: Priceable, book: PriceBook, provider: str, model: str, tenant: str, rates: Rates, units: Units
 ) -> str:
     """The reason to doubt the cost, or "". Each test starts with a cheap term that rules out most calls."""
-    if book.resembles_only(provider, model) and _is_listed(call, book, provider, model, tenant):
+    if book.resembles_only(provider, model) and is_listed(call, book, provider, model, tenant):
         return "its name only resembles this model's; add it as an alias, or give it a price"
-    if call.cache_write_1h_tokens and _lacks_1h_rate(rates, model) and _is_listed(call, book, provider, model, tenant):
+    if call.cache_write_1h_tokens and _lacks_1h_rate(rates, model) and is_listed(call, book, provider, model, tenant):
         return "1-hour cache writes paid the rate for 5 minutes, though the provider charges more for them"
     if units and (caveat := _of_audio(call, book, provider, model, tenant, rates, units)):
         return caveat
     if not _is_special(model):
         return ""
-    if _has_a_clouds_own_price(provider, model) and _is_listed(call, book, provider, model, tenant):
+    if _has_a_clouds_own_price(provider, model) and is_listed(call, book, provider, model, tenant):
         return "this cloud has a price of its own for the model, which the catalogue lacks"
     has_search_fee = "request" in rates.rates and _SMALLER_SEARCH.search(call.fragment)
-    if has_search_fee and _is_listed(call, book, provider, model, tenant):
+    if has_search_fee and is_listed(call, book, provider, model, tenant):
         return "the catalogue has only the fee for the largest search context, and this request's was smaller"
     return _of_special_model(call, model.lower(), rates, units)
 
@@ -73,7 +73,7 @@ def _is_special(model: str) -> bool:
     return _SPECIAL_MODEL.search(model.lower()) is not None
 
 
-def _is_listed(call: Priceable, book: PriceBook, provider: str, model: str, tenant: str) -> bool:
+def is_listed(call: Priceable, book: PriceBook, provider: str, model: str, tenant: str) -> bool:
     """Whether the price is the catalogue's. An admin's own is taken at its word."""
     in_force = book.list_in_force(provider, model, call.called_at, tenant)
     return in_force is not None and in_force.from_catalogue

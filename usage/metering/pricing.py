@@ -4,7 +4,7 @@ import re
 from decimal import Decimal
 
 from usage.metering.book import PriceBook
-from usage.metering.caveats import Priceable, Units, caveat_for
+from usage.metering.caveats import Priceable, Units, caveat_for, is_listed
 from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.counts import Counts
@@ -94,9 +94,8 @@ def rates_for(call: Priceable, book: PriceBook, provider: str, tenant: str, unit
 def is_disputed(call: Priceable, book: PriceBook, tenant: str, counts: Counts, stated: Decimal) -> bool:
     """Whether a source's own cost contradicts the catalogue. An admin's price, discount or region disputes nothing."""
     terms = _Terms(call, book, call.provider, tenant)
-    in_force = book.list_in_force(call.provider, terms.model, call.called_at, tenant)
     # The source's figure also covers the attempts and advisors that are calls of their own here.
-    if not (in_force and in_force.from_catalogue) or _OTHER_MODELS_WORK.search(call.fragment):
+    if not is_listed(call, book, call.provider, terms.model, tenant) or _OTHER_MODELS_WORK.search(call.fragment):
         return False
     regions = {call.region, terms.region} | ({GLOBAL} if not call.region else set())
     for region in regions:
@@ -183,9 +182,9 @@ class _Terms:
             return "its profile does not say whether it is global or regional; add its ARN as an alias"
         if self.region or not self._has_no_usual_region():
             return ""
-        in_force = self.book.list_in_force(self.provider, self.model, self.call.called_at, self.tenant)
+        listed = is_listed(self.call, self.book, self.provider, self.model, self.tenant)
         other = self.rates(self.size, GLOBAL if self.provider == "aws" else "us")
-        if in_force and in_force.from_catalogue and other and other.rates != rates.rates:
+        if listed and other and other.rates != rates.rates:
             return UNKNOWN_REGION
         return ""
 

@@ -1,6 +1,9 @@
 """Claude's refusals. One that comes before any output is billed only in some categories."""
 
 import re
+from typing import Any
+
+from usage.metering.usage_objects import objects
 
 FALLBACKS = "fallbacks"
 """In a fragment, why each model declined before the one that answered. Release 0.2 did not keep it."""
@@ -23,3 +26,8 @@ def refusal_before_output(fragment_text: str, output_tokens: int | None) -> str:
 def may_refuse(model: str) -> bool:
     """Whether a classifier may stop the model before any output, and hand the request to another."""
     return _WITH_CLASSIFIERS.search(model) is not None
+
+
+def fell_back(usage: dict[str, Any]) -> bool:
+    """Whether Anthropic's usage object shows that another model took the request over."""
+    return any(each.get("type") == "fallback_message" for each in objects(usage.get("iterations")))

@@ -1,6 +1,6 @@
 """The id that joins a coding agent's log with its OpenTelemetry event, where the two share none of the provider's."""
 
-from usage.hashing import fingerprint
+from usage.hashing import fingerprint, in_hex
 
 
 def joining_id(session: str, *counts: int) -> str:
@@ -10,4 +10,4 @@ def joining_id(session: str, *counts: int) -> str:
     """
     if not session:
         return ""
-    return f"counts-{fingerprint([session, *counts]) % 2**64:016x}"
+    return f"counts-{in_hex(fingerprint([session, *counts]))}"

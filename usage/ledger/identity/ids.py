@@ -2,6 +2,7 @@
 
 import re
 
+from usage.hashing import in_hex
 from usage.ledger.entry import Entry
 from usage.models.calls import WITH_CALLERS_IDS, Status, own_run_id
 
@@ -41,7 +42,7 @@ def stands_in_for_short_id(entry: Entry) -> bool:
 
 
 def with_digest(external_id: str, digest: int) -> str:
-    return f"{external_id}{SHORT_ID_MARK}{digest % 2**64:016x}"
+    return f"{external_id}{SHORT_ID_MARK}{in_hex(digest)}"
 
 
 def ids_of_repeated_response(entry: Entry) -> list[str]:

@@ -10,7 +10,7 @@ from usage.metering.formats.accounting import Fields, Found, under, unread_names
 from usage.metering.formats.fields import label, part, region_of, served_by
 from usage.metering.formats.openai import CHARGE_FIELDS, charge
 from usage.metering.fragment import Fragment
-from usage.metering.refusals import BILLED_CATEGORIES, FALLBACKS, FREE_CATEGORIES, UNSTATED
+from usage.metering.refusals import BILLED_CATEGORIES, FALLBACKS, FREE_CATEGORIES, UNSTATED, fell_back
 from usage.metering.usage_objects import added, objects
 
 __all__ = ["FIELDS", "read", "recognises", "served_by"]
@@ -61,7 +61,7 @@ def read(fragment: Fragment) -> Reading:
         unread=unread,
         region=region_of(usage),
     )
-    if any(label(each, "type") == "fallback_message" for each in objects(usage.get("iterations"))):
+    if fell_back(usage):
         _take_attempts(reading, fragment, counts)
     return reading
 

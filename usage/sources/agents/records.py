@@ -16,7 +16,7 @@ from usage.metering.streams import EARLIER
 from usage.metering.units import UNITS
 from usage.metering.usage_objects import field_name, kept_numbers
 from usage.models.calls import Source
-from usage.sources.rest.fields import USUAL_COUNTS, FieldNotes, checked_record, counts_as_given
+from usage.sources.rest.fields import USUAL_COUNTS, FieldNotes, checked_record, counts_as_given, entry_attributes
 from usage.sources.rest.records import MAX_FRAGMENT, add_advisors
 
 Record = dict[str, Any]
@@ -25,24 +25,24 @@ SOURCES = tuple(
 )
 # An id may be a few names joined together.
 _LONGEST_ID = 4 * values.MAX_NAME + 100
-_RESTS_FIELDS = {
-    "calledAt": "called_at",
-    "provider": "provider",
-    "model": "model",
-    "serviceTier": "service_tier",
-    "inferenceRegion": "region",
-    "status": "status",
-    "skillId": "skill_id",
-    "runId": "named_run_id",
-    "phase": "phase",
-    "stepName": "step_name",
-    "caseId": "case_id",
-    "userId": "user_id",
-    "requestId": "request_id",
-    "responseId": "response_id",
-    "reportedCostUsd": "reported_cost_usd",
-    "latencyMs": "latency_ms",
-}
+_RESTS_FIELDS = entry_attributes(
+    "calledAt",
+    "provider",
+    "model",
+    "serviceTier",
+    "inferenceRegion",
+    "status",
+    "skillId",
+    "runId",
+    "phase",
+    "stepName",
+    "caseId",
+    "userId",
+    "requestId",
+    "responseId",
+    "reportedCostUsd",
+    "latencyMs",
+)
 
 
 def _id(value: object) -> str:

@@ -23,24 +23,24 @@ from usage.metering.tiers import STANDARD
 from usage.models.calls import Source, Status
 from usage.period import midnight
 from usage.sources.files.row_ids import DERIVED_KINDS, is_derived
-from usage.sources.rest.fields import USUAL_COUNTS
+from usage.sources.rest.fields import USUAL_COUNTS, entry_attributes
 
 CLOCK_TIME = "clockTime"
-_LABELS = {
-    "model": "model",
-    "skillId": "skill_id",
-    "runId": "named_run_id",
-    "phase": "phase",
-    "stepName": "step_name",
-    "caseId": "case_id",
-    "userId": "user_id",
-    "requestId": "request_id",
-    "reservationId": "reservation_id",
-    "latencyMs": "latency_ms",
-    "promptChars": "prompt_chars",
-    "responseChars": "response_chars",
-    "truncated": "truncated",
-}
+_LABELS = entry_attributes(
+    "model",
+    "skillId",
+    "runId",
+    "phase",
+    "stepName",
+    "caseId",
+    "userId",
+    "requestId",
+    "reservationId",
+    "latencyMs",
+    "promptChars",
+    "responseChars",
+    "truncated",
+)
 _FACTS = frozenset({*_LABELS, *USUAL_COUNTS, "provider", "serviceTier", "status", "reportedCostUsd", "metadata"})
 # The facts that follow from a column of another name.
 _GIVEN_BY = {

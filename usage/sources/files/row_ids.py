@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Sequence
 
 from usage.compat.first_release import FirstReleaseRows
+from usage.hashing import in_hex
 from usage.ledger.destinations import destinations_of
 from usage.ledger.entry import Entry
 from usage.ledger.identity.ids import is_unique, rename
@@ -39,7 +40,7 @@ class RowIds:
         second = int(entry.called_at.timestamp())
         copy = self._copy((second, entry.content_hash, entry.tenant))
         kind = _ROW_WITH_RESPONSE if entry.fragment else _ROW
-        return f"{kind}-{second}-{entry.content_hash % 2**64:016x}-{copy}"
+        return f"{kind}-{second}-{in_hex(entry.content_hash)}-{copy}"
 
     def close(self) -> None:
         self._seen.close()

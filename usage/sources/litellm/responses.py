@@ -11,7 +11,7 @@ from usage.metering import formats
 from usage.metering.counts import Reading
 from usage.metering.formats.fields import part
 from usage.metering.fragment import Fragment, fragment_of
-from usage.metering.usage_objects import objects
+from usage.metering.refusals import fell_back
 from usage.sources.labels import usable_name
 
 _MODEL_CALLS = frozenset(
@@ -42,7 +42,7 @@ def read_usage(usage: dict[str, Any], provider: str, model: str, **response: Any
             inputs["cache_write_tokens"] = writes
         if lifetimes := inputs.pop("cache_creation_token_details", None):
             usage["cache_creation"] = lifetimes
-    if any(each.get("type") == "fallback_message" for each in objects(usage.get("iterations"))):
+    if fell_back(usage):
         # LiteLLM adds up the attempts of several models, and only Anthropic's own part tells them apart.
         usage = {"input_tokens": 0} | {key: usage[key] for key in _ANTHROPICS_OWN if key in usage}
     fragment = fragment_of({"usage": usage, **response})

@@ -243,3 +243,9 @@ def _usage(usage: object) -> dict[str, int]:
         except BadInput as error:
             raise error.within(name) from None
     return counts
+
+
+def entry_attributes(*names: str) -> dict[str, str]:
+    """By a field's name, the attribute of an entry that gives it back as it was sent."""
+    # `run_id` also holds the id that we make up for a call with no run.
+    return {name: "named_run_id" if name == "runId" else _FIELDS[name][0] for name in names}

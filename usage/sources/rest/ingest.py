@@ -1,7 +1,7 @@
 """The path of a call from the API or a file: parse, price, record."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import msgspec
 from django.utils import timezone
@@ -68,27 +68,36 @@ def ingest(records: Sequence[object], *, only_tenant: str | None = None, user: s
 
     With `only_tenant`, one that names another tenant is rejected. With `user`, all are that user's.
     """
+    notes, now, tenant = FieldNotes(), timezone.now(), only_tenant or DEFAULT_TENANT
+    read = partial(entry_from, tenant=tenant, now=now, tenant_chosen=bool(only_tenant), notes=notes)
+    entries, indexes, rejected = read_records(records, read, only_tenant, user)
+    reply = IngestReply(rejected=rejected)
+    outcomes, warnings = store_live(entries)
+    reply.count(outcomes, entries, indexes)
+    reply.warnings += [*notes.warnings, *warnings.values()]
+    return reply
+
+
+def read_records(
+    records: Sequence[object], read: Callable[[object], Entry], only_tenant: str | None, user: str
+) -> tuple[list[Entry], list[int], list[Rejection]]:
+    """The entries that a key with this tenant and user may store, their places in the request, and the rest."""
     if len(records) > MAX_CALLS:
         raise TooLarge(f"A request may hold {MAX_CALLS:,} calls, but this one has {len(records):,}.")
-    reply, entries, notes, now = IngestReply(), [], FieldNotes(), timezone.now()
-    tenant = only_tenant or DEFAULT_TENANT
-    indexes = []
+    entries, indexes, rejected = [], [], []
     # Looked up only if a record names a tenant other than the key's.
     allowed = cache(slugs_of)
     for index, sent in enumerate(records):
         try:
-            entry = entry_from(sent, tenant=tenant, now=now, tenant_chosen=bool(only_tenant), notes=notes)
+            entry = read(sent)
             if only_tenant and entry.tenant != only_tenant and entry.tenant not in allowed(only_tenant):
                 raise BadInput(f"this key can write only to {only_tenant}", "tenant")
             entry.take_keys_user(user)
             entries.append(entry)
             indexes.append(index)
         except BadInput as error:
-            reply.rejected.append(Rejection(index, sent_id(sent), str(error)))
-    outcomes, warnings = store_live(entries)
-    reply.count(outcomes, entries, indexes)
-    reply.warnings += [*notes.warnings, *warnings.values()]
-    return reply
+            rejected.append(Rejection(index, sent_id(sent), str(error)))
+    return entries, indexes, rejected
 
 
 def sent_id(sent: object) -> str | None:

@@ -10,7 +10,7 @@ from usage import values
 from usage.errors import BadInput, shown
 from usage.files import Columns, InputFile, ReadOptions, Row
 from usage.files.columns import folded, is_heading
-from usage.hashing import fingerprint
+from usage.hashing import fingerprint, in_hex
 from usage.ledger.batch import with_advisors
 from usage.ledger.entry import Entry
 from usage.metering.book import PriceBook
@@ -201,7 +201,7 @@ class TableExport(EntryExport):
     def id_of(self, called_at: datetime, model: str, counts: Counts | None) -> str:
         """An id for a row that has none. It leaves out the cost and the labels, which a later export may revise."""
         numbers = counts and [counts.input, counts.output, counts.cache_read, counts.cache_write]
-        call_id = f"{called_at:%Y%m%dT%H%M%S.%f}-{fingerprint([model, numbers]) % 2**64:016x}"
+        call_id = f"{called_at:%Y%m%dT%H%M%S.%f}-{in_hex(fingerprint([model, numbers]))}"
         if called_at.microsecond:
             return f"{call_id}-1"
         # A spreadsheet has dropped the milliseconds, so equal rows may be different calls.

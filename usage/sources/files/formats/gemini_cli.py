@@ -6,7 +6,7 @@ from datetime import datetime
 from usage import values
 from usage.errors import BadInput
 from usage.files import InputFile, Row
-from usage.hashing import fingerprint
+from usage.hashing import fingerprint, in_hex
 from usage.ledger.entry import Entry
 from usage.metering import doubts
 from usage.metering.counts import Counts, Reading
@@ -110,7 +110,7 @@ class GeminiCliLog(SessionLog):
         # A resumed session has a sum for each run.
         tokens = part(stats, "tokens") or stats
         said = [ended, reading.model, first(tokens, "prompt", "input_tokens"), first(tokens, "total", "total_tokens")]
-        entry = self._entry(called_at, f"{self._session[:100]}:{fingerprint(said) % 2**64:016x}")
+        entry = self._entry(called_at, f"{self._session[:100]}:{in_hex(fingerprint(said))}")
         entry.time_assumed = ended is None
         entry.take(reading)
         entry.seal()

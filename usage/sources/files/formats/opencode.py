@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from usage import values
 from usage.files import Row
-from usage.hashing import fingerprint
+from usage.hashing import fingerprint, in_hex
 from usage.ledger.entry import Entry
 from usage.metering import doubts
 from usage.metering.counts import Counts, Reading
@@ -112,8 +112,8 @@ def _call_id(step: Json, number: int, message: Json) -> str:
     """A fork gives its copies new ids, but keeps their times. Sub-agents may start in the same millisecond."""
     tokens = part(step, "tokens")
     counts = [first(tokens, "input"), first(tokens, "output"), first(part(tokens, "cache"), "read")]
-    digest = fingerprint([usable_name(message.get("modelID")), counts]) % 2**64
-    return f"{int(values.number(message['time']['created']))}-{number}-{digest:016x}"
+    digest = fingerprint([usable_name(message.get("modelID")), counts])
+    return f"{int(values.number(message['time']['created']))}-{number}-{in_hex(digest)}"
 
 
 def _version(session: Json) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from usage import values
 from usage.errors import BadInput
-from usage.hashing import fingerprint
+from usage.hashing import fingerprint, in_hex
 from usage.sources.agent_ids import joining_id
 from usage.sources.otlp.records import Record
 from usage.sources.otlp.spans import Observation
@@ -50,4 +50,4 @@ def id_in_log(record: Record, session_key: str, *count_keys: str) -> str:
 def made_id(record: Record, call: Observation, *keys: str) -> str:
     """An id for an event that has none: a hash of its time and these attributes, exactly as they were given."""
     said = [call.status, call.end, *map(record.text, keys)]
-    return f"{call.instrumentor}:{fingerprint(said) % 2**64:016x}"
+    return f"{call.instrumentor}:{in_hex(fingerprint(said))}"
