@@ -11,7 +11,7 @@ from django.core.management import call_command
 from tests.files.agent_logs import at, claude_line, codex_line, record, session, stored, token_count
 from tests.files.importing import imported, write
 from tests.helpers import Api, call, store
-from tests.metering.test_price_conditions import (
+from tests.metering.priced_calls import (
     ANSWER,
     DECEMBER,
     FABLE,
