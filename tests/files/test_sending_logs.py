@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import uuid
 from decimal import Decimal
+from types import SimpleNamespace
 
 import pytest
 import requests
@@ -14,8 +15,11 @@ from tests.files.agent_logs import AGENTS, CASES, claude_line, ledger, stored
 from tests.helpers import Api, exact
 from tests.installation import Installation, free_port
 from tests.otlp import building
+from usage import exactjson
 from usage.models import Call
+from usage.sources.agents.receiving import ingest_logged_calls
 from usage.sources.agents.records import record_of
+from usage.sources.agents.sending import send_logs
 from usage.sources.files.formats.base import ImportOptions
 from usage.sources.files.importer import Importer
 from usage.sources.files.inputs import checked_inputs
@@ -150,6 +154,16 @@ def test_the_calls_of_pruned_days_are_counted_and_fail_no_run(catalogue):
     call_command("prune", "--before", "2026-12-01", "--apply")
     again = api.post(ROUTE, sent)
     assert (again.status_code, again.body["pruned"], again.body["rejected"]) == (200, 2, [])
+
+
+def test_logs_whose_calls_are_all_of_pruned_days_are_not_called_empty(catalogue):
+    def store(calls, tenant):
+        return ingest_logged_calls([exactjson.loads(exactjson.dumps(record_of(call, "dev"))) for call in calls])
+
+    call_command("prune", "--before", "2026-12-01", "--apply")
+    with checked_inputs([str(CASES / "codex_fast.jsonl")], ImportOptions(only_logs=True)) as inputs:
+        reply = send_logs(inputs, SimpleNamespace(store=store), lambda rejected, share: None)
+    assert (reply.skipped_because["Calls of days that the server has pruned"], reply.warnings) == (2, [])
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from usage.jobs import http
 from usage.ledger.entry import Entry
 from usage.sources.agents.records import record_of
 from usage.sources.files.formats.session_logs import LogReply
-from usage.sources.files.importer import Importer, ImportReply, OnBatch
+from usage.sources.files.importer import OF_PRUNED_DAYS, Importer, ImportReply, OnBatch
 from usage.sources.files.inputs import Inputs
 
 ROUTE = "/api/ingest/agent-logs"
@@ -101,7 +101,7 @@ def send_logs(inputs: Inputs, server: Server, on_batch: OnBatch) -> ImportReply:
                 rejection.index = batch.indexes[rejection.index]
                 rejection.error = f"The call {rejection.id}: {rejection.error}"
             stored.rejected = batch.rejected + stored.rejected
-            batch.skipped += Counter({"Calls of days that the server has pruned": stored.pruned})
+            batch.skipped += Counter({OF_PRUNED_DAYS: stored.pruned})
             batch.export.doubts.update(stored.doubts())
             importer.count(batch, stored)
             on_batch(stored.rejected, importer.share_done)

@@ -10,6 +10,7 @@ from usage.sources.files.batches import FileBatch, batches_of
 from usage.sources.files.inputs import Inputs
 from usage.sources.rest.ingest import IngestReply, Rejection
 
+OF_PRUNED_DAYS = "Calls of days that the server has pruned"
 _MOST_WARNINGS = 50
 
 OnBatch = Callable[[list[Rejection], float], None]
@@ -86,6 +87,7 @@ class Importer:
         reply = self.reply
         reply.skipped_because = dict(self._skipped.most_common())
         reply.warnings = [*self._warnings, *(f"{doubt}: {rows:,}." for doubt, rows in self._doubts.items()), *warnings]
-        if not (reply.accepted or reply.updated or reply.duplicates or reply.rejected_rows):
+        stored = reply.accepted or reply.updated or reply.duplicates
+        if not (stored or reply.rejected_rows or self._skipped[OF_PRUNED_DAYS]):
             reply.warnings.append("The file holds no calls." if reply.files == 1 else "The files hold no calls.")
         return reply
