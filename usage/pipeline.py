@@ -7,6 +7,7 @@ from django.db import transaction
 
 from usage.billing.reconciliation.gap_alerts import end_gap_alerts
 from usage.budgets.alerting import alert_on_new_spend, end_outdated_alerts
+from usage.budgets.deployments import note_deployments
 from usage.budgets.holds import settle
 from usage.budgets.similar_tenants import warn_of_similar_tenants
 from usage.diagnostics.alerting import alert_on_recent_calls, end_alerts_of_priced_models
@@ -67,6 +68,7 @@ def store_with_warnings(
         signals.recording.send(Entry, entries=batch.changed)
         signals.replacing.send(Entry, pairs=batch.replaced)
         batch.write()
+        note_deployments(batch.changed)
         alert_on_recent_calls(batch.changed)
         alert_on_new_spend(batch.changed)
         warnings = warn_of_similar_tenants({entry.tenant_id for entry in batch.received})

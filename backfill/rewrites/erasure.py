@@ -19,16 +19,16 @@ from usage.ledger.history import erasure
 from usage.ledger.history.erasure import Mentions, is_ambiguous
 from usage.ledger.horizon import kept_from
 from usage.ledger.table import CallTable
-from usage.models import ApiKey, Budget, Call, DailyUserSpend, Job, Reservation, Tenant, TopUp
+from usage.models import ApiKey, Budget, Call, DailyUserSpend, Job, RefusedRequest, Reservation, Tenant, TopUp
 from usage.models.budgets import EACH
 from usage.sources.otlp.erasing import erase_from_spans
 
 REWORDED = {
     "usage.Alert": ("cause", "message", "link"),
-    "usage.Budget": ("skill_id",),
-    "usage.HistoricalBudget": ("skill_id",),
-    "usage.TopUp": ("skill_id",),
-    "usage.Reservation": ("skill_id",),
+    "usage.Budget": ("skill_id", "other_name"),
+    "usage.HistoricalBudget": ("skill_id", "other_name"),
+    "usage.TopUp": ("skill_id", "other_name"),
+    "usage.Reservation": ("skill_id", "labels"),
     "usage.HeldTotal": ("skill_id",),
     "usage.Delivery": ("error",),
     "usage.FormerCallId": ("external_id",),
@@ -43,6 +43,7 @@ REWORDED = {
 DELETED = {
     "usage.Generation": ("external_id", "parent_id"),
     "usage.IntakeProblem": ("message",),
+    "usage.RefusedRequest": ("name",),
     "usage.SentForm": ("location", "messages"),
 }
 """A row that holds the id in one of these fields is deleted."""
@@ -64,6 +65,8 @@ def erase(mentions: Mentions, tenant: Tenant | None) -> None:
     # Without its user, a budget would limit the whole tenant. Deleting it writes one more line of history.
     for rows in (TopUp.objects, Budget.objects, Budget.history):
         rows.filter(**own).delete()
+    refusals = RefusedRequest.objects.filter(name=mentions.user)
+    (refusals.filter(tenant=tenant) if tenant else refusals).delete()
     Reservation.objects.filter(**own).update(user_id="")
     # Without its user, a key could send as anyone.
     keys = ApiKey.objects.filter(end_user=mentions.user)

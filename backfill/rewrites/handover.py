@@ -14,19 +14,23 @@ from usage.budgets.holds import move_holds
 from usage.models import (
     Alert,
     ApiKey,
+    Ask,
     Budget,
     Channel,
     ClosedStatement,
+    Deployment,
     Discount,
     FormerCallId,
     Price,
     PrunedReport,
+    RefusedRequest,
     Tenant,
     ThresholdSet,
     TopUp,
 )
 from usage.models.alerts import Kind
 from usage.models.authorship import signed
+from usage.models.budgets import DEFAULTS, LABEL_COLUMNS
 from usage.models.keys import KeyScope
 from usage.replies import plain
 
@@ -55,7 +59,7 @@ class Setting(NamedTuple):
 
 
 SETTINGS = (
-    Setting(Budget, "budgets", ("period", "unit", "user_id", "skill_id")),
+    Setting(Budget, "budgets", ("period", "unit", "starts_on", *LABEL_COLUMNS)),
     Setting(Price, "prices", ("model_id",)),
     Setting(Discount, "discounts", ("provider", "model")),
     Setting(ThresholdSet, "thresholds", ()),
@@ -78,9 +82,9 @@ def consequences(old: Tenant, new: Tenant) -> list[str]:
             sentences.append(f"These {setting.plural} will be dropped, since {new} has its own: {_named(dropped)}.")
         if not (moving or dropped) and setting.model in (Budget, Price):
             sentences.append(f"{old} has no {setting.plural} of its own. Those of {new} will apply to its calls.")
-    if TopUp.objects.filter(tenant=old, expires_at__gt=timezone.now()).exists():
+    if TopUp.objects.filter(tenant=old).exclude(expires_at__lte=timezone.now()).exists():
         sentences.append(f"The top-ups of {old} go to {new}, unless their budgets are dropped.")
-    if old.budgets.exists() and not new.budgets.exists() and Budget.objects.filter(tenant=None).exists():
+    if old.budgets.exists() and not new.budgets.exists() and Budget.objects.filter(DEFAULTS).exists():
         sentences.append(f"With budgets of its own, {new} will no longer be under the default budgets.")
     for tenant, other in ((old, new), (new, old)):
         if channels := list(Channel.objects.filter(tenant=tenant).order_by("pk")):
@@ -91,6 +95,9 @@ def consequences(old: Tenant, new: Tenant) -> list[str]:
 def _about_billing(old: Tenant, new: Tenant) -> Iterator[str]:
     if ClosedStatement.objects.filter(tenant=old).exists():
         yield f"The closed statements of {old} go to {new} unchanged, and what they charged is not charged again."
+    if old.cost_center != new.cost_center:
+        centre = f"the cost centre {new.cost_center}" if new.cost_center else "no cost centre"
+        yield f"All the spend of {old} will count under {centre}, as that of {new} does."
     if old.markup_percent != new.markup_percent:
         yield f"{new} keeps its markup of {plain(new.markup_percent)}%. That of {old} is {plain(old.markup_percent)}%."
 
@@ -134,6 +141,11 @@ def hand_over_settings(old: Tenant, new: Tenant) -> None:
     for model in MOVED_AT_ONCE:
         model.objects.filter(tenant=old).update(tenant=new)
     move_holds(old.pk, new.pk)
+    # The calls that have yet to move count in the new tenant's cost centre already.
+    Tenant.objects.filter(pk=old.pk).update(cost_center=new.cost_center)
+    _move_unless_held(Ask, ["budget"], old, new)
+    _move_unless_held(RefusedRequest, ["budget", "name"], old, new)
+    _move_unless_held(Deployment, ["name"], old, new)
     _move_unless_held(FormerCallId, ["digest"], old, new)
     _move_unless_held(PrunedReport, ["digest", "source"], old, new)
     # Alerts move with their budgets, so that a limit that was already reached raises no second alert.

@@ -24,7 +24,10 @@ from costtracker_client.sender import Call, Sender
 
 OK, ERROR, ABORTED, CACHE_HIT = "ok", "error", "aborted", "cacheHit"
 
-_RESERVED_BY = ("tenant", "workspaceId", "userId", "skillId", "provider", "model", "serviceTier", "inferenceRegion")
+_RESERVED_BY = (
+    *("tenant", "workspaceId", "userId", "skillId", "caseId", "runId", "tags"),
+    *("provider", "model", "serviceTier", "inferenceRegion"),
+)
 _OUTPUT_LIMITS = (
     *("max_completion_tokens", "max_output_tokens", "max_tokens", "max_new_tokens", "max_gen_len"),
     *("maxOutputTokens", "maxTokens", "maxTokenCount"),

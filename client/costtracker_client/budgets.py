@@ -18,6 +18,7 @@ FIRST_PAUSE, LONGEST_PAUSE = 5.0, 60.0
 MAX_MODEL_NAMES = 1000
 
 _FIGURES = {
+    "budget_id": "budgetId",
     "used": "used",
     "held": "held",
     "hard_limit": "hardLimit",
@@ -78,7 +79,8 @@ class Budgets:
         """Ask, and if refused, flush and ask again: the app's finished calls hold their estimates until sent."""
         unsettled = self._sender.pending
         response = self._ask(estimate)
-        refused_for_held = response.status_code == 402 and reply_of(response).get("held")
+        # Of a budget that tenants share, a tenant's key is not told what is held.
+        refused_for_held = response.status_code == 402 and reply_of(response).get("held") != 0
         if refused_for_held and unsettled and self._sender.flush(self._timeout):
             with suppress(Unreachable):
                 return self._ask(estimate)

@@ -14,8 +14,9 @@ _PASSED_THROUGH = {
 
 
 class BudgetExceeded(Exception):
-    """A call was refused before it reached the provider. The figures are the budget's, where a budget refused."""
+    """A call was refused before it reached the provider. The figures are the budget's, where the key may see them."""
 
+    budget_id: int | None = None
     used: Decimal | int | None = None
     held: Decimal | int | None = None
     hard_limit: Decimal | int | None = None

@@ -28,7 +28,15 @@ FOR_EVERY_LOGIN = {"dashboard", "admin:index", "admin:password_change", "admin:p
 LOGIN = "/admin/login/"
 TABS = [tab for entries in MENU.values() for entry in entries for tab in entry.tabs]
 # test_menu.py follows the link to each act.
-REACHED_FROM_AN_OBJECT = {"undo-import", "merge-tenants", "delete-calls", "statement", "add-alias", "backfill-job"}
+REACHED_FROM_AN_OBJECT = {
+    "budget-preview",
+    "undo-import",
+    "merge-tenants",
+    "delete-calls",
+    "statement",
+    "add-alias",
+    "backfill-job",
+}
 
 
 class Walks(NamedTuple):

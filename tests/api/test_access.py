@@ -19,6 +19,7 @@ pytestmark = pytest.mark.django_db
 
 OPEN_ROUTES = {"api/schema", "api/docs"}
 INGEST_ROUTES = ("api/calls", "api/reservations", "api/ingest/", "v1/")
+CHECK = "api/budgets/check"
 METHODS = ("get", "post", "put", "patch", "delete")
 # Every name and figure of the other tenant holds one of these.
 SECRETS = re.compile("rival|7777")
@@ -79,8 +80,8 @@ def test_without_a_key_every_data_route_answers_401(header):
 @pytest.mark.parametrize(
     ("scope", "allowed"),
     [
-        ("ingest", lambda method, route: method != "GET" and route.startswith(INGEST_ROUTES)),
-        ("read", lambda method, route: method == "GET" and not route.startswith("api/jobs")),
+        ("ingest", lambda method, route: route == CHECK or (method != "GET" and route.startswith(INGEST_ROUTES))),
+        ("read", lambda method, route: method == "GET" and not route.startswith(("api/jobs", CHECK))),
     ],
 )
 def test_a_key_reaches_only_the_routes_of_its_scope(scope, allowed):

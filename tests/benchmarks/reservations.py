@@ -46,7 +46,7 @@ def run(scale):
             with by_user.connect() as database:
                 database.execute("UPDATE usage_budget SET user_id = '*'")
             with small.serve() as first, installation().serve() as second, by_user.serve() as third:
-                ms = _medians({"few": first.url, "many": second.url, "by user": third.url}, key)
+                ms = median_reservations({"few": first.url, "many": second.url, "by user": third.url}, key, REQUESTS)
     for name in ("in dollars", "by model"):
         title = f"Reservation {name}, {10 * few:,} calls stored"
         yield Figure(title, ms["many", name], "ms", ms["few", name], f"with {few:,}", at_most=1.2)
@@ -60,7 +60,7 @@ def _each_with_its_own_phase(count):
         yield call | {"tenant": "phases", "phase": call["id"], "calledAt": timezone.now()}
 
 
-def _medians(urls, key):
+def median_reservations(urls, key, requests, repeats=REPEATS):
     """In ms, on one light connection to each server. Servers and requests take turns, so that noise falls on all."""
     servers = {name: http.client.HTTPConnection(urlsplit(url).netloc) for name, url in urls.items()}
 
@@ -69,10 +69,10 @@ def _medians(urls, key):
         reply = server.getresponse()
         assert (reply.status, bool(reply.read())) == (201, True)
 
-    seconds = {(server, name): [] for server in servers for name in REQUESTS}
-    for _ in range(REPEATS):
+    seconds = {(server, name): [] for server in servers for name in requests}
+    for _ in range(repeats):
         for (server, name), times in seconds.items():
-            times.append(timed(partial(ask, servers[server], REQUESTS[name])))
+            times.append(timed(partial(ask, servers[server], requests[name])))
     for server in servers.values():
         server.close()
     return {turn: 1000 * statistics.median(times) for turn, times in seconds.items()}

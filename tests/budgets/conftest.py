@@ -1,7 +1,7 @@
 import pytest
 from django.utils import timezone
 
-from tests.helpers import add_price
+from tests.helpers import add_price, store
 from usage import values
 
 
@@ -20,3 +20,14 @@ def clock(monkeypatch):
 def priced(db):
     """A thousand tokens in cost $0.01, and a thousand out $0.10, so the default call costs $0.02."""
     add_price(input="10", output="100")
+
+
+@pytest.fixture
+def commit(django_capture_on_commit_callbacks):
+    """Stores calls, and runs what follows their commit."""
+
+    def commit(*calls):
+        with django_capture_on_commit_callbacks(execute=True):
+            store(*calls)
+
+    return commit

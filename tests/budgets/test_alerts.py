@@ -14,15 +14,6 @@ from usage.models import Alert, Call, Price
 pytestmark = pytest.mark.usefixtures("clock", "priced")
 
 
-@pytest.fixture
-def commit(django_capture_on_commit_callbacks):
-    def commit(*calls):
-        with django_capture_on_commit_callbacks(execute=True):
-            store(*calls)
-
-    return commit
-
-
 def kinds():
     return list(Alert.objects.order_by("id").values_list("kind", flat=True))
 

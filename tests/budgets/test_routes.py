@@ -29,6 +29,10 @@ def test_a_budget_is_added_read_changed_and_deleted_with_a_history(api):
         # Half of it went in ten hours.
         "runsOutAt": "2026-11-02T20:00:00Z",
         "resetsAt": "2026-11-03T00:00:00Z",
+        "shared": False,
+        "costCenter": None,
+        "startsOn": None,
+        "enforced": False,
     }
     changed = {**read, "softLimit": None, "hardLimit": 10**15}
     assert api.send("PATCH", budget, changed).body == {**changed, "runsOutAt": None}
@@ -64,7 +68,18 @@ def test_a_tenants_key_reads_only_the_budgets_that_apply_to_it_and_changes_none(
         ({"hardLimit": True}, "hardLimit"),
         ({"hardLimit": "1.5", "unit": "tokens"}, "hardLimit"),
         ({"hardLimit": 1, "softLimit": 2}, "softLimit"),
-        ({"hardLimit": 1, "period": "year"}, "period"),
+        ({"hardLimit": 1, "period": "decade"}, "period"),
+        ({"hardLimit": 1, "period": "month", "runId": "*"}, "period"),
+        ({"hardLimit": 1, "period": "year", "startsOn": "2026-01-01"}, "startsOn"),
+        ({"hardLimit": 1, "period": "total", "startsOn": "soon"}, "startsOn"),
+        ({"hardLimit": 1, "shared": True}, "shared"),
+        ({"hardLimit": 1, "shared": True, "tenant": None, "costCenter": "rnd"}, "shared"),
+        ({"hardLimit": 1, "costCenter": "rnd"}, "costCenter"),
+        ({"hardLimit": 1, "costCenter": "*", "tenant": None}, "costCenter"),
+        ({"hardLimit": 1, "tag": "team"}, "tag"),
+        ({"hardLimit": 1, "tag": "=search"}, "tag"),
+        ({"hardLimit": 1, "tag": {"team": "search"}}, "tag"),
+        ({"hardLimit": 1, "model": "m", "provider": "p"}, "model"),
         ({"hardLimit": 1, "userId": "u-1", "skillId": "triage"}, "skillId"),
         ({"hardLimit": 1, "unit": ["usd"]}, "unit"),
         ({"hardLimit": 1, "refuseUnpriced": "perhaps"}, "refuseUnpriced"),

@@ -2,16 +2,12 @@ from decimal import Decimal
 
 import pytest
 
-from tests.budgets.helpers import add_budget, reserve, used_and_held
+from tests.budgets.helpers import add_budget, reserve, statuses, used_and_held
 from tests.helpers import Api, call, store
 from usage.budgets.periods import recent_periods
 from usage.models import Alert, Budget, Call
 
 pytestmark = pytest.mark.usefixtures("clock", "priced")
-
-
-def statuses(api, cost, times, **fields):
-    return [reserve(api, cost, **fields).status_code for _ in range(times)]
 
 
 @pytest.mark.parametrize("field", ["userId", "skillId"])

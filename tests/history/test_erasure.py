@@ -221,6 +221,16 @@ def test_the_erasure_has_been_told_of_every_table_that_holds_text():
             has_text = any(isinstance(field, CharField | TextField | JSONField) for field in model._meta.fields)
             if has_text and model._meta.label not in by_rule and model._meta.db_table not in ledger:
                 others.add(model.__name__.removeprefix("Historical"))
-    prices = {"CatalogueLoad", "Discount", "LLMModel", "Price", "Provider", "RateCard", "UsedModel", "Change"}
+    prices = {
+        "CatalogueLoad",
+        "Deployment",
+        "Discount",
+        "LLMModel",
+        "Price",
+        "Provider",
+        "RateCard",
+        "UsedModel",
+        "Change",
+    }
     billing = {"Bill", "BilledItem", "BillingAccount", "Charge", "ClosedStatement", "Invoice", "ReportedGap"}
     assert others == prices | billing | {"PriceBookState", "PrunedReport", "ThresholdSet"}

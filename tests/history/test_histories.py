@@ -21,6 +21,7 @@ from usage import installation
 NAMES = ["acme", "Acme", "globex"]
 CLOSED_MONTHS = ["2026-09", "2026-10", "2026-11"]
 DAYS = "from=2026-09-01&to=2026-11-30"
+BUDGETS_START = date(2026, 10, 2)
 KEPT_TABLES = ("usage_pricebookstate", "usage_thresholdset")
 
 names = st.sampled_from(NAMES)
@@ -103,6 +104,8 @@ class Histories(RuleBasedStateMachine):
     @initialize(name=names, numbers=numbers)
     def begin(self, name, numbers):
         self.edit_price(1)
+        for terms in ({}, {"model": "m"}, {"startsOn": str(BUDGETS_START)}):
+            self.post("/api/budgets", {"shared": True, "period": "total", "softLimit": 10**6, **terms})
         self.send_by_rest(name, numbers, "")
 
     @rule(name=names, numbers=numbers, skill=skills)
@@ -214,6 +217,7 @@ class Histories(RuleBasedStateMachine):
     @invariant()
     def check(self):
         self.reports_agree_with_the_model()
+        self.budgets_agree_with_the_model()
         self.closed_statements_are_unchanged()
         self.statements_charge_each_cost_once()
         assert command("verify_ledger")["ok"]
@@ -225,6 +229,11 @@ class Histories(RuleBasedStateMachine):
         listed = self.api.get(f"/api/calls?{DAYS}").body["results"]
         kept = [(response_id(number), each.cost) for number, each in self.ledger.kept_calls()]
         assert sorted((each["responseId"], each["costUsd"]) for each in listed) == sorted(kept)
+
+    def budgets_agree_with_the_model(self):
+        costs = [(day, cost) for (_, day, _), (_, cost) in self.ledger.spend().items()]
+        whole, later = sum(cost for _, cost in costs), sum(cost for day, cost in costs if day >= str(BUDGETS_START))
+        assert [budget["used"] for budget in self.api.get("/api/budgets").body["results"]] == [whole, whole, later]
 
     def closed_statements_are_unchanged(self):
         for (name, month), statement in self.ledger.closed_statements().items():

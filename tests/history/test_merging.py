@@ -280,5 +280,8 @@ def test_the_merge_knows_every_table_that_points_to_a_tenant():
         "prunedreport",
         "reservation",
         "heldtotal",
+        "ask",
+        "refusedrequest",
+        "deployment",
     }
     assert pointing - known == {f"usage_{name}" for name in moved_by_name}

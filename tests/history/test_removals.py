@@ -9,7 +9,7 @@ from backfill.rewrites.removals import DeleteCalls
 from tests.backfill.helpers import command, output
 from tests.helpers import assert_ledger_agrees, call, store
 from tests.history.helpers import CUT, EACH, OLD, RESPONSE, begin, call_ids, report, spend
-from usage.budgets.standings import standings
+from usage.budgets.overview import standings
 from usage.hashing import fingerprint
 from usage.models import Budget, Call, Job, Sighting, Tenant, Upload
 

@@ -191,7 +191,7 @@ def test_a_merge_does_not_take_the_budgets_from_under_a_reservation(api, monkeyp
         with closing(connection):
             return reserve(api, 1).status_code
 
-    monkeypatch.setattr("usage.budgets.reserving.allowances_for", read_budgets_slowly)
+    monkeypatch.setattr("usage.budgets.room.allowances_for", read_budgets_slowly)
     with ThreadPoolExecutor(1) as pool:
         status = pool.submit(reserve_meanwhile)
         assert has_its_turn.wait(30)

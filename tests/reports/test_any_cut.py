@@ -16,6 +16,7 @@ from backfill.scope import CallScope
 from backfill.worker import run_to_end
 from tests.helpers import Api, add_price, assert_ledger_agrees, call, store
 from usage.ledger.dimensions import DIMENSIONS
+from usage.models import Tenant
 
 pytestmark = pytest.mark.django_db
 
@@ -35,7 +36,7 @@ LABELS = {
 }
 # Dollars for a million input tokens, once the calls have been repriced.
 RATES = {"m": 2, "big": 7, "big-eu": 7}
-WITH_TOTALS = ["day", "week", "tenant", "model", "userId", "tag:env", "tag:2024"]
+WITH_TOTALS = ["day", "week", "tenant", "costCenter", "model", "userId", "tag:env", "tag:2024"]
 NAMES = st.sampled_from(WITH_TOTALS) | st.sampled_from(list(DIMENSIONS))
 
 
@@ -61,6 +62,7 @@ def described(record):
         "tier": "economy" if model == "m" else None,
         "baseModel": model.removesuffix("-eu"),
         "source": "api",
+        "costCenter": "rnd" if record["tenant"] == "acme" else None,
         "responseId": None,
         "tag:env": record["tags"].get("env"),
         "tag:2024": record["tags"].get("2024"),
@@ -80,6 +82,7 @@ def ledger(django_db_setup, django_db_blocker):
         first, again = ([generated(number, random) for number in range(count)] for count in (240, SENT_AGAIN))
         store(*first)
         assert store(*again).updated == SENT_AGAIN
+        Tenant.objects.filter(slug="acme").update(cost_center="rnd")
         price.input = 2
         price.save()
         run_to_end(jobs.start(REPRICE, CallScope.parse(None), "test"))

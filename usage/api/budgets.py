@@ -1,10 +1,11 @@
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, Literal
 
 from django.db import transaction
 from django.db.models import QuerySet
 from django.urls import path
+from django.utils import timezone
 from drf_spectacular.utils import OpenApiExample, extend_schema
 from msgspec import UNSET, UnsetType
 from rest_framework.exceptions import NotFound
@@ -15,37 +16,46 @@ from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.wire import json_object
-from usage.budgets.defaults import budgets_in_force, twin_warnings, warnings_about
+from usage.budgets.asks import tenants_that_asked
+from usage.budgets.defaults import budgets_in_force, warnings_about
 from usage.budgets.editing import FIELDS, delete_budget, save_budget
-from usage.budgets.standings import Standing, nearest_the_limit, own_standings, standings_of
-from usage.budgets.top_ups import remove_top_up, top_up
+from usage.budgets.labels import WithLabel, show_label
+from usage.budgets.overview import standings_by_budget
+from usage.budgets.standings import Standing, resets_at
+from usage.budgets.top_ups import remove_top_up, top_up, top_up_warnings
 from usage.errors import shown
 from usage.models import Budget, Tenant, TopUp
-from usage.period import midnight, today
-from usage.replies import Reply
+from usage.models.budgets import POOLED
+from usage.period import today
 
 
-class SentBudget(Reply):
+class SentBudget(WithLabel):
+    """Give one of `tenant`, `costCenter` and `shared`, or none for a default. Give one label at most, or * for each."""
+
     tenant: str | None = None
-    period: Literal["day", "week", "month"] = "month"
+    period: Literal["day", "week", "month", "quarter", "year", "total"] = "month"
     unit: Literal["usd", "tokens"] = "usd"
     soft_limit: Decimal | None = None
     hard_limit: Decimal | None = None
     refuse_unpriced: bool = False
     user_id: str | None = None
     skill_id: str | None = None
+    shared: bool = False
+    cost_center: str | None = None
+    starts_on: date | None = None
 
 
-class NearTheLimit(Reply):
+class NearTheLimit(WithLabel):
     used: Decimal
     held: Decimal
     top_up: Decimal
     user_id: str | UnsetType = UNSET
     skill_id: str | UnsetType = UNSET
+    refused_at: datetime | UnsetType = UNSET
 
 
-class StoredBudget(Reply):
-    """A default budget has figures only when read for one tenant. A per-user one shows the user nearest the limit."""
+class StoredBudget(WithLabel):
+    """A default budget has figures only when read for one tenant. One for each name shows the nearest to the limit."""
 
     id: int
     tenant: str | None
@@ -58,16 +68,20 @@ class StoredBudget(Reply):
     held: Decimal | None
     unpriced_calls: int | None
     runs_out_at: datetime | None
-    resets_at: datetime
+    resets_at: datetime | None
     user_id: str | UnsetType = UNSET
     skill_id: str | UnsetType = UNSET
     top_up: Decimal | UnsetType = UNSET
     nearest: list[NearTheLimit] | UnsetType = UNSET
     warnings: list[str] | UnsetType = UNSET
+    shared: bool = False
+    cost_center: str | None = None
+    starts_on: date | None = None
+    enforced: bool = False
 
 
-class SentTopUp(Reply):
-    """A default budget needs `tenant`. Under a budget for each user or skill, `userId` or `skillId` picks one."""
+class SentTopUp(WithLabel):
+    """A default budget needs `tenant`. Under a budget for each name, its label, such as `userId`, picks one."""
 
     amount: Decimal
     tenant: str | None = None
@@ -75,15 +89,15 @@ class SentTopUp(Reply):
     skill_id: str | None = None
 
 
-class StoredTopUp(Reply):
+class StoredTopUp(WithLabel):
     id: int
     budget_id: int
-    tenant: str
+    tenant: str | None
     user_id: str | None
     skill_id: str | None
     amount: Decimal
     unit: str
-    expires_at: datetime
+    expires_at: datetime | None
     created_at: datetime
     created_by: str
     warnings: list[str] | UnsetType = UNSET
@@ -101,17 +115,21 @@ class BudgetsView(ApiView):
     @extend_schema(
         operation_id="budgets_list",
         summary="List budgets",
-        description="For one tenant: those that apply to it, which are the defaults if it has none of its own.",
+        description="For one tenant: those that apply to it, which are the defaults if it has none of its own. "
+        "A key that is bound to a tenant is not shown the budgets that tenants share.",
         parameters=[TENANT, *PAGING],
         responses={200: schema_of(Page[StoredBudget])},
     )
     def get(self, request: Request) -> Response:
         tenant = self.chosen_tenant()
-        return Response(page_of(request, _budgets_of(tenant), ("id",), lambda found: _presented(found, tenant)))
+        budgets = _budgets_of(self.bound_tenant)
+        if tenant and not self.bound_tenant:
+            budgets = budgets_in_force(tenant).select_related("tenant")
+        return Response(page_of(request, budgets, ("id",), lambda found: _presented(found, tenant)))
 
     @extend_schema(
         summary="Add a budget",
-        description="With no tenant it is a default, for each tenant that has no budget of its own. "
+        description="With no tenant, cost centre or `shared` it is a default, for each tenant with none of its own. "
         "If the very same budget is there already, the reply is that one.",
         request=_SENT_BUDGET,
         examples=[OpenApiExample("Monthly", {"tenant": "acme", "softLimit": 80, "hardLimit": 100}, request_only=True)],
@@ -160,7 +178,7 @@ class TopUpsView(ApiView):
         return Response(page_of(request, top_ups, ("-id",), lambda found: list(map(_stored_top_up, found))))
 
     @extend_schema(
-        summary="Raise a tenant's limits until the period ends",
+        summary="Raise a budget's limits until the period ends",
         request={"application/json": schema_of(SentTopUp)},
         examples=[OpenApiExample("Twenty dollars", {"amount": 20}, request_only=True)],
         responses={201: schema_of(StoredTopUp)},
@@ -168,7 +186,7 @@ class TopUpsView(ApiView):
     def post(self, request: Request, id: int) -> Response:
         added = top_up(_found(Budget.objects.all(), id), json_object(request), self.caller)
         stored = _stored_top_up(added)
-        stored.warnings = twin_warnings(added.budget) or UNSET
+        stored.warnings = top_up_warnings(added) or UNSET
         return Response(stored, status=201)
 
 
@@ -190,8 +208,9 @@ def _sent_terms(request: Request) -> dict[str, Any]:
     return {name: value for name, value in json_object(request).items() if name not in _READ_ONLY}
 
 
-def _budgets_of(tenant: Tenant | None) -> QuerySet[Budget]:
-    budgets = budgets_in_force(tenant) if tenant else Budget.objects.all()
+def _budgets_of(bound_tenant: Tenant | None) -> QuerySet[Budget]:
+    """The budgets that a key may see. Even the limit of one that tenants share is not for one of them to know."""
+    budgets = budgets_in_force(bound_tenant).exclude(POOLED) if bound_tenant else Budget.objects.all()
     return budgets.select_related("tenant")
 
 
@@ -202,11 +221,10 @@ def _found(budgets: QuerySet[Budget], id: int) -> Budget:
 
 
 def _presented(budgets: list[Budget], tenant: Tenant | None = None) -> list[StoredBudget]:
-    if tenant:
-        by_budget = {standing.budget.id: standing for standing in standings_of([tenant.id])}
-    else:
-        by_budget = own_standings(budgets)
-    return [_stored(budget, by_budget.get(budget.id)) for budget in budgets]
+    with_figures = [budget for budget in budgets if tenant or not budget.is_default]
+    standings = standings_by_budget(with_figures, MOST_NEAREST, tenant)
+    asked = tenants_that_asked([budget.pk for budget in budgets], timezone.now())
+    return [_with_figures(_stored(budget, bool(asked[budget.pk])), standings[budget.pk]) for budget in budgets]
 
 
 def _saved(budget: Budget) -> StoredBudget:
@@ -215,12 +233,8 @@ def _saved(budget: Budget) -> StoredBudget:
     return stored
 
 
-def _stored(budget: Budget, standing: Standing | None) -> StoredBudget:
-    nearest = None
-    if standing and budget.is_for_each:
-        nearest = nearest_the_limit(standing, MOST_NEAREST)
-        standing = nearest[0] if nearest else standing
-    return StoredBudget(
+def _stored(budget: Budget, enforced: bool) -> StoredBudget:
+    stored = StoredBudget(
         id=budget.id,
         tenant=budget.tenant.slug if budget.tenant else None,
         period=budget.period,
@@ -228,40 +242,55 @@ def _stored(budget: Budget, standing: Standing | None) -> StoredBudget:
         soft_limit=budget.soft_limit,
         hard_limit=budget.hard_limit,
         refuse_unpriced=budget.refuse_unpriced,
-        used=standing.used if standing else None,
-        held=standing.held if standing else None,
-        unpriced_calls=standing.unpriced_calls if standing else None,
-        runs_out_at=standing.runs_out_at if standing else None,
-        resets_at=midnight(budget.span(today())[1]),
-        user_id=budget.user_id or UNSET,
-        skill_id=budget.skill_id or UNSET,
-        top_up=standing.top_up if standing and standing.top_up else UNSET,
-        nearest=UNSET if nearest is None else list(map(_near, nearest)),
+        used=None,
+        held=None,
+        unpriced_calls=None,
+        runs_out_at=None,
+        resets_at=resets_at(budget, today()),
+        shared=budget.shared,
+        cost_center=budget.cost_center or None,
+        starts_on=budget.starts_on,
+        enforced=enforced,
     )
+    show_label(stored, budget, budget.name)
+    return stored
+
+
+def _with_figures(stored: StoredBudget, standings: list[Standing]) -> StoredBudget:
+    if not standings:
+        return stored
+    measured = [standing for standing in standings if standing.is_measured]
+    first = (measured or standings)[0]
+    stored.used, stored.held, stored.unpriced_calls = first.used, first.held, first.unpriced_calls
+    stored.runs_out_at, stored.top_up, stored.enforced = first.runs_out_at, first.top_up or UNSET, first.enforced
+    if first.budget.is_for_each:
+        stored.nearest = list(map(_near, measured[:MOST_NEAREST]))
+    return stored
 
 
 def _near(standing: Standing) -> NearTheLimit:
     near = NearTheLimit(standing.used, standing.held, standing.top_up)
-    if standing.budget.user_id:
-        near.user_id = standing.name
-    else:
-        near.skill_id = standing.name
+    show_label(near, standing.budget, standing.name)
+    if refusal := standing.refusal:
+        near.refused_at = refusal.refused_at
     return near
 
 
-def _stored_top_up(stored: TopUp) -> StoredTopUp:
-    return StoredTopUp(
-        id=stored.id,
-        budget_id=stored.budget_id,
-        tenant=stored.tenant.slug,
-        user_id=stored.user_id or None,
-        skill_id=stored.skill_id or None,
-        amount=stored.amount,
-        unit=stored.unit,
-        expires_at=stored.expires_at,
-        created_at=stored.created_at,
-        created_by=stored.created_by,
+def _stored_top_up(top_up: TopUp) -> StoredTopUp:
+    stored = StoredTopUp(
+        id=top_up.id,
+        budget_id=top_up.budget_id,
+        tenant=top_up.tenant.slug if top_up.tenant else None,
+        user_id=None,
+        skill_id=None,
+        amount=top_up.amount,
+        unit=top_up.unit,
+        expires_at=top_up.expires_at,
+        created_at=top_up.created_at,
+        created_by=top_up.created_by,
     )
+    show_label(stored, top_up, top_up.name)
+    return stored
 
 
 urlpatterns = [

@@ -22,12 +22,14 @@ class TenantReply(Reply):
     slug: str
     name: str
     markup_percent: Decimal
+    cost_center: str | None = None
 
 
 class TenantChange(Reply):
     name: str | UnsetType = UNSET
     markup_percent: Decimal | UnsetType = UNSET
     """The markup that open statements add to the cost. A closed statement keeps its own."""
+    cost_center: str | UnsetType | None = UNSET
 
 
 class TenantsView(ApiView):
@@ -55,13 +57,13 @@ class TenantView(ApiView):
         return Response(_reply(self._stored(slug)))
 
     @extend_schema(
-        summary="Change a tenant's name or markup",
+        summary="Change a tenant's name, markup or cost centre",
         request={"application/json": schema_of(TenantChange)},
         examples=[OpenApiExample("A markup", {"markupPercent": 20}, request_only=True)],
         responses={200: schema_of(TenantReply)},
     )
     def patch(self, request: Request, slug: str) -> Response:
-        tenant, sent = self._stored(slug), sent_object(request, ("slug", "name", "markupPercent"))
+        tenant, sent = self._stored(slug), sent_object(request, ("slug", "name", "markupPercent", "costCenter"))
         if sent.get("slug", slug) not in (slug, tenant.slug):
             raise BadInput("cannot be changed here; rename a tenant with merge_tenants", "slug")
         changed = []
@@ -71,6 +73,9 @@ class TenantView(ApiView):
         if "markupPercent" in sent:
             tenant.markup_percent = values.required("markupPercent", markup_percent, sent["markupPercent"])
             changed.append("markup_percent")
+        if "costCenter" in sent:
+            tenant.cost_center = values.optional("costCenter", values.name, sent["costCenter"]) or ""
+            changed.append("cost_center")
         signed(tenant, self.caller).save(update_fields=changed)
         return Response(_reply(tenant))
 
@@ -80,7 +85,7 @@ class TenantView(ApiView):
 
 
 def _reply(tenant: Tenant) -> TenantReply:
-    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent)
+    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent, tenant.cost_center or None)
 
 
 urlpatterns = [

@@ -1,17 +1,29 @@
 """Checking budgets after spend and reservations. Each limit alerts once a period, unless its cause ends and recurs."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from datetime import timedelta
 from decimal import Decimal
 
 from django.db import connection, transaction
+from django.db.models import QuerySet
 from django.urls import reverse
 from django.utils import timezone
 
 from usage.alerts.raising import end_alerts, raise_alert
+from usage.budgets.asks import tenants_that_asked
 from usage.budgets.estimates import Estimate
-from usage.budgets.in_force import Allowance, Spender, allowances_for, limits_users_or_skills
-from usage.budgets.standings import Standing, nearest_the_limit, standings_for, standings_of
+from usage.budgets.in_force import (
+    Allowance,
+    Spender,
+    allowances_for,
+    allowances_of,
+    levels_limited,
+    pooled_allowances,
+    spenders_of,
+)
+from usage.budgets.overview import in_detail
+from usage.budgets.standings import Standing, standings_for, standings_of, words_for_reset
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
 from usage.models import Alert, Budget
@@ -26,42 +38,50 @@ _HELD = ", with holds"
 _REFUSED = ", refused with room left"
 _OVERSIZED = ", refused as larger than the limit"
 
-_LONGEST_PERIOD = timedelta(days=32)
 _REACHED = {Kind.BUDGET_SOFT: "has reached the soft limit", Kind.BUDGET_HARD: "has reached the hard limit"}
+# An alert is not ended by the end of its period, so those of short periods are left out by their age.
+_LIVE = """
+    SELECT tenant_id, kind, cause FROM usage_alert WHERE kind IN ('budgetSoft', 'budgetHard') AND ended_at IS NULL
+        AND (%(all)s OR tenant_id = ANY(%(ids)s::int[]) OR tenant_id IS NULL)
+        AND (created_at > %(since)s OR cause ~ ' in the (quarter|year|total) of ')
+"""
+_LONGEST_SHORT_PERIOD = timedelta(days=32)
+
+_Live = set[tuple[int | None, str, str]]
+"""The tenant, kind and cause of some alerts. Those of a budget that tenants share have no tenant."""
 
 
 def alert_on_new_spend(entries: Sequence[Entry]) -> None:
     """Once these calls are committed, check the budgets that they count in."""
-    since = midnight(min(month_of(today())[0], week_of(today())[0]))
-    spenders = {Spender(call.tenant_id, call.user_id, call.skill_id) for call in entries if call.called_at >= since}
-    if not spenders:
+    if not entries:
         return
-    tenant_ids = {spender.tenant_id for spender in spenders}
+    tenant_ids = {call.tenant_id for call in entries}
     # After the commit the check can neither hold up other writers nor fail the batch. `check_budgets` covers a crash.
     transaction.on_commit(lambda: alert_on_spend(tenant_ids), robust=True)
-    if named := {spender for spender in spenders if spender.user_id or spender.skill_id}:
-        transaction.on_commit(lambda: _alert_on_users_and_skills(named), robust=True)
+    # The runs and cases of an imported past are over, and need no alerts.
+    since = midnight(min(month_of(today())[0], week_of(today())[0]))
+    if recent := [call for call in entries if call.called_at >= since]:
+        transaction.on_commit(lambda: _alert_on_labels(tenant_ids, recent), robust=True)
 
 
 def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:
-    """Check these tenants' tenant-wide budgets. With None, check every budget but the per-user and per-skill ones."""
+    """Check the budgets for all these tenants' calls. With None, check every budget but those for each name."""
     if tenant_ids is not None:
         spenders = [Spender(tenant_id) for tenant_id in tenant_ids]
         _check_all(allowances_for(spenders, timezone.now()), spenders)
         return
     live = _live_causes(None)
     standings = standings_of(None)
-    _end_alerts_of_lifted_budgets(live, standings)
+    _end_alerts_of_lifted_budgets(live, [(standing.tenant_id, standing.budget) for standing in standings])
     for standing in standings:
         if standing.is_measured:
             _check(standing, live)
 
 
-def _alert_on_users_and_skills(spenders: Collection[Spender]) -> None:
-    if not limits_users_or_skills({spender.tenant_id for spender in spenders}):
-        return
-    allowances = allowances_for(spenders, timezone.now())
-    _check_all([allowance for allowance in allowances if allowance.budget.name], spenders)
+def _alert_on_labels(tenant_ids: Collection[int], calls: Sequence[Entry]) -> None:
+    if levels := levels_limited(tenant_ids):
+        spenders = spenders_of(calls, levels)
+        _check_all([each for each in allowances_for(spenders, timezone.now()) if each.name], spenders)
 
 
 def _check_all(allowances: Sequence[Allowance], spenders: Collection[Spender]) -> None:
@@ -71,60 +91,80 @@ def _check_all(allowances: Sequence[Allowance], spenders: Collection[Spender]) -
             _check(standing, live)
 
 
-def _live_causes(tenant_ids: Collection[int] | None) -> set[tuple[int, str, str]]:
+def _live_causes(tenant_ids: Collection[int | None] | None) -> _Live:
     """The budget alerts not yet ended. Read them before the standings, or a newer alert would seem causeless."""
+    ids, since = id_array(filter(None, tenant_ids or ())), timezone.now() - _LONGEST_SHORT_PERIOD
     with connection.cursor() as cursor:
-        cursor.execute(
-            "SELECT tenant_id, kind, cause FROM usage_alert WHERE kind IN ('budgetSoft', 'budgetHard') "
-            "AND (%(all)s OR tenant_id = ANY(%(ids)s::int[])) AND ended_at IS NULL AND created_at > %(since)s",
-            {"all": tenant_ids is None, "ids": id_array(tenant_ids or ()), "since": timezone.now() - _LONGEST_PERIOD},
-        )
+        cursor.execute(_LIVE, {"all": tenant_ids is None, "ids": ids, "since": since})
         return set(cursor.fetchall())
 
 
-def _check(standing: Standing, live: set[tuple[int, str, str]]) -> None:
+def _alerts_of(tenant_id: int | None) -> QuerySet[Alert]:
+    return Alert.objects.filter(tenant=tenant_id) if tenant_id else Alert.objects.filter(tenant=None)
+
+
+def _check(standing: Standing, live: _Live) -> None:
     for kind, limit in _limits(standing):
         cause = _cause(standing, limit)
         told_of_spend = (standing.tenant_id, kind, cause) in live
         told_of_holds = (standing.tenant_id, kind, cause + _HELD) in live
         if _is_spent(standing, limit):
             if not (told_of_spend or told_of_holds):
-                _alert(kind, standing, limit, _REACHED[kind], standing.held)
+                _alert(kind, standing, limit, _REACHED[kind], standing.held, note=_if_nothing_stops(kind, standing))
                 live.add((standing.tenant_id, kind, cause))
-        elif not standing.budget.is_for_each:
-            alerts = Alert.objects.filter(tenant_id=standing.tenant_id, kind=kind)
+        elif not standing.budget.is_for_each and (told_of_spend or told_of_holds):
+            alerts = _alerts_of(standing.tenant_id).filter(kind=kind)
             if told_of_spend:
                 end_alerts(alerts.filter(cause=cause))
             if told_of_holds and standing.used + standing.held < limit:
                 end_alerts(alerts.filter(cause=cause + _HELD), may_return=False)
 
 
+def _if_nothing_stops(kind: Kind, standing: Standing) -> str:
+    if kind != Kind.BUDGET_HARD or standing.was_asked_by(tenants_that_asked([standing.budget.pk], standing.at)):
+        return ""
+    return " Nothing stops these calls, since they do not ask first. The budget's page says how they can."
+
+
 def end_outdated_alerts(tenant_ids: Collection[int] | None = None, only: Budget | None = None) -> None:
     """After spend was corrected or a limit was changed: end this period's alerts whose limits are no longer reached."""
-    live = _live_causes(tenant_ids)
-    standings = standings_of({tenant_id for tenant_id, _, _ in live})
-    _end_alerts_of_lifted_budgets(live, standings)
+    live, now = _live_causes(tenant_ids), timezone.now()
+    if not live:
+        return
+    of_tenants = allowances_of({tenant_id for tenant_id, _, _ in live if tenant_id}, now)
+    allowances = [allowance for allowance in of_tenants if allowance.owner_id] + pooled_allowances(now)
+    _end_alerts_of_lifted_budgets(live, [(allowance.owner_id, allowance.budget) for allowance in allowances])
+    alerted = {(tenant_id, cause.partition(":")[0]) for tenant_id, _, cause in live}
+    chosen = [each for each in allowances if (each.owner_id, _budget_cause(each.budget)) in alerted]
+    by_limit = defaultdict(list)
+    for standing in in_detail([each for each in chosen if only in (None, each.budget)], 1, now):
+        by_limit[standing.tenant_id, standing.budget.pk].append(standing)
+    for standings in by_limit.values():
+        _end_unless_still_so(standings)
+
+
+def _end_unless_still_so(standings: Sequence[Standing]) -> None:
+    """The standings are those of one budget and tenant. Any one of them keeps the alerts for its own limits open."""
+    first = standings[0]
+    alerts = _alerts_of(first.tenant_id).filter(kind__in=_REACHED, created_at__gte=first.began_at)
+    alerts = alerts.filter(cause__startswith=f"{_budget_cause(first.budget)}: ")
+    still_so = set()
     for standing in standings:
-        if only and standing.budget != only:
-            continue
-        alerts = Alert.objects.filter(
-            tenant_id=standing.tenant_id, kind__in=_REACHED, created_at__gte=standing.began_at
-        )
-        alerts = alerts.filter(cause__startswith=f"{_budget_cause(standing.budget)}: ")
-        if not standing.is_measured and alerts.exists():
-            standing = next(iter(nearest_the_limit(standing, 1)), standing)
+        refuses = any(not standing.has_room_for(refusal.amount) for refusal in standing.refusals)
         for kind, limit in _limits(standing):
-            if standing.used + standing.held >= limit:
-                alerts = alerts.exclude(kind=kind, cause__startswith=_period_cause(standing, limit))
-        end_alerts(alerts)
+            if standing.used + standing.held >= limit or (refuses and kind == Kind.BUDGET_HARD):
+                still_so.add((kind, _period_cause(standing, limit)))
+    for kind, cause in still_so:
+        alerts = alerts.exclude(kind=kind, cause__startswith=cause)
+    end_alerts(alerts)
 
 
-def _end_alerts_of_lifted_budgets(live: set[tuple[int, str, str]], standings: Sequence[Standing]) -> None:
+def _end_alerts_of_lifted_budgets(live: _Live, in_force: Iterable[tuple[int | None, Budget]]) -> None:
     """End the alerts of budgets that were deleted, and of defaults that no longer apply to the tenant."""
-    in_force = {(standing.tenant_id, _budget_cause(standing.budget)) for standing in standings}
+    causes = {(tenant_id, _budget_cause(budget)) for tenant_id, budget in in_force}
     for tenant_id, kind, cause in live:
-        if (tenant_id, cause.partition(":")[0]) not in in_force:
-            end_alerts(Alert.objects.filter(tenant_id=tenant_id, kind=kind, cause=cause))
+        if (tenant_id, cause.partition(":")[0]) not in causes:
+            end_alerts(_alerts_of(tenant_id).filter(kind=kind, cause=cause))
 
 
 def alert_on_soft_limit(standing: Standing, newly_held: Decimal | int = 0) -> None:
@@ -180,18 +220,22 @@ def _period_cause(standing: Standing, limit: Decimal) -> str:
 
 
 def _cause(standing: Standing, limit: Decimal) -> str:
-    """A per-user or per-skill budget alerts once a day, however many users or skills reach its limit."""
+    """A budget for each name alerts once a day, however many names reach its limit."""
     if standing.budget.is_for_each:
         return f"{_period_cause(standing, limit)}, on {standing.at.date()}"
     return _period_cause(standing, limit)
 
 
-def _alert(kind: Kind, standing: Standing, limit: Decimal, event: str, held: Decimal, reason: str = "") -> None:
+def _alert(
+    kind: Kind, standing: Standing, limit: Decimal, event: str, held: Decimal, reason: str = "", note: str = ""
+) -> None:
     budget = standing.budget
-    who = standing.who[0].upper() + standing.who[1:] if standing.name else standing.tenant
+    who = standing.who
+    if standing.name or budget.is_pooled:
+        who = "The company as a whole" if budget.shared and not standing.name else who[0].upper() + who[1:]
     message = (
         f"{who} {event} of its {budget.title}, {budget.exactly(limit)}: {budget.readably(standing.used)} "
-        f"used and {budget.readably(held)} reserved. It resets on {standing.resets_at:%Y-%m-%d} at 00:00 UTC."
+        f"used and {budget.readably(held)} reserved. {words_for_reset(standing.resets_at)}{note}"
     )
     if budget.is_for_each:
         message += f" Other {budget.level}s that reach it today get no alert: the budget's page lists the nearest."

@@ -5,9 +5,10 @@ from django.db.models import QuerySet
 from django.db.models.expressions import RawSQL
 
 from usage.budgets.in_force import IDS_IN_FORCE
+from usage.budgets.spelling import budget_name_warnings
 from usage.models import Budget, Tenant
 from usage.models.authorship import signed
-from usage.models.budgets import EACH
+from usage.models.budgets import DEFAULTS, for_each
 
 
 def budgets_in_force(tenant: Tenant) -> QuerySet[Budget]:
@@ -18,9 +19,9 @@ def defaults_left(budget: Budget) -> list[Budget]:
     """The defaults that this budget takes its tenant out of, where the tenant has none of the same period and unit."""
     if not budget.tenant_id:
         return []
-    alike = Budget.objects.filter(user_id=budget.user_id, skill_id=budget.skill_id).order_by("id")
+    alike = Budget.objects.filter(**budget.label_terms).order_by("id")
     own = set(alike.filter(tenant=budget.tenant_id).values_list("period", "unit"))
-    return [default for default in alike.filter(tenant=None) if (default.period, default.unit) not in own]
+    return [default for default in alike.filter(DEFAULTS) if (default.period, default.unit) not in own]
 
 
 @transaction.atomic
@@ -47,7 +48,9 @@ def warnings_about(budget: Budget) -> list[str]:
             f"The {narrower.title} for {narrower.covers} also applies to {budget.covers}, and its hard limit is lower: "
             f"{narrower.exactly(narrower.hard_limit)}. A top-up can raise that for one {budget.level}."
         )
-    return warnings
+    if budget.cost_center and not Tenant.objects.filter(cost_center=budget.cost_center).exists():
+        warnings.append(f"No tenant has the cost centre {budget.cost_center} yet, so this budget covers nothing.")
+    return warnings + budget_name_warnings(budget)
 
 
 def twin_warnings(budget: Budget) -> list[str]:
@@ -65,5 +68,6 @@ def _narrower_budget_for_each(budget: Budget) -> Budget | None:
     if not budget.name or budget.is_for_each or budget.hard_limit is None:
         return None
     budgets = budgets_in_force(budget.tenant) if budget.tenant else Budget.objects.filter(tenant=None)
-    for_each = budgets.filter(**{f"{budget.level}_id": EACH}, period=budget.period, unit=budget.unit)
-    return for_each.filter(hard_limit__lt=budget.hard_limit).first()
+    wider = Budget(period=budget.period, unit=budget.unit, shared=budget.shared, cost_center=budget.cost_center)
+    wider.set_label(budget.level, for_each(budget.level, budget.name))
+    return budgets.filter(**wider.terms, hard_limit__lt=budget.hard_limit).first()

@@ -1,19 +1,23 @@
 """Checking and saving a budget from the API's fields."""
 
 from collections.abc import Callable, Mapping
+from datetime import date
 from decimal import ROUND_HALF_UP, Decimal
 
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
 from usage import values
+from usage.budgets import labels
 from usage.budgets.alerting import end_outdated_alerts
+from usage.budgets.asks import note_earlier_asks
 from usage.db.locks import lock_until_commit
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.authorship import signed
-from usage.models.budgets import LIMITS, MAX_LIMIT
+from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, LIMITS, MAX_LIMIT
 from usage.models.tenants import tenant_or_all
+from usage.period import parse_day
 
 
 def _one_of(choices: list[str]) -> Callable[[object], str]:
@@ -38,18 +42,25 @@ def _tenant(value: object) -> Tenant | None:
     return tenant_or_all(slug)
 
 
-# The API's name: the attribute, its check, and whether it may be null.
-FIELDS: dict[str, tuple[str, Callable[[object], object], bool]] = {
-    "tenant": ("tenant", _tenant, True),
-    "period": ("period", _one_of(Budget.Period.values), False),
-    "unit": ("unit", _one_of(Budget.Unit.values), False),
-    "softLimit": ("soft_limit", checked_amount, True),
-    "hardLimit": ("hard_limit", checked_amount, True),
-    "refuseUnpriced": ("refuse_unpriced", values.boolean, False),
-    "userId": ("user_id", values.name, True),
-    "skillId": ("skill_id", values.name, True),
+def _day(value: object) -> date:
+    return parse_day(values.name(value), "")
+
+
+# The API's name: the attribute, its check, and its value for a null. One with no such value is required.
+_REQUIRED = object()
+_TERMS: dict[str, tuple[str, Callable[[object], object], object]] = {
+    "tenant": ("tenant", _tenant, None),
+    "costCenter": ("cost_center", values.name, ""),
+    "shared": ("shared", values.boolean, False),
+    "period": ("period", _one_of(Budget.Period.values), _REQUIRED),
+    "startsOn": ("starts_on", _day, None),
+    "unit": ("unit", _one_of(Budget.Unit.values), _REQUIRED),
+    "softLimit": ("soft_limit", checked_amount, None),
+    "hardLimit": ("hard_limit", checked_amount, None),
+    "refuseUnpriced": ("refuse_unpriced", values.boolean, _REQUIRED),
 }
-_NAMES = {attribute: name for name, (attribute, _, _) in FIELDS.items()}
+_NAMES = {attribute: name for name, (attribute, _, _) in _TERMS.items()}
+FIELDS = (*_TERMS, *labels.FIELDS)
 
 
 @transaction.atomic
@@ -58,7 +69,11 @@ def save_budget(budget: Budget, sent: Mapping[str, object], by: str) -> None:
     for name, value in sent.items():
         if name not in FIELDS:
             raise BadInput(f"is not a field of a budget; those are {', '.join(FIELDS)}", name[: values.MAX_NAME])
-        _set_field(budget, name, value)
+        if name in _TERMS:
+            _set_field(budget, name, value)
+    _set_label(budget, sent)
+    if budget.level in ALWAYS_TOTAL and "period" not in sent:
+        budget.period = Budget.Period.TOTAL
     try:
         budget.clean()
     except ValidationError as error:
@@ -77,16 +92,27 @@ def store_budget(budget: Budget) -> bool:
             budget.pk = same.pk
             return False
     budget.save()
+    note_earlier_asks(budget)
     end_alerts_of_earlier_limits(budget)
     return True
 
 
 def _set_field(budget: Budget, name: str, value: object) -> None:
-    attribute, check, nullable = FIELDS[name]
-    checked = values.optional(name, check, value) if nullable else values.required(name, check, value)
-    if checked is None and check is values.name:
-        checked = ""
-    setattr(budget, attribute, checked)
+    attribute, check, empty = _TERMS[name]
+    checked = values.required(name, check, value) if empty is _REQUIRED else values.optional(name, check, value)
+    setattr(budget, attribute, empty if checked is None else checked)
+
+
+def _set_label(budget: Budget, sent: Mapping[str, object]) -> None:
+    names = {budget.level: budget.name}
+    for field, label in labels.FIELDS.items():
+        if field in sent:
+            names[label.level] = values.optional(field, label.checked, sent[field]) or ""
+    (level, name), *others = [(level, name) for level, name in names.items() if name] or [(ALL_CALLS, "")]
+    if others:
+        other = others[0][0]
+        raise BadInput(f"A budget is for a {level} or for a {other}. Add one for each.", labels.LABELS[other].field)
+    budget.set_label(level, name)
 
 
 def end_alerts_of_earlier_limits(budget: Budget) -> None:

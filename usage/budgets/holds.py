@@ -19,12 +19,13 @@ from usage import exactjson
 from usage.db.prepared import execute_often
 from usage.ledger.entry import Entry
 from usage.ledger.table import PAIRS, pairs
-from usage.models import HeldTotal, Reservation
+from usage.models import Ask, HeldTotal, RefusedRequest, Reservation
 from usage.models.calls import Status
 
 STEP_SECONDS = 10
+_REMEMBERED = timedelta(days=32)
 _ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", re.IGNORECASE)
-_COLUMNS = ("id", "tenant_id", "cost_usd", "tokens", "expires_at", "user_id", "skill_id")
+_COLUMNS = ("id", "tenant_id", "cost_usd", "tokens", "expires_at", "user_id", "skill_id", "labels")
 
 
 def _totals_follow(rows: str, sign: str = "", settled: bool = False) -> str:
@@ -50,7 +51,7 @@ _SETTLE = f"""
         DELETE FROM usage_reservation held USING {PAIRS} named (tenant, id)
         WHERE held.id = named.id::uuid AND held.tenant_id = named.tenant RETURNING held.*
     ), totals AS ({_totals_follow("gone", "-", settled=True)})
-    SELECT tenant_id, id::text, cost_usd, tokens, user_id, skill_id FROM gone
+    SELECT tenant_id, id::text, cost_usd, tokens, user_id, skill_id, labels::text FROM gone
 """
 _REMOVE = f"""
     WITH gone AS (
@@ -99,6 +100,13 @@ class _Settled(NamedTuple):
     tokens: int | None
     user_id: str
     skill_id: str
+    labels: str | None
+
+    def pass_labels_to(self, call: Entry) -> None:
+        labels = exactjson.loads(self.labels or "{}")
+        [case_id], [run_id] = labels.get("case", [""]), labels.get("run", [""])
+        tags = dict(tag.split("=", 1) for tag in labels.get("tag", ()))
+        call.take_spender(self.user_id, self.skill_id, case_id, run_id, tags)
 
 
 def settle(calls: Iterable[Entry], to_write: Iterable[Entry] = ()) -> None:
@@ -116,7 +124,7 @@ def settle(calls: Iterable[Entry], to_write: Iterable[Entry] = ()) -> None:
     rows = list(to_write)
     for call in (*reserved, *rows):
         if reservation := settled.get(_named_by(call)):
-            call.take_spender(reservation.user_id, reservation.skill_id)
+            reservation.pass_labels_to(call)
     for call in rows:
         if _may_have_been_billed(call) and (reservation := settled.pop(_named_by(call), None)):
             call.estimated_cost_usd, call.estimated_tokens = reservation.cost_usd, reservation.tokens
@@ -144,6 +152,8 @@ def forget_expired() -> None:
     now = timezone.now()
     _delete_unlocked(Reservation.objects.filter(expires_at__lte=now))
     _delete_unlocked(HeldTotal.objects.filter(expiring_from__lte=now))
+    _delete_unlocked(Ask.objects.filter(asked_at__lte=now - _REMEMBERED))
+    _delete_unlocked(RefusedRequest.objects.filter(refused_at__lte=now - _REMEMBERED))
 
 
 @transaction.atomic

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from django.utils import timezone
 
+from usage.budgets.in_force import name_meant_by
 from usage.budgets.spend import Account, use_of
 from usage.models import Budget
 from usage.period import ONE_DAY, today
 
-PERIODS = {"day": 30, "week": 12, "month": 12}
+PERIODS = {"day": 30, "week": 12, "month": 12, "quarter": 8, "year": 5}
 
 
 class PeriodUse(NamedTuple):
@@ -20,10 +21,11 @@ class PeriodUse(NamedTuple):
 
 
 def recent_periods(budget: Budget) -> list[PeriodUse]:
-    """The periods in which the budget's own tenant, user or skill used anything, from the present one back."""
-    day, accounts = today(), []
-    for _ in range(PERIODS[budget.period]):
-        accounts.append(Account(budget.tenant_id or 0, budget.level, budget.name, *budget.span(day)))
+    """The periods in which the budget's calls used anything, from the present one back."""
+    owner_id = None if budget.is_pooled else budget.tenant_id or 0
+    day, name, accounts = today(), name_meant_by(budget), []
+    for _ in range(PERIODS.get(budget.period, 0)):
+        accounts.append(Account(owner_id, budget.level, name, *budget.span(day), budget.cost_center))
         day = accounts[-1].first_day - ONE_DAY
     uses, periods = use_of(accounts, timezone.now()), []
     for account in accounts:

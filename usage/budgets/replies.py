@@ -1,14 +1,16 @@
-"""The replies to a request for a reservation."""
+"""The replies to a reservation and to a check."""
 
 from datetime import datetime
 from decimal import Decimal
-from typing import Literal
+from typing import Literal, NamedTuple
 from uuid import UUID
 
 from msgspec import UNSET, UnsetType
+from msgspec.structs import replace
 
 from usage.budgets.estimates import Estimate
-from usage.budgets.standings import Standing
+from usage.budgets.labels import LABELS, WithLabel, show_label
+from usage.budgets.standings import Standing, words_for_reset
 from usage.errors import shown
 from usage.models import Budget
 from usage.replies import Reply
@@ -23,20 +25,42 @@ class Admission(Reply):
     warnings: list[str]
 
 
-class Refusal(Reply):
-    """`userId` or `skillId` is set if a budget for that user or skill refused. `hardLimit` includes top-ups."""
+class Verdict(NamedTuple):
+    """A request fits, whether or not room is then held for it."""
+
+    state: Literal["ok", "soft"]
+    warnings: list[str]
+
+
+class Refusal(WithLabel):
+    """It has the label of the budget that refused, such as `userId`. `hardLimit` includes top-ups.
+
+    Of a budget that tenants share, a key that is bound to a tenant gets null for every figure.
+    """
 
     detail: str
     reason: Literal["hardLimit", "unpricedModel"]
     budget_id: int
     period: str
     unit: str
-    used: Decimal
-    held: Decimal
+    used: Decimal | None
+    held: Decimal | None
     hard_limit: Decimal | None
-    resets_at: datetime
+    resets_at: datetime | None
     user_id: str | UnsetType = UNSET
     skill_id: str | UnsetType = UNSET
+    shared: bool | UnsetType = UNSET
+    cost_center: str | UnsetType = UNSET
+
+    def in_words(self) -> str:
+        return f"{self.detail} {words_for_reset(self.resets_at)}"
+
+    def for_one_tenant(self) -> "Refusal":
+        """What other tenants spend, and so what is left for this one, is not for one tenant to know."""
+        if not (self.shared or self.cost_center):
+            return self
+        detail = self.detail if self.reason == "unpricedModel" else f"{self.detail.rpartition(': ')[0]}."
+        return replace(self, detail=detail, used=None, held=None, hard_limit=None)
 
 
 def refusal_for_no_price(standing: Standing, estimate: Estimate) -> Refusal:
@@ -52,7 +76,7 @@ def refusal_for_no_room(standing: Standing, estimate: Estimate) -> Refusal:
 
 def _refusal(standing: Standing, reason: Literal["hardLimit", "unpricedModel"], words: str) -> Refusal:
     budget = standing.budget
-    return Refusal(
+    refusal = Refusal(
         detail=f"The {budget.title} of {standing.who} {words}",
         reason=reason,
         budget_id=budget.id,
@@ -62,9 +86,11 @@ def _refusal(standing: Standing, reason: Literal["hardLimit", "unpricedModel"], 
         held=standing.held,
         hard_limit=standing.hard_limit,
         resets_at=standing.resets_at,
-        user_id=standing.name if budget.user_id else UNSET,
-        skill_id=standing.name if budget.skill_id else UNSET,
+        shared=budget.shared or UNSET,
+        cost_center=budget.cost_center or UNSET,
     )
+    show_label(refusal, budget, standing.name)
+    return refusal
 
 
 def warning_of_other_unit(budget: Budget, estimate: Estimate) -> str:
@@ -78,4 +104,5 @@ def warning_of_other_unit(budget: Budget, estimate: Estimate) -> str:
 
 
 def warning_of_no_name(budget: Budget) -> str:
-    return f"It has no {budget.level}Id, so the {budget.title} for {budget.covers} was not applied."
+    missing = f"tag {budget.name.partition('=')[0]}" if budget.level == "tag" else LABELS[budget.level].field
+    return f"It has no {missing}, so the {budget.title} for {budget.covers} was not applied."

@@ -1,9 +1,9 @@
-"""Holding room in a tenant's budgets for a call that is about to be made."""
+"""Asking the budgets before a call: holding room for it, or only checking that there is some."""
 
 import logging
-from collections.abc import Collection, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 from uuid import uuid4
@@ -11,18 +11,21 @@ from uuid import uuid4
 from django.db import connection, transaction
 from django.utils import timezone
 
-from usage.budgets import replies
-from usage.budgets.alerting import alert_on_refusal, alert_on_soft_limit, alert_on_spend
+from usage.budgets.alerting import alert_on_spend
 from usage.budgets.estimates import Estimate
 from usage.budgets.holds import add_holds, remove_hold
-from usage.budgets.in_force import Spender, allowances_for
-from usage.budgets.replies import Admission, Refusal
+from usage.budgets.in_force import Spender
+from usage.budgets.labels import OTHER_LABELS
+from usage.budgets.replies import Admission, Refusal, Verdict
+from usage.budgets.room import Room
 from usage.budgets.similar_tenants import warn_of_similar_tenants
-from usage.budgets.standings import Standing, standings_for
 from usage.db.prepared import execute_often
+from usage.hashing import fingerprint
 from usage.ledger.batch import tenant_ids
+from usage.ledger.rollups import id_array
 from usage.live.group_commit import WaitingLine
-from usage.models import Budget, Reservation, Tenant
+from usage.models import Reservation, Tenant
+from usage.models.tenants import find_tenant
 
 logger = logging.getLogger(__name__)
 
@@ -38,18 +41,44 @@ _SETTINGS = """
 _IS_NOT_MERGING = "NOT EXISTS (SELECT FROM usage_formerslug WHERE slug = usage_tenant.slug)"
 
 
+_UNSEEN = 0
+"""The id for a tenant that does not exist yet, and so has spent nothing."""
+
+
 class _Request(NamedTuple):
     tenant: str
     estimate: Estimate
     ttl: timedelta
-    user_id: str
-    skill_id: str
+    spender: Spender
+    """Its tenant's id is known only once the request has its turn."""
 
 
 def reserve(
-    tenant: str, estimate: Estimate, ttl: timedelta = DEFAULT_TTL, user_id: str = "", skill_id: str = ""
+    tenant: str,
+    estimate: Estimate,
+    ttl: timedelta = DEFAULT_TTL,
+    user_id: str = "",
+    skill_id: str = "",
+    labels: Mapping[str, object] | None = None,
 ) -> Admission | Refusal:
-    return _line.submit(tenant, _Request(tenant, estimate, ttl, user_id, skill_id))
+    """`labels` has the call's other labels under the API's names, such as `runId` and `tags`."""
+    return _line.submit(tenant, _Request(tenant, estimate, ttl, _spender(estimate, user_id, skill_id, labels or {})))
+
+
+def check(
+    tenant: str, estimate: Estimate, user_id: str, skill_id: str, labels: Mapping[str, object]
+) -> Verdict | Refusal:
+    """What `reserve` would answer now. It holds nothing, waits for nobody, and creates no tenant."""
+    found, now = find_tenant(tenant), timezone.now()
+    spender = _spender(estimate, user_id, skill_id, labels)._replace(tenant_id=found.pk if found else _UNSEEN)
+    room = Room(found.slug if found else tenant, [spender], now)
+    room.measure(now)
+    outcome = room.decide(spender, estimate)
+    if found:
+        with _failing_quietly():
+            room.note_outcomes(found.pk)
+            room.alert_on_refusals()
+    return outcome
 
 
 def release(reservation_id: str, only_tenant: Tenant | None = None, only_user: str = "") -> bool:
@@ -69,19 +98,41 @@ def hold_up_reservations(tenant_ids: Collection[int]) -> None:
             cursor.execute("SELECT pg_advisory_xact_lock(%s, %s)", [_LOCK_SPACE, tenant_id])
 
 
+def _spender(estimate: Estimate, user_id: str, skill_id: str, labels: Mapping[str, object]) -> Spender:
+    others = [(label.level, name) for label in OTHER_LABELS for name in label.of_request(labels, estimate)]
+    return Spender(_UNSEEN, user_id, skill_id, tuple(others))
+
+
 def _reserve_in_turn(requests: Sequence[_Request]) -> list[Admission | Refusal]:
     """Decide one tenant's requests one after the other, in one transaction."""
     with _turn(requests[0].tenant) as tenant_id:
-        room = _Room(tenant_id, requests, timezone.now())
-        outcomes = [room.decide(request) for request in requests]
-        if room.holds:
-            add_holds(room.holds)
-    # After the transaction, so that the tenant's other requests do not wait for it.
+        requests = [each._replace(spender=each.spender._replace(tenant_id=tenant_id)) for each in requests]
+        room = Room(requests[0].tenant, {request.spender for request in requests}, timezone.now())
+        _lock_shared_limits(room.shared_hard_limits)
+        room.measure(now := timezone.now())
+        outcomes = [_decide(room, request, now) for request in requests]
+        admitted = [(each, to) for each, to in zip(outcomes, requests, strict=True) if isinstance(each, Admission)]
+        if admitted:
+            add_holds([_hold(admission, request.spender) for admission, request in admitted])
+        room.note_outcomes(tenant_id)
+    # After the transaction, so that other requests do not wait for it.
+    with _failing_quietly():
+        room.alert_on_soft_limits()
+        room.alert_on_refusals()
+        if not any(allowance.budget.tenant_id for allowance in room.allowances):
+            warnings = warn_of_similar_tenants([tenant_id]).values()
+            for admission, _ in admitted:
+                admission.warnings += warnings
+    return outcomes
+
+
+@contextmanager
+def _failing_quietly() -> Iterator[None]:
+    """The caller gets its answer, whatever becomes of the alerts."""
     try:
-        room.raise_alerts(outcomes)
+        yield
     except Exception:
         logger.exception("Could not raise the alerts for some reservations.")
-    return outcomes
 
 
 _line = WaitingLine(_reserve_in_turn)
@@ -117,95 +168,36 @@ def _lock(tenant: str) -> int:
         return cursor.fetchone()[0]
 
 
-class _Room:
-    """What is left in the budgets that some requests count in, as each is admitted."""
+def _lock_shared_limits(limits: Iterable[object]) -> None:
+    """Wait for other tenants' reservations under the same limits.
 
-    def __init__(self, tenant_id: int, requests: Sequence[_Request], now: datetime) -> None:
-        self._tenant_id = tenant_id
-        self._now = now
-        spenders = {self._spender(request) for request in requests}
-        self._allowances = allowances_for(spenders, now)
-        found = standings_for(self._allowances, spenders, now)
-        self._standings = {(standing.budget.id, standing.name): standing for standing in found}
-        self._soft: dict[tuple[int, str], Standing] = {}
-        self._refused: dict[tuple[int, str], tuple[Standing, Estimate]] = {}
-        self.holds: list[Reservation] = []
-
-    def decide(self, request: _Request) -> Admission | Refusal:
-        estimate, standings = request.estimate, self._standings_for(request)
-        for standing in standings:
-            if estimate.unpriced_model and standing.budget.refuse_unpriced:
-                return replies.refusal_for_no_price(standing, estimate)
-        if full := [standing for standing in standings if not _fits(standing, estimate)]:
-            return self._refuse(full, estimate)
-        return self._admit(request, standings)
-
-    def raise_alerts(self, outcomes: Sequence[Admission | Refusal]) -> None:
-        for standing in self._soft.values():
-            alert_on_soft_limit(standing)
-        for standing, estimate in self._refused.values():
-            alert_on_refusal(standing, estimate)
-        if any(allowance.budget.tenant_id for allowance in self._allowances):
-            return
-        warnings = warn_of_similar_tenants([self._tenant_id]).values()
-        for outcome in outcomes:
-            if isinstance(outcome, Admission):
-                outcome.warnings += warnings
-
-    def _spender(self, request: _Request) -> Spender:
-        return Spender(self._tenant_id, request.user_id, request.skill_id)
-
-    def _standings_for(self, request: _Request) -> list[Standing]:
-        standings = []
-        for allowance in self._allowances:
-            name = allowance.name_for(self._spender(request))
-            if name is not None:
-                standings.append(self._standings[allowance.budget.id, name])
-        return standings
-
-    def _refuse(self, full: Sequence[Standing], estimate: Estimate) -> Refusal:
-        for standing in full:
-            self._refused[standing.budget.id, standing.name] = standing, estimate
-        # Waiting for any earlier reset would not help the caller.
-        last = max(full, key=lambda standing: (standing.resets_at, standing.share))
-        return replies.refusal_for_no_room(last, estimate)
-
-    def _admit(self, request: _Request, standings: Sequence[Standing]) -> Admission:
-        estimate = request.estimate
-        admission = Admission(uuid4(), "ok", self._now + request.ttl, estimate.cost_usd, estimate.tokens, [])
-        self.holds.append(_hold(admission, self._spender(request)))
-        for standing in standings:
-            self._take_room(standing, estimate, admission)
-        for allowance in self._allowances:
-            if allowance.budget.is_for_each and allowance.name_for(self._spender(request)) is None:
-                admission.warnings.append(replies.warning_of_no_name(allowance.budget))
-        return admission
-
-    def _take_room(self, standing: Standing, estimate: Estimate, admission: Admission) -> None:
-        amount, key = estimate.in_unit_of(standing.budget), (standing.budget.id, standing.name)
-        if amount is None:
-            admission.warnings.append(replies.warning_of_other_unit(standing.budget, estimate))
-        standing = self._standings[key] = replace(standing, held=standing.held + (amount or 0))
-        if standing.soft_limit is not None and standing.used + standing.held >= standing.soft_limit:
-            admission.state = "soft"
-            self._soft.setdefault(key, standing)
+    These locks come after the tenant's and always in one order, so reservations cannot deadlock.
+    """
+    if keys := sorted(map(fingerprint, limits)):
+        with connection.cursor() as cursor:
+            execute_often(cursor, "SELECT pg_advisory_xact_lock(key) FROM unnest(%s::bigint[]) key", [id_array(keys)])
 
 
-def _fits(standing: Standing, estimate: Estimate) -> bool:
-    if standing.hard_limit is None or (estimate.is_free and standing.budget.unit == Budget.Unit.USD):
-        return True
-    room = standing.hard_limit - standing.used - standing.held
-    amount = estimate.in_unit_of(standing.budget)
-    if amount is None:
-        return room > 0
-    return amount <= room
+def _decide(room: Room, request: _Request, now: datetime) -> Admission | Refusal:
+    estimate = request.estimate
+    verdict = room.decide(request.spender, estimate)
+    if isinstance(verdict, Refusal):
+        return verdict
+    warnings = room.warnings_of_other_units(request.spender, estimate) + verdict.warnings
+    return Admission(uuid4(), verdict.state, now + request.ttl, estimate.cost_usd, estimate.tokens, warnings)
 
 
 def _hold(admission: Admission, spender: Spender) -> Reservation:
+    labels = defaultdict(list)
+    for level, name in spender.other_labels:
+        labels[level].append(name)
     return Reservation(
         id=admission.id,
+        tenant_id=spender.tenant_id,
         cost_usd=admission.estimated_cost_usd,
         tokens=admission.estimated_tokens,
         expires_at=admission.expires_at,
-        **spender._asdict(),
+        user_id=spender.user_id,
+        skill_id=spender.skill_id,
+        labels=dict(labels) or None,
     )

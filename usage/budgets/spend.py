@@ -1,34 +1,50 @@
-"""What a tenant, or one of its users or skills, has used and holds. It is read from the totals, and never stored."""
+"""What the calls under a budget have used and hold. It is read from the ledger and the reservations, never stored."""
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection
 from datetime import date, datetime
 from decimal import Decimal
+from functools import cache
 from typing import Any, NamedTuple
 
 from django.db import connection
 
 from usage import exactjson
 from usage.budgets.holds import next_step
+from usage.budgets.labels import LABELS, Label
 from usage.db.prepared import execute_often
+from usage.ledger.dimensions import MODEL_KEY, Table, by_model_key
+from usage.ledger.rollups import BILLED, DAY, KEPT_ESTIMATES
+from usage.models import (
+    Call,
+    DailyEstimate,
+    DailyLabelEstimate,
+    DailySpend,
+    DailyTagSpend,
+    DailyTotal,
+    DailyUserSpend,
+    HeldTotal,
+    MonthlySpend,
+    Reservation,
+)
+from usage.models.budgets import month_of
+from usage.prices.names import base_models, ids_of_base_model
+from usage.prices.store import current_book
 
-# The table of totals for each level of budget.
-TOTALS = {"tenant": "usage_dailytotal", "user": "usage_dailyuserspend", "skill": "usage_dailyspend"}
-
-
-def _owners(tenant: str) -> str:
-    """SQL for a tenant's id, and those of the tenants whose calls are still moving into it."""
-    merging = f"SELECT merging_id FROM usage_formerslug WHERE tenant_id = {tenant} AND merging_id IS NOT NULL"
-    return f"array_append(ARRAY({merging}), {tenant})"
+LATEST_CALLS = 20_000
+"""The cases and runs nearest a limit are looked for among this many calls."""
 
 
 class Account(NamedTuple):
-    """The calls that a budget measures: those of a tenant, user or skill in some days."""
+    """The calls that a budget measures: those of some tenants, with one label or any, in some days."""
 
-    tenant_id: int
+    tenant_id: int | None
+    """None for the tenants of `cost_center`, or for all."""
     level: str
     name: str
     first_day: date
     end_day: date
+    cost_center: str = ""
 
 
 class Use(NamedTuple):
@@ -39,89 +55,206 @@ class Use(NamedTuple):
     unpriced_calls: int
 
 
-def _holds(level: str, own: str) -> str:
-    live = f"SELECT cost_usd, tokens FROM usage_reservation WHERE {own} AND expires_at > %(now)s"
-    if level == "user":
-        return f"{live} AND user_id <> ''"
-    return f"""
-        {live} AND expires_at < %(next_step)s
-        UNION ALL SELECT cost_usd, tokens FROM usage_heldtotal WHERE {own} AND expiring_from >= %(next_step)s
-    """
-
-
-def _select(level: str) -> str:
-    own = "tenant_id = ANY(owners.ids)"
-    if level != "tenant":
-        own += f" AND {level}_id = account.name"
-    # Listing the days one by one lets the index go straight to a name within each day.
-    days = "day = ANY(account.days)"
-    # Without the LIMIT, PostgreSQL would expect 100 accounts, and might take the time to compile the statement.
-    return f"""
-        SELECT account.number, spend.usd + kept.usd, spend.tokens + kept.tokens, held.usd, held.tokens, spend.unpriced
-        FROM (
-            SELECT * FROM json_to_recordset(%({level})s::json) sent (number int, tenant int, name text, days date[])
-            LIMIT %(count)s
-        ) account, LATERAL (
-            SELECT {_owners("account.tenant")} ids OFFSET 0
-        ) owners, LATERAL (
-            SELECT coalesce(sum(cost_usd), 0) usd, coalesce(sum(input_tokens + output_tokens), 0) tokens,
-                coalesce(sum(unpriced_calls), 0)::bigint unpriced
-            FROM {TOTALS[level]} WHERE {own} AND {days}
-        ) spend, LATERAL (
-            SELECT coalesce(sum(estimated_cost_usd), 0) usd, coalesce(sum(estimated_tokens), 0) tokens
-            FROM usage_dailyestimate WHERE {own} AND {days}
-        ) kept, LATERAL (
-            SELECT coalesce(sum(cost_usd), 0) usd, coalesce(sum(tokens), 0) tokens FROM ({_holds(level, own)}) hold
-        ) held
-    """
-
-
-_SELECTS = {level: _select(level) for level in TOTALS}
-
-
 def use_of(accounts: Collection[Account], now: datetime) -> dict[Account, Use]:
     """One statement sees one snapshot, so a call that settles meanwhile counts as held or as used, never as neither."""
+    return {account: Use(*figures) for account, figures in _read(_sums, accounts, now)}
+
+
+def largest_in(
+    accounts: Collection[Account], now: datetime, most: int, in_usd: bool = True, like: str = ""
+) -> dict[Account, list[str]]:
+    """For accounts of each name: the names that have used and hold the most, or that are `like` one but for case."""
+    known = by_model_key(base_models()) if any(account.level == "model" for account in accounts) else "{}"
+    parameters = {"most": most, "in_usd": in_usd, "like": like, "base_models": known, "latest": LATEST_CALLS}
+    return {account: names for account, [names] in _read(_largest, accounts, now, **parameters)}
+
+
+# SQL for the ids of an account's tenants. A tenant whose calls are still moving into another counts with that one.
+_OWNERS = {
+    "tenant": "array_append(ARRAY(SELECT merging_id FROM usage_formerslug"
+    " WHERE tenant_id = sent.tenant AND merging_id IS NOT NULL), sent.tenant)",
+    "center": "ARRAY(SELECT id FROM usage_tenant WHERE cost_center = sent.center)",
+    "all": "ARRAY(SELECT id FROM usage_tenant ORDER BY id)",
+}
+# Read in the same snapshot as the totals, or the first call under a new name could be missed.
+_MODEL_KEYS = f"""ARRAY(
+    SELECT {MODEL_KEY} FROM (SELECT provider, name model FROM usage_usedmodel
+    WHERE model_id = ANY(sent.models) OR model_id IS NULL AND name = sent.name) used
+)"""
+
+
+class _Kind(NamedTuple):
+    """Accounts of one kind are read by the same SQL."""
+
+    owners: str
+    level: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.owners}_{self.level}"
+
+
+def _kind_of(account: Account) -> _Kind:
+    if account.tenant_id is not None:
+        return _Kind("tenant", account.level)
+    return _Kind("center" if account.cost_center else "all", account.level)
+
+
+def _read(
+    select: Callable[[_Kind], str], accounts: Collection[Account], now: datetime, **parameters: Any
+) -> list[tuple[Account, list[Any]]]:
     numbered = list(set(accounts))
-    by_level: dict[str, list[object]] = {}
+    by_kind: dict[_Kind, list[object]] = defaultdict(list)
     for number, account in enumerate(numbered):
-        row = {"number": number, "tenant": account.tenant_id, "name": account.name, "days": _days(account)}
-        by_level.setdefault(account.level, []).append(row)
-    if not by_level:
-        return {}
-    parameters: dict[str, Any] = {level: exactjson.dumps(rows) for level, rows in by_level.items()}
+        by_kind[_kind_of(account)].append({"number": number, **_as_sent(account)})
+    if not by_kind:
+        return []
+    statement = " UNION ALL ".join(map(select, sorted(by_kind)))
+    parameters |= {kind.key: exactjson.dumps(rows) for kind, rows in by_kind.items()}
+    parameters |= {"count": len(numbered), "now": now, "next_step": next_step(now)}
     with connection.cursor() as cursor:
-        statement = " UNION ALL ".join(_SELECTS[level] for level in by_level)
-        parameters |= {"count": len(numbered), "now": now, "next_step": next_step(now)}
         # A kept plan outlasts a burst of holds, so it must be one made where scans are ruled out, as in a reservation.
         if connection.in_atomic_block:
             execute_often(cursor, statement, parameters)
         else:
             cursor.execute(statement, parameters)
-        return {numbered[number]: Use(*figures) for number, *figures in cursor.fetchall()}
+        return [(numbered[number], figures) for number, *figures in cursor.fetchall()]
 
 
-def _days(account: Account) -> list[date]:
-    return [date.fromordinal(day) for day in range(account.first_day.toordinal(), account.end_day.toordinal())]
+def _as_sent(account: Account) -> dict[str, object]:
+    first, end = account.first_day, account.end_day
+    # Whole months are read from the monthly totals. Only a day and a week end within one.
+    first_month = end
+    if end.day == 1 or end == date.max:
+        first_month = first if first.day == 1 else month_of(first)[1]
+    sent = {"tenant": account.tenant_id, "center": account.cost_center, "name": account.name}
+    models = ids_of_base_model(current_book(), account.name) if account.level == "model" else None
+    return {**sent, "models": models, "first_day": first, "first_month": first_month, "end_day": end}
 
 
-def largest_spenders(account: Account, in_usd: bool, now: datetime, most: int) -> list[str]:
-    """The users or skills of the account's tenant that have used and hold the most."""
-    name = f"{account.level}_id"
-    spent, kept, held = "cost_usd", "estimated_cost_usd", "cost_usd"
-    if not in_usd:
-        spent, kept, held = "input_tokens + output_tokens", "estimated_tokens", "tokens"
-    in_period = f"tenant_id = ANY({_owners('%(tenant_id)s')}) AND day >= %(first_day)s AND day < %(end_day)s"
-    with connection.cursor() as cursor:
-        cursor.execute(
-            f"""
-            SELECT name FROM (
-                SELECT {name}, {spent} FROM {TOTALS[account.level]} WHERE {in_period}
-                UNION ALL SELECT {name}, {kept} FROM usage_dailyestimate WHERE {in_period}
-                UNION ALL SELECT {name}, {held} FROM usage_reservation
-                WHERE tenant_id = %(tenant_id)s AND expires_at > %(now)s
-            ) part (name, amount)
-            WHERE name <> '' GROUP BY name ORDER BY sum(amount) DESC NULLS LAST, name LIMIT %(most)s
-            """,
-            {**account._asdict(), "now": now, "most": most},
-        )
-        return [row[0] for row in cursor.fetchall()]
+def _accounts(kind: _Kind) -> str:
+    model_keys = _MODEL_KEYS if kind.level == "model" else "NULL"
+    # Without the LIMIT, PostgreSQL would expect 100 accounts, and might take the time to compile the statement.
+    return f"""(
+        SELECT sent.*, {_OWNERS[kind.owners]} owners, {model_keys} model_keys
+        FROM json_to_recordset(%({kind.key})s::json) sent (
+            number int, tenant int, center text, name text, models bigint[],
+            first_day date, first_month date, end_day date
+        ) LIMIT %(count)s
+    ) account"""
+
+
+class _Part(NamedTuple):
+    """Some rows of one table that count in an account."""
+
+    table: Table
+    figures: str
+    """SQL for a row's dollars, tokens and unpriced calls."""
+    when: str
+
+    def select(self, first: str = "", condition: str = "true", rows: str = "") -> str:
+        return f"""
+            SELECT {first} {self.figures} FROM {rows or self.table._meta.db_table}
+            WHERE tenant_id = ANY(account.owners) AND {self.when} AND {condition}
+        """
+
+
+_TOTALS = "cost_usd, input_tokens + output_tokens, unpriced_calls"
+_ESTIMATES = "estimated_cost_usd, estimated_tokens, NULL::bigint"
+_HOLDS = "cost_usd, tokens, NULL::bigint"
+_CALLS = f"""
+    CASE WHEN {BILLED} THEN coalesce(cost_usd, CASE WHEN {KEPT_ESTIMATES.condition} THEN estimated_cost_usd END) END,
+    CASE WHEN {BILLED} THEN
+        coalesce(input_tokens + output_tokens, CASE WHEN {KEPT_ESTIMATES.condition} THEN estimated_tokens END) END,
+    (cost_usd IS NULL)::int
+"""
+_IN_DAYS = "day >= account.first_day AND day < account.end_day"
+
+
+def _spent(label: Label | None) -> list[_Part]:
+    """The smallest totals that have the label, with the estimates that calls of unknown cost have kept."""
+    daily = _first_with(label, DailyTotal, DailySpend, DailyUserSpend, DailyTagSpend)
+    estimates = _first_with(label, DailyEstimate, DailyLabelEstimate)
+    if daily is None or estimates is None:
+        # Adding 0 keeps PostgreSQL from the index of days, where that of the label is far better.
+        return [_Part(Call, _CALLS, f"{DAY} + 0 >= account.first_day AND {DAY} + 0 < account.end_day")]
+    kept = _Part(estimates, _ESTIMATES, _IN_DAYS)
+    if not _first_with(label, MonthlySpend):
+        return [_Part(daily, _TOTALS, _IN_DAYS), kept]
+    return [
+        _Part(daily, _TOTALS, _between("day", "account.first_day", "account.first_month")),
+        _Part(MonthlySpend, _TOTALS, _between("month", "account.first_month", "account.end_day")),
+        kept,
+    ]
+
+
+def _between(column: str, first: str, end: str) -> str:
+    """The first condition spares an empty range one look-up for each tenant."""
+    return f"{first} < {end} AND {column} >= {first} AND {column} < {end}"
+
+
+def _held(kind: _Kind, label: Label | None) -> list[_Part]:
+    live = "expires_at > %(now)s"
+    # Over many tenants there are more sums than open reservations.
+    if kind.owners != "tenant" or not _first_with(label, HeldTotal):
+        return [_Part(Reservation, _HOLDS, live)]
+    return [
+        _Part(Reservation, _HOLDS, f"{live} AND expires_at < %(next_step)s"),
+        _Part(HeldTotal, _HOLDS, "expiring_from >= %(next_step)s"),
+    ]
+
+
+def _first_with(label: Label | None, *tables: Table) -> Table | None:
+    return next((table for table in tables if label is None or label.is_in(table)), None)
+
+
+@cache
+def _sums(kind: _Kind) -> str:
+    label = LABELS.get(kind.level)
+
+    def total(parts: list[_Part]) -> str:
+        rows = " UNION ALL ".join(part.select(condition=_has_the_name(label, part.table)) for part in parts)
+        return f"""LATERAL (
+            SELECT coalesce(sum(usd), 0) usd, coalesce(sum(tokens), 0) tokens, coalesce(sum(calls), 0)::bigint unpriced
+            FROM ({rows}) part (usd, tokens, calls)
+        )"""
+
+    return f"""
+        SELECT account.number, spent.usd, spent.tokens, held.usd, held.tokens, spent.unpriced
+        FROM {_accounts(kind)}, {total(_spent(label))} spent, {total(_held(kind, label))} held
+    """
+
+
+def _has_the_name(label: Label | None, table: Table) -> str:
+    if label is None:
+        return "true"
+    if label.is_in(table):
+        return label.condition_sql
+    return f"labels -> '{label.level}' ? account.name"
+
+
+@cache
+def _largest(kind: _Kind) -> str:
+    label = LABELS[kind.level]
+    rows = " UNION ALL ".join(_by_name(label, part) for part in (*_spent(label), *_held(kind, label)))
+    return f"""
+        SELECT account.number, ARRAY(
+            SELECT name FROM ({rows}) part (name, usd, tokens)
+            WHERE name <> '' AND starts_with(name, left(account.name, -1))
+                AND (%(like)s = '' OR lower(name COLLATE "default") = lower(%(like)s))
+            GROUP BY name ORDER BY sum(CASE WHEN %(in_usd)s THEN usd ELSE tokens END) DESC NULLS LAST, name
+            LIMIT %(most)s
+        ) FROM {_accounts(kind)}
+    """
+
+
+def _by_name(label: Label, part: _Part) -> str:
+    if not label.is_in(part.table):
+        return part.select(f"jsonb_array_elements_text(labels -> '{label.level}'),")
+    if part.table is not Call:
+        return part.select(f"{label.name_sql},")
+    latest = """unnest(account.owners) owner, LATERAL (
+        SELECT * FROM usage_call WHERE tenant_id = owner ORDER BY called_at DESC
+        LIMIT greatest(100, %(latest)s / %(count)s / cardinality(account.owners))
+    ) latest"""
+    return part.select(f"{label.name_sql},", rows=latest)

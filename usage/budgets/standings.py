@@ -1,15 +1,17 @@
-"""Where each budget stands, worked out on every reading from the totals and the live reservations."""
+"""Where a budget stands, worked out on every reading from the totals and the live reservations."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from decimal import Decimal
 
 from django.utils import timezone
 
-from usage.budgets.in_force import Allowance, Spender, allowances_of
-from usage.budgets.spend import Account, Use, largest_spenders, use_of
-from usage.models import Budget, Tenant
+from usage.budgets.asks import LATELY
+from usage.budgets.in_force import Allowance, AllowanceIndex, Spender, allowances_of
+from usage.budgets.spend import Account, Use, use_of
+from usage.models import Budget, RefusedRequest
+from usage.models.budgets import who_is
 from usage.period import midnight
 
 _NO_USE = Use(Decimal(0), Decimal(0), Decimal(0), Decimal(0), 0)
@@ -17,27 +19,39 @@ _NO_USE = Use(Decimal(0), Decimal(0), Decimal(0), Decimal(0), 0)
 
 @dataclass(frozen=True)
 class Standing:
-    """One budget as it applies to one tenant, user or skill at one moment. Amounts are in the budget's unit."""
+    """One limit of a budget at one moment: a tenant's or a shared one, for one name or all. Amounts are in its unit."""
 
     budget: Budget
-    tenant_id: int
+    tenant_id: int | None
+    """None where several tenants share the limit."""
     tenant: str
-    """The tenant's slug."""
+    """The tenant's slug, if there is one tenant."""
     used: Decimal
     held: Decimal
     unpriced_calls: int
     at: datetime
     name: str = ""
-    """The user or skill that was measured."""
+    """The user, model or other name that was measured."""
     top_up: Decimal = Decimal(0)
+    enforced: bool = False
+    """Whether its calls lately asked first. Only `usage.budgets.overview` fills in this and `refusals`."""
+    refusals: tuple[RefusedRequest, ...] = ()
+
+    @property
+    def key(self) -> tuple[int, int | None, str]:
+        return self.budget.pk, self.tenant_id, self.name
+
+    @property
+    def owner(self) -> str:
+        return self.budget.pool if self.budget.is_pooled else self.tenant
 
     @property
     def who(self) -> str:
-        return f"{self.budget.level} {self.name} in {self.tenant}" if self.name else self.tenant
+        return who_is(self.budget.level, self.name, self.owner)
 
     @property
     def is_measured(self) -> bool:
-        """False for a per-user or per-skill budget until one user or skill has been chosen."""
+        """False for a budget for each name, until one name has been chosen."""
         return bool(self.name) or not self.budget.is_for_each
 
     @property
@@ -45,8 +59,8 @@ class Standing:
         return midnight(self.budget.span(self.at.date())[0])
 
     @property
-    def resets_at(self) -> datetime:
-        return midnight(self.budget.span(self.at.date())[1])
+    def resets_at(self) -> datetime | None:
+        return resets_at(self.budget, self.at.date())
 
     @property
     def soft_limit(self) -> Decimal | None:
@@ -62,6 +76,31 @@ class Standing:
 
     def _topped_up(self, limit: Decimal | None) -> Decimal | None:
         return None if limit is None else limit + self.top_up
+
+    def was_asked_by(self, asked: Mapping[int, Collection[int]]) -> bool:
+        """`asked` has the tenants that asked each budget."""
+        tenant_ids = asked.get(self.budget.pk, ())
+        return self.tenant_id in tenant_ids if self.tenant_id else bool(tenant_ids)
+
+    def has_room_for(self, amount: Decimal | int | None) -> bool:
+        """An unknown amount fits while there is any room."""
+        if self.hard_limit is None:
+            return True
+        room = self.hard_limit - self.used - self.held
+        return room > 0 if amount is None else amount <= room
+
+    @property
+    def refusal(self) -> RefusedRequest | None:
+        """A recent request that was refused and would be again, with none admitted since."""
+        for refusal in self.refusals:
+            is_current = not refusal.admitted_since and refusal.refused_at > self.at - LATELY
+            if is_current and not self.has_room_for(refusal.amount):
+                return refusal
+        return None
+
+    @property
+    def is_refusing(self) -> bool:
+        return bool(self.refusal) or (self.enforced and self.is_measured and self.state == "hard")
 
     @property
     def share(self) -> Decimal:
@@ -83,90 +122,65 @@ class Standing:
     @property
     def runs_out_at(self) -> datetime | None:
         """When the limit will be used up at this period's pace, if that is still to come and before the reset."""
-        if self.limit is None or not 0 < self.used < self.limit:
+        if self.limit is None or not 0 < self.used < self.limit or self.began_at.date() == date.min:
             return None
         elapsed, factor = self.at - self.began_at, float(self.limit / self.used)
-        if elapsed.total_seconds() * factor >= (self.resets_at - self.began_at).total_seconds():
+        ends_at = self.resets_at or midnight(date.max)
+        if not 0 <= elapsed.total_seconds() * factor < (ends_at - self.began_at).total_seconds():
             return None
         return (self.began_at + elapsed * factor).replace(microsecond=0)
 
 
-def standings(tenant: Tenant | None = None) -> list[Standing]:
-    """The standings of one tenant's budgets, or of every tenant's, the fullest first."""
-    return fullest_first(standings_of([tenant.id] if tenant else None))
+def resets_at(budget: Budget, day: date) -> datetime | None:
+    return None if budget.is_total else midnight(budget.span(day)[1])
 
 
-def own_standings(budgets: Iterable[Budget]) -> dict[int, Standing]:
-    """Standings by budget id. Default budgets are left out, since they have no spend of their own."""
-    tenant_ids = {budget.tenant_id for budget in budgets if budget.tenant_id}
-    return {standing.budget.id: standing for standing in standings_of(tenant_ids) if standing.budget.tenant_id}
-
-
-def standings_under(budget: Budget, most_names: int) -> list[Standing]:
-    """A budget's standing for each tenant, or for the users or skills nearest its limit. The fullest come first."""
-    found = []
-    for standing in standings_of([budget.tenant_id] if budget.tenant_id else None):
-        if standing.budget == budget:
-            found += nearest_the_limit(standing, most_names) if budget.is_for_each else [standing]
-    return fullest_first(found)
-
-
-def fullest_first(found: Iterable[Standing]) -> list[Standing]:
-    return sorted(found, key=lambda standing: (-standing.share, standing.tenant, standing.budget.id, standing.name))
+def words_for_reset(moment: datetime | None) -> str:
+    return f"It resets on {moment:%Y-%m-%d} at 00:00 UTC." if moment else "It never resets."
 
 
 def standings_of(tenant_ids: Collection[int] | None) -> list[Standing]:
-    """Unordered standings; None means all tenants. A per-user or per-skill budget is listed, but not measured."""
+    """Unordered standings; None means all tenants. A budget for each name is listed, but not measured."""
     now = timezone.now()
-    named, for_each = [], []
-    for allowance in allowances_of(tenant_ids, now):
-        if allowance.budget.is_for_each:
-            for_each.append(_standing(allowance, "", _NO_USE, now))
-        else:
-            named.append((allowance, allowance.budget.name))
-    return _measured(named, now) + for_each
+    return measured([(each, whole_name(each)) for each in allowances_of(tenant_ids, now)], now)
 
 
 def standings_for(allowances: Iterable[Allowance], spenders: Collection[Spender], now: datetime) -> list[Standing]:
-    named = []
-    for allowance in allowances:
-        for name in {allowance.name_for(spender) for spender in spenders}:
-            if name is not None:
-                named.append((allowance, name))
-    return _measured(named, now)
+    index = AllowanceIndex(allowances)
+    return measured([named for spender in spenders for named in index.of(spender)], now)
 
 
-def nearest_the_limit(standing: Standing, most: int) -> list[Standing]:
-    """The users or skills nearest the limit of a per-user or per-skill budget. It reads the totals of them all."""
-    named = []
-    for allowance in allowances_of([standing.tenant_id], standing.at):
-        if allowance.budget.id == standing.budget.id:
-            in_usd = allowance.budget.unit == Budget.Unit.USD
-            # A user or skill that was topped up may have spent the most, and yet be far from its limit.
-            enough = most + len(allowance.top_ups)
-            for name in largest_spenders(_account(allowance, "", standing.at), in_usd, standing.at, enough):
-                named.append((allowance, name))
-    return fullest_first(_measured(named, standing.at))[:most]
+def whole_name(allowance: Allowance) -> str:
+    """The name of the standing that stands for the whole allowance."""
+    return "" if allowance.budget.is_for_each else allowance.name
 
 
-def _measured(named: Collection[tuple[Allowance, str]], now: datetime) -> list[Standing]:
-    accounts = [_account(allowance, name, now) for allowance, name in named]
-    uses = use_of(accounts, now)
-    found = []
-    for (allowance, name), account in zip(named, accounts, strict=True):
-        found.append(_standing(allowance, name, uses[account], now))
-    return found
+def key_of(allowance: Allowance, name: str) -> tuple[int, int | None, str]:
+    """The `key` of the standing that measures this name."""
+    return allowance.budget.pk, allowance.owner_id, name
 
 
-def _account(allowance: Allowance, name: str, now: datetime) -> Account:
-    return Account(allowance.tenant_id, allowance.budget.level, name, *allowance.budget.span(now.date()))
+def measured(named: Iterable[tuple[Allowance, str]], now: datetime) -> list[Standing]:
+    """One standing for each limit, however many of the allowances share it."""
+    distinct = {key_of(allowance, name): (allowance, name) for allowance, name in named}
+    accounts = {}
+    for key, (allowance, name) in distinct.items():
+        account = account_of(allowance, name, now.date())
+        if (name or not allowance.budget.is_for_each) and account.first_day <= now.date():
+            accounts[key] = account
+    uses = use_of(accounts.values(), now)
+    return [_standing(*distinct[key], uses[accounts[key]] if key in accounts else _NO_USE, now) for key in distinct]
+
+
+def account_of(allowance: Allowance, name: str, day: date) -> Account:
+    budget = allowance.budget
+    return Account(allowance.owner_id, budget.level, name, *budget.span(day), budget.cost_center)
 
 
 def _standing(allowance: Allowance, name: str, use: Use, now: datetime) -> Standing:
+    budget = allowance.budget
     used, held = use.used_usd, use.held_usd
-    if allowance.budget.unit == Budget.Unit.TOKENS:
+    if budget.unit == Budget.Unit.TOKENS:
         used, held = use.used_tokens, use.held_tokens
-    top_up = allowance.top_up_of(name)
-    return Standing(
-        allowance.budget, allowance.tenant_id, allowance.tenant, used, held, use.unpriced_calls, now, name, top_up
-    )
+    tenant, top_up = "" if budget.is_pooled else allowance.tenant, allowance.top_up_of(name)
+    return Standing(budget, allowance.owner_id, tenant, used, held, use.unpriced_calls, now, name, top_up)

@@ -1,8 +1,9 @@
 """Released functions that the product no longer calls. `usage.compat.paths` leads their old paths here."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from datetime import datetime
 from typing import Any
 
 from django.http import HttpRequest, HttpResponse
@@ -12,6 +13,10 @@ from django.utils import timezone
 from usage import pipeline
 from usage.budgets.alerting import alert_on_new_spend
 from usage.budgets.holds import settle
+from usage.budgets.in_force import levels_limited
+from usage.budgets.overview import standings_by_budget
+from usage.budgets.spend import Account, largest_in
+from usage.budgets.standings import Standing, standings_of
 from usage.db.locks import advisory_lock
 from usage.diagnostics import alerting
 from usage.diagnostics.large_calls import diagnose
@@ -22,7 +27,8 @@ from usage.ledger.entry import Entry
 from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.factors import factor_for, multiplied
-from usage.models import Job
+from usage.models import Budget, Job
+from usage.models.budgets import EACH
 from usage.models.calls import Source
 from usage.models.tenants import DEFAULT_TENANT
 from usage.sources.files.batches import batches_of
@@ -92,3 +98,22 @@ def in_region(listed: Rates, region: str) -> Rates:
     if factor := factor_for("region", "anthropic", region, "", timezone.now()):
         return multiplied(listed, factor, "inference in its region")
     return with_caveat(listed, "we do not know what the region that it ran in adds")
+
+
+def limits_users_or_skills(tenant_ids: Collection[int]) -> bool:
+    return not levels_limited(tenant_ids).isdisjoint({"user", "skill"})
+
+
+def largest_spenders(account: Account, in_usd: bool, now: datetime, most: int) -> list[str]:
+    account = account._replace(name=EACH)
+    return largest_in([account], now, most, in_usd)[account]
+
+
+def nearest_the_limit(standing: Standing, most: int) -> list[Standing]:
+    found = standings_by_budget([standing.budget], most)[standing.budget.pk]
+    return [each for each in found if each.name and each.tenant_id == standing.tenant_id][:most]
+
+
+def own_standings(budgets: Iterable[Budget]) -> dict[int, Standing]:
+    tenant_ids = {budget.tenant_id for budget in budgets if budget.tenant_id}
+    return {standing.budget.id: standing for standing in standings_of(tenant_ids) if standing.budget.tenant_id}

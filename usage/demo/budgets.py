@@ -23,6 +23,9 @@ def add_budgets() -> None:
     Budget.objects.create(tenant=globex, period="month", soft_limit=20, hard_limit=25)
     Budget.objects.create(period="day", soft_limit=5, hard_limit=10)
     Budget.objects.create(tenant=acme, user_id=EACH, period="week", soft_limit=8, hard_limit=10)
+    Tenant.objects.filter(pk__in=[acme.pk, globex.pk], cost_center="").update(cost_center="customers")
+    Budget.objects.create(shared=True, period="quarter", soft_limit=1500, hard_limit=2000)
+    Budget.objects.create(other_level="run", other_name=EACH, period="total", hard_limit=5)
     alert_on_spend()
 
 

@@ -13,7 +13,7 @@ from django.db.models.functions import Coalesce, Concat, Trunc
 from usage import exactjson, values
 from usage.errors import BadInput, shown
 from usage.ledger.tags import MAX_KEY
-from usage.models import Call
+from usage.models import Call, Tenant
 from usage.models.calls import CALL_DAY, Source, Status
 from usage.period import ONE_DAY, Period, midnight, parse_day
 from usage.prices.names import base_models, tiers_by_name
@@ -22,6 +22,7 @@ from usage.prices.store import current_book
 TAG_PREFIX = "tag:"
 # No provider's id contains this character, so it can join a provider and a model into one key.
 _SEPARATOR = "\x1f"
+MODEL_KEY = f"provider || '{_SEPARATOR}' || model"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 Table = type[models.Model]
@@ -61,6 +62,21 @@ class ProviderDimension(Dimension):
         return Q(provider__in={*chosen, *(book.provider(name, "") for name in chosen)})
 
 
+class TenantDimension(Dimension):
+    """A column of the call's tenant, as it stands today."""
+
+    def is_in(self, table: Table) -> bool:
+        return True
+
+    def expression(self, table: Table) -> Any:
+        return F(f"tenant__{self.column}")
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        # With the ids at hand, PostgreSQL uses the indexes that lead with the tenant.
+        tenants = Tenant.objects.filter(super().condition(Tenant, chosen))
+        return Q(tenant__in=list(tenants.values_list("id", flat=True)))
+
+
 @dataclass(frozen=True)
 class ModelDimension(Dimension):
     """Something that the price book says of a call's model, as it stands today."""
@@ -72,7 +88,7 @@ class ModelDimension(Dimension):
         return MODEL.is_in(table)
 
     def expression(self, table: Table) -> Any:
-        known = exactjson.dumps({_SEPARATOR.join(model): value for model, value in self.lookup().items()})
+        known = by_model_key(self.lookup())
         key = Concat("provider", Value(_SEPARATOR), "model", output_field=TextField())
         found = Func(
             Value(known), key, template="(%(expressions)s)", arg_joiner="::jsonb ->> ", output_field=TextField()
@@ -88,6 +104,11 @@ class ModelDimension(Dimension):
         if "" in chosen:
             return matching | ~_any_model(known)
         return matching
+
+
+def by_model_key(known: Mapping[tuple[str, str], str]) -> str:
+    """A JSON object in which SQL can look up a row's `MODEL_KEY`."""
+    return exactjson.dumps({_SEPARATOR.join(model): value for model, value in known.items()})
 
 
 def _any_model(pairs: Collection[tuple[str, str]]) -> Q:
@@ -202,6 +223,7 @@ DIMENSIONS = {
         Dimension("runId", "Run", "run_id", ("run", "skillRunId"), indexed=True),
         Dimension("requestId", "Request", "request_id", ("request",), indexed=True),
         Dimension("responseId", "Response", "response_id", indexed=True),
+        TenantDimension("costCenter", "Cost centre", "cost_center"),
     )
 }
 GROUPINGS = f"{', '.join(DIMENSIONS)}, {TAG_PREFIX}KEY"

@@ -217,10 +217,15 @@ class Entry(msgspec.Struct, gc=False, omit_defaults=True):
         if not self._has_room_for(self.skill_id):
             self.phase = f"{self.phase[:_PHASE_THAT_FITS]}…"
 
-    def take_spender(self, user_id: str, skill_id: str) -> None:
-        """Fill in the user and skill of the call's reservation, or the call would escape their budgets."""
+    def take_spender(
+        self, user_id: str, skill_id: str, case_id: str = "", run_id: str = "", tags: Mapping[str, str] | None = None
+    ) -> None:
+        """Fill in the labels of the call's reservation, or the call would escape their budgets."""
         for call in (self, *self.advisors):
             call.user_id = call.user_id or user_id
+            call.case_id = call.case_id or case_id
+            call.run_id = call.named_run_id or run_id or call.run_id
+            call.tags = _with_missing_tags(call.tags, tags or {})
             if not call.skill_id and call._has_room_for(skill_id):
                 call.skill_id = skill_id
 
@@ -306,6 +311,12 @@ class Entry(msgspec.Struct, gc=False, omit_defaults=True):
         if self.input_tokens is None:
             return UnpricedReason.NO_USAGE.value
         return "" if self.model else UnpricedReason.NO_MODEL.value
+
+
+def _with_missing_tags(encoded: str | None, tags: Mapping[str, str]) -> str | None:
+    own = decoded_tags(encoded)
+    missing = {key: value for key, value in tags.items() if key not in own}
+    return usable_tags(own | missing) if missing else encoded
 
 
 _FIELDS = Entry.__struct_fields__

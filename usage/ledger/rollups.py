@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 from django.db.backends.utils import CursorWrapper
@@ -50,11 +50,14 @@ class Rollup:
 
     @property
     def is_daily(self) -> bool:
-        """A daily total outlives its calls. The others are totals over the life of a run or a case."""
-        return "day" in self.keys
+        """A total of days or months outlives its calls. The others are totals over the life of a run or a case."""
+        return "day" in self.keys or "month" in self.keys
 
     def is_whole(self, row: str) -> str:
         """SQL for whether a row has lost no call to pruning. Only such a row can be rebuilt from the calls."""
+        if "month" in self.keys:
+            # A month's pruned part is still in the daily totals, so every month can be rebuilt.
+            return "true"
         if self.is_daily:
             return f"{row}.day >= {FIRST_KEPT_DAY}"
         return f"{row}.started_at >= {KEPT_FROM}"
@@ -106,13 +109,17 @@ class Rollup:
 
     def absorb(self, rows: str) -> str:
         """SQL that adds a query's rows, which have this total's columns and may repeat a key."""
+        return self._merge(self.summed(rows))
+
+    def summed(self, rows: str) -> str:
+        """SQL for a query's rows, which have this total's columns, with one row for each key."""
         keys = ", ".join(self.keys)
         figures = [
             *(f"sum({column})" for column in self.sums),
             *(f"min({column})" for column in self.minima),
             *(f"max({column})" for column in self.maxima),
         ]
-        return self._merge(f"SELECT {keys}, {', '.join(figures)} FROM ({rows}) side ({self.columns}) GROUP BY {keys}")
+        return f"SELECT {keys}, {', '.join(figures)} FROM ({rows}) side ({self.columns}) GROUP BY {keys}"
 
     def _upsert(self, sign: str) -> str:
         return self._merge(self.select("id = ANY(%s::bigint[])", sign))
@@ -193,6 +200,17 @@ DAILY_TOTALS = Rollup(
     sums=_TOTALS,
 )
 
+MONTHLY_SPEND = Rollup(
+    "monthlySpend",
+    "usage_monthlyspend",
+    keys={
+        "tenant_id": "tenant_id",
+        "month": "date_trunc('month', called_at AT TIME ZONE 'UTC')::date",
+        **_columns("provider", "model"),
+    },
+    sums=_TOTALS,
+)
+
 DAILY_USERS = Rollup(
     "dailyUsers",
     "usage_dailyuserspend",
@@ -223,7 +241,25 @@ KEPT_ESTIMATES = Rollup(
     needs=("estimated_cost_usd", "estimated_tokens"),
 )
 
-ROLLUPS = (RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS, KEPT_ESTIMATES)
+LABEL_ESTIMATES = replace(
+    KEPT_ESTIMATES,
+    name="labelEstimates",
+    table="usage_dailylabelestimate",
+    keys={
+        "tenant_id": "tenant_id",
+        "day": DAY,
+        **{column: f'named.own_{column} COLLATE "C"' for column in ("provider", "model", "key", "value")},
+    },
+    # One row with all four names could be too long for an index.
+    join="""CROSS JOIN LATERAL (
+        SELECT provider, model, '', '' UNION ALL SELECT '', '', key, value FROM jsonb_each_text(tags)
+    ) named (own_provider, own_model, own_key, own_value)""",
+)
+
+ROLLUPS = (
+    *(RUNS, CASES, DAILY_SPEND, DAILY_TOTALS, DAILY_USERS, DAILY_TAGS),
+    *(KEPT_ESTIMATES, MONTHLY_SPEND, LABEL_ESTIMATES),
+)
 
 # This total counts runs and not calls, so a trigger on the runs maintains it, and it is not in `ROLLUPS`.
 DAILY_RUNS = Rollup(

@@ -9,7 +9,7 @@ from django.db import connection, transaction
 from django.db.backends.utils import CursorWrapper
 
 from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
-from usage.ledger.rollups import ROLLUPS, RUNS, SUPERSEDED, Rollup
+from usage.ledger.rollups import MONTHLY_SPEND, ROLLUPS, RUNS, SUPERSEDED, Rollup
 from usage.ledger.table import locked
 from usage.models import Tenant
 from usage.replies import Reply
@@ -22,6 +22,10 @@ _WRONGLY_MARKED = f"""
     ) attempt WHERE wrong AND called_at >= {KEPT_FROM}
 """
 _KEPT_DAYS = f"{_TENANT} AND day >= {FIRST_KEPT_DAY}"
+_PRUNED_DAYS_BY_MONTH = f"""
+    SELECT {MONTHLY_SPEND.columns} FROM usage_dailyspend, CAST(date_trunc('month', day::timestamp) AS date) AS month
+    WHERE {_TENANT} AND day < {FIRST_KEPT_DAY}
+"""
 
 
 class Difference(Reply):
@@ -79,8 +83,11 @@ def _whole_rows(rollup: Rollup) -> str:
 
 def _expected(rollup: Rollup) -> str:
     """SQL for the rows that the tenant's calls add up to, leaving out rows that have lost calls to pruning."""
+    of_kept_days = rollup.select(f"{_TENANT} AND called_at >= {KEPT_FROM}")
+    if rollup is MONTHLY_SPEND:
+        return rollup.summed(f"{of_kept_days} UNION ALL {_PRUNED_DAYS_BY_MONTH}")
     if rollup.is_daily:
-        return rollup.select(f"{_TENANT} AND called_at >= {KEPT_FROM}")
+        return of_kept_days
     same_key = " AND ".join(f"total.{column} = expected.{column}" for column in rollup.keys)
     return f"""
         SELECT * FROM ({rollup.select(_TENANT)}) expected ({rollup.columns}) WHERE NOT EXISTS (

@@ -1,6 +1,6 @@
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem, BillingAccount, Invoice, ReportedGap
-from usage.models.budgets import Budget, HeldTotal, Reservation, TopUp
+from usage.models.budgets import Budget, TopUp
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
 from usage.models.forms import SentForm
@@ -11,14 +11,17 @@ from usage.models.keys import ApiKey
 from usage.models.langfuse import Generation, LangfuseProject
 from usage.models.otlp import RecentSpan
 from usage.models.prices import CatalogueLoad, LLMModel, Price, PriceBookState, Provider, UsedModel
+from usage.models.reservations import Ask, Deployment, HeldTotal, RefusedRequest, Reservation
 from usage.models.rollups import (
     Case,
     DailyEstimate,
+    DailyLabelEstimate,
     DailyRuns,
     DailySpend,
     DailyTagSpend,
     DailyTotal,
     DailyUserSpend,
+    MonthlySpend,
     Run,
 )
 from usage.models.statements import Charge, ClosedStatement
@@ -29,6 +32,7 @@ from usage.models.uploads import Upload, UploadPart
 __all__ = [
     "Alert",
     "ApiKey",
+    "Ask",
     "Bill",
     "BilledItem",
     "BillingAccount",
@@ -40,12 +44,14 @@ __all__ = [
     "Charge",
     "ClosedStatement",
     "DailyEstimate",
+    "DailyLabelEstimate",
     "DailyRuns",
     "DailySpend",
     "DailyTagSpend",
     "DailyTotal",
     "DailyUserSpend",
     "Delivery",
+    "Deployment",
     "Discount",
     "FormerCallId",
     "FormerSlug",
@@ -57,12 +63,14 @@ __all__ = [
     "Job",
     "LLMModel",
     "LangfuseProject",
+    "MonthlySpend",
     "Price",
     "PriceBookState",
     "Provider",
     "PrunedReport",
     "RateCard",
     "RecentSpan",
+    "RefusedRequest",
     "ReportedGap",
     "Reservation",
     "Run",

@@ -9,38 +9,74 @@ from django.db.models.functions import Floor
 from django.utils import timezone
 from simple_history.models import HistoricalRecords
 
+from usage import values
 from usage.formatting import dollars, exact_dollars, grouped
-from usage.models.fields import label, money, unchecked_tenant
+from usage.models.fields import label, money
 from usage.models.tenants import Tenant
 
 MAX_LIMIT = 10**15
 LIMITS = ("soft_limit", "hard_limit")
 EACH = "*"
-"""As a budget's user or skill id, this gives every user or skill the whole budget separately."""
+"""As a budget's name, or as its tag's value, this gives every name the whole budget separately."""
+ALL_CALLS = "tenant"
+"""The level of a budget that has no label."""
+ALWAYS_TOTAL = ("case", "run")
+LABEL_COLUMNS = ("user_id", "skill_id", "other_level", "other_name")
 
-_ADJECTIVES = {"day": "daily", "week": "weekly", "month": "monthly"}
+_ADJECTIVES = {"day": "daily", "week": "weekly", "month": "monthly", "quarter": "quarterly", "year": "yearly"}
+_MONTHS = {"month": 1, "quarter": 3, "year": 12}
+_NO_OTHER_LABEL = Q(other_level="", other_name="")
 
 
-class Budget(models.Model):
-    """Limits on the spend of a tenant, or of its users or skills. What is used is read from the daily totals."""
+class Labelled:
+    """A row with one label at most: a level such as `model`, and a name. Users and skills have columns of their own."""
+
+    user_id: str
+    skill_id: str
+    other_level: str
+    other_name: str
+
+    @property
+    def level(self) -> str:
+        """A level of `usage.budgets.labels`, or `tenant` for all calls."""
+        if self.user_id:
+            return "user"
+        return "skill" if self.skill_id else self.other_level or ALL_CALLS
+
+    @property
+    def name(self) -> str:
+        """For example a user's id, `team=search`, `EACH`, or "" for all calls."""
+        return self.user_id or self.skill_id or self.other_name
+
+    def set_label(self, level: str, name: str) -> None:
+        self.user_id = self.skill_id = self.other_level = self.other_name = ""
+        if level in ("user", "skill"):
+            setattr(self, f"{level}_id", name)
+        elif name:
+            self.other_level, self.other_name = level, name
+
+
+def for_each(level: str, name: str) -> str:
+    """The name of a budget that gives this name, and each of its kind, a limit of its own."""
+    return f"{name.partition('=')[0]}={EACH}" if level == "tag" else EACH
+
+
+class Budget(Labelled, models.Model):
+    """Limits on spend: whose, on which calls, and in what time. What is used is read from the ledger's totals."""
 
     class Period(models.TextChoices):
         DAY = "day", "UTC day"
         WEEK = "week", "UTC week, from Monday"
         MONTH = "month", "UTC month"
+        QUARTER = "quarter", "UTC quarter"
+        YEAR = "year", "UTC year"
+        TOTAL = "total", "In total, never reset"
 
     class Unit(models.TextChoices):
         USD = "usd", "USD"
         TOKENS = "tokens", "Tokens"
 
-    tenant = models.ForeignKey(
-        Tenant,
-        models.CASCADE,
-        null=True,
-        blank=True,
-        related_name="budgets",
-        help_text="Empty makes it a default: each tenant with no budget of its own gets this much.",
-    )
+    tenant = models.ForeignKey(Tenant, models.CASCADE, null=True, blank=True, related_name="budgets")
     period = models.CharField(max_length=10, choices=Period, default=Period.MONTH)
     unit = models.CharField(max_length=10, choices=Unit, default=Unit.USD)
     soft_limit = money(null=True, blank=True, help_text="Reaching it raises an alert.")
@@ -48,19 +84,34 @@ class Budget(models.Model):
     refuse_unpriced = models.BooleanField(
         "refuse unpriced models", default=False, help_text="Their calls cannot use up a budget in USD."
     )
-    user_id = label("user", default="", db_default="", help_text="Only this user's calls. * gives each user this much.")
-    skill_id = label(
-        "skill", default="", db_default="", help_text="Only this skill's calls. * gives each skill this much."
-    )
+    user_id = label("user", default="", db_default="")
+    skill_id = label("skill", default="", db_default="")
+    other_level = label("kind of label", default="", db_default="")
+    other_name = label("label", default="", db_default="")
+    shared = models.BooleanField("for all tenants together", default=False, db_default=False)
+    cost_center = models.CharField("cost centre", max_length=values.MAX_NAME, blank=True, default="", db_default="")
+    starts_on = models.DateField(null=True, blank=True, help_text="Empty counts all calls there have ever been.")
     history = HistoricalRecords()
 
     class Meta:
         constraints = [
             models.CheckConstraint(
                 name="budget_has_known_terms",
-                condition=Q(period__in=["day", "week", "month"], unit__in=["usd", "tokens"]),
+                condition=Q(period__in=[*_ADJECTIVES, "total"], unit__in=["usd", "tokens"]),
             ),
             models.CheckConstraint(name="budget_for_user_or_skill", condition=Q(user_id="") | Q(skill_id="")),
+            models.CheckConstraint(
+                name="budget_has_one_label",
+                condition=_NO_OTHER_LABEL | Q(user_id="", skill_id="") & ~Q(other_level="") & ~Q(other_name=""),
+            ),
+            models.CheckConstraint(
+                name="budget_has_one_owner",
+                condition=Q(shared=False, cost_center="") | Q(tenant=None) & (Q(shared=False) | Q(cost_center="")),
+            ),
+            models.CheckConstraint(
+                name="budget_is_total_where_it_must_be",
+                condition=Q(period="total") | Q(starts_on=None) & ~Q(other_level__in=ALWAYS_TOTAL),
+            ),
             models.CheckConstraint(
                 name="budget_limits_in_order",
                 condition=Q(soft_limit__gte=0, hard_limit__gte=0, soft_limit__lte=F("hard_limit")),
@@ -73,19 +124,42 @@ class Budget(models.Model):
 
     def __str__(self) -> str:
         title = f"{self.title} for {self.covers}" if self.covers else self.title
+        if self.is_pooled:
+            return f"The {title} of {self.pool}"
         return f"{self.tenant}'s {title}" if self.tenant_id else f"Default {title}"
 
     def save(self, *args: Any, **kwargs: Any) -> None:
-        """Top-ups lapse when the budget's period, unit, user or skill changes, since they were for the old limit."""
+        """Top-ups lapse when the budget's terms change, since they were for the old limit."""
         with transaction.atomic():
             if self.pk and not Budget.objects.filter(pk=self.pk, **self.terms).exists():
                 now = timezone.now()
-                self.top_ups.filter(expires_at__gt=now).update(expires_at=now)
+                self.top_ups.exclude(expires_at__lte=now).update(expires_at=now)
+                self.asks.all().delete()
+                self.refusals.all().delete()
             super().save(*args, **kwargs)
 
     def clean(self) -> None:
         if self.user_id and self.skill_id:
             raise ValidationError({"skill_id": "A budget is for a user or for a skill. Add one for each."})
+        self._check_owner()
+        self._check_period()
+        self._check_limits()
+
+    def _check_owner(self) -> None:
+        if self.shared and (self.tenant_id or self.cost_center):
+            raise ValidationError({"shared": "A budget for all tenants together names no tenant and no cost centre."})
+        if self.cost_center and self.tenant_id:
+            raise ValidationError({"cost_center": "A budget is for a tenant or for a cost centre. Add one for each."})
+        if self.cost_center == EACH:
+            raise ValidationError({"cost_center": "Name one cost centre. Each needs a budget of its own."})
+
+    def _check_period(self) -> None:
+        if self.level in ALWAYS_TOTAL and not self.is_total:
+            raise ValidationError({"period": f"A {self.level}'s budget is always a total."})
+        if self.starts_on and not self.is_total:
+            raise ValidationError({"starts_on": "Only a total has a first day."})
+
+    def _check_limits(self) -> None:
         soft, hard = self.soft_limit, self.hard_limit
         for field, limit in zip(LIMITS, (soft, hard), strict=True):
             if limit is not None and not 0 <= limit <= MAX_LIMIT:
@@ -98,40 +172,53 @@ class Budget(models.Model):
             raise ValidationError({"soft_limit": f"Cannot be above the hard limit, {self.exactly(hard)}."})
 
     @property
-    def terms(self) -> dict[str, str]:
-        return {"period": self.period, "unit": self.unit, "user_id": self.user_id, "skill_id": self.skill_id}
+    def label_terms(self) -> dict[str, Any]:
+        return {column: getattr(self, column) for column in LABEL_COLUMNS}
+
+    @property
+    def terms(self) -> dict[str, Any]:
+        pool = {"shared": self.shared, "cost_center": self.cost_center}
+        return {"period": self.period, "unit": self.unit, **pool, **self.label_terms}
 
     def twins(self) -> "models.QuerySet[Budget]":
-        """The tenant's other budgets with the same period, unit, user and skill."""
-        return Budget.objects.filter(tenant=self.tenant_id, **self.terms).exclude(pk=self.pk).order_by("id")
+        """The other budgets that count the same calls, in the same period and unit."""
+        same = Budget.objects.filter(tenant=self.tenant_id, starts_on=self.starts_on, **self.terms)
+        return same.exclude(pk=self.pk).order_by("id")
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether several tenants share its limit: all of them, or those of a cost centre."""
+        return self.shared or bool(self.cost_center)
+
+    @property
+    def is_default(self) -> bool:
+        return not (self.tenant_id or self.is_pooled)
+
+    @property
+    def pool(self) -> str:
+        return f"the cost centre {self.cost_center}" if self.cost_center else "all tenants"
+
+    @property
+    def is_total(self) -> bool:
+        return self.period == self.Period.TOTAL
 
     @property
     def title(self) -> str:
         unit = "USD" if self.unit == self.Unit.USD else "token"
-        return f"{_ADJECTIVES[self.period]} {unit} budget"
-
-    @property
-    def level(self) -> str:
-        """What the budget limits: a `tenant`, a `user` or a `skill`."""
-        if self.user_id:
-            return "user"
-        return "skill" if self.skill_id else "tenant"
-
-    @property
-    def name(self) -> str:
-        """The id of its user or skill, `EACH`, or "" for a whole tenant."""
-        return self.user_id or self.skill_id
+        return f"{_ADJECTIVES.get(self.period, self.period)} {unit} budget"
 
     @property
     def is_for_each(self) -> bool:
-        return self.name == EACH
+        return self.name == for_each(self.level, self.name)
 
     @property
     def covers(self) -> str:
-        """For example "each user" or "skill triage". Empty for a whole tenant."""
-        if self.is_for_each:
-            return f"each {self.level}"
-        return f"{self.level} {self.name}" if self.name else ""
+        """For example "each user" or "skill triage". Empty for all calls."""
+        if not self.is_for_each:
+            return f"{self.level} {self.name}" if self.name else ""
+        if self.level == "tag":
+            return f"each value of the tag {self.name.partition('=')[0]}"
+        return f"each {self.level}"
 
     @property
     def limit(self) -> Decimal | None:
@@ -140,9 +227,11 @@ class Budget(models.Model):
 
     def span(self, day: date) -> tuple[date, date]:
         """The first day of the period that holds a day, and the first of the next."""
+        if self.is_total:
+            return self.starts_on or date.min, date.max
         if self.period == self.Period.DAY:
             return day, day + timedelta(days=1)
-        return week_of(day) if self.period == self.Period.WEEK else month_of(day)
+        return week_of(day) if self.period == self.Period.WEEK else month_of(day, _MONTHS[self.period])
 
     def readably(self, amount: Decimal | int) -> str:
         return dollars(amount) if self.unit == self.Unit.USD else self.exactly(amount)
@@ -151,28 +240,39 @@ class Budget(models.Model):
         return exact_dollars(Decimal(amount)) if self.unit == self.Unit.USD else f"{grouped(amount)} tokens"
 
 
+DEFAULTS = Q(tenant=None, shared=False, cost_center="")
+"""Chooses the budgets that each tenant gets, unless it has its own."""
+POOLED = Q(shared=True) | ~Q(cost_center="")
+
+
 def week_of(day: date) -> tuple[date, date]:
     monday = day - timedelta(days=day.weekday())
     return monday, monday + timedelta(days=7)
 
 
-def month_of(day: date) -> tuple[date, date]:
-    first = day.replace(day=1)
-    return first, (first + timedelta(days=31)).replace(day=1)
+def month_of(day: date, months: int = 1) -> tuple[date, date]:
+    """The first day of a day's month and that of the next. With 3 or 12 `months`, of its quarter or year."""
+    first = day.replace(month=day.month - (day.month - 1) % months, day=1)
+    return first, (first + timedelta(days=31 * months)).replace(day=1)
 
 
-class TopUp(models.Model):
-    """More room in one tenant's budget, until the end of the period in which it was given."""
+class TopUp(Labelled, models.Model):
+    """More room in a budget, until the end of the period in which it was given.
+
+    Under a budget for each name, one with a label is for that name alone.
+    """
 
     budget = models.ForeignKey(Budget, models.CASCADE, related_name="top_ups")
-    tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="+")
-    user_id = label("user", default="", help_text="Under a budget for each user: only this one. Empty means each.")
-    skill_id = label("skill", default="", help_text="Under a budget for each skill: only this one. Empty means each.")
+    tenant = models.ForeignKey(Tenant, models.CASCADE, null=True, related_name="+", help_text="Empty if it is shared.")
+    user_id = label("user", default="")
+    skill_id = label("skill", default="")
     amount = money()
     unit = models.CharField(max_length=10, choices=Budget.Unit, help_text="It lapses if the budget's unit changes.")
-    expires_at = models.DateTimeField()
+    expires_at = models.DateTimeField(null=True, help_text="Empty under a total.")
     created_at = models.DateTimeField(default=timezone.now)
     created_by = models.TextField(blank=True)
+    other_level = label("kind of label", default="", db_default="")
+    other_name = label("label", default="", db_default="")
 
     class Meta:
         verbose_name = "top-up"
@@ -181,43 +281,11 @@ class TopUp(models.Model):
     def __str__(self) -> str:
         return f"Top-up {self.pk}"
 
-
-class Reservation(models.Model):
-    """Room held for a call in flight. Settling or releasing it deletes the row; past `expires_at` it holds nothing."""
-
-    id = models.UUIDField(primary_key=True)
-    tenant = unchecked_tenant()
-    cost_usd = money(null=True)
-    tokens = models.BigIntegerField(null=True)
-    expires_at = models.DateTimeField()
-    user_id = label("user", default="", db_default="")
-    skill_id = label("skill", default="", db_default="")
-
-    class Meta:
-        indexes = [
-            models.Index(fields=["tenant", "expires_at"], name="reservation_live"),
-            models.Index(fields=["tenant", "user_id"], name="reservation_user", condition=~Q(user_id="")),
-        ]
-        constraints = [models.CheckConstraint(condition=Q(cost_usd__gte=0, tokens__gte=0), name="reservation_holds")]
-
-    def __str__(self) -> str:
-        return str(self.id)
+    @property
+    def who(self) -> str:
+        return who_is(self.level, self.name, self.tenant.slug if self.tenant else self.budget.pool)
 
 
-class HeldTotal(models.Model):
-    """The sum of a tenant's and skill's reservations that expire in the same few seconds. See `usage.budgets.holds`."""
-
-    tenant = unchecked_tenant()
-    skill_id = label("skill")
-    expiring_from = models.DateTimeField()
-    settled = models.BooleanField(help_text="This row takes off what calls have settled, so its sums are negative.")
-    cost_usd = money()
-    tokens = models.BigIntegerField()
-
-    class Meta:
-        constraints = [
-            models.UniqueConstraint(fields=["tenant", "expiring_from", "skill_id", "settled"], name="held_total_once")
-        ]
-
-    def __str__(self) -> str:
-        return f"Holds that expire from {self.expiring_from}"
+def who_is(level: str, name: str, owner: str) -> str:
+    """For example "acme", or "user u-1 in acme"."""
+    return f"{level} {name} in {owner}" if name else owner

@@ -54,9 +54,12 @@ class UnpricedReason(models.TextChoices):
     NOT_RECORDED = "notRecorded", "No cost recorded by the source"
 
 
+OWN_RUN = "call:"
+
+
 def own_run_id(source: str, external_id: str) -> str:
     """The run of a call that names none."""
-    return f"call:{source}:{external_id}"
+    return f"{OWN_RUN}{source}:{external_id}"
 
 
 class RateCard(models.Model):

@@ -95,7 +95,25 @@ class DailySpend(Totals):
                 name="daily_spend_once",
             )
         ]
-        indexes = [models.Index(fields=["day"], name="daily_spend_day")]
+        indexes = [
+            models.Index(fields=["day"], name="daily_spend_day"),
+            models.Index(fields=["tenant", "skill_id", "day"], name="daily_spend_skill"),
+        ]
+
+
+class MonthlySpend(Totals):
+    """The calls of one UTC month on one model. A budget over many tenants or months reads these, and not each day."""
+
+    tenant = unchecked_tenant()
+    month = models.DateField(help_text="Its first day.")
+    provider = label()
+    model = label()
+
+    class Meta:
+        default_permissions = ()
+        constraints = [
+            models.UniqueConstraint(fields=["tenant", "month", "provider", "model"], name="monthly_spend_once")
+        ]
 
 
 class DailyTotal(Totals):
@@ -133,6 +151,7 @@ class DailyTagSpend(Totals):
     class Meta:
         verbose_name_plural = "daily tag spend"
         constraints = [models.UniqueConstraint(fields=["tenant", "day", "key", "value"], name="daily_tag_once")]
+        indexes = [models.Index(fields=["tenant", "key", "value", "day"], name="daily_tag_value")]
 
 
 class DailyEstimate(models.Model):
@@ -149,6 +168,28 @@ class DailyEstimate(models.Model):
     class Meta:
         constraints = [
             models.UniqueConstraint(fields=["tenant", "day", "user_id", "skill_id"], name="daily_estimate_once")
+        ]
+
+
+class DailyLabelEstimate(models.Model):
+    """The same estimates by model, and again by tag. A row has either a provider and a model, or a key and a value."""
+
+    tenant = unchecked_tenant()
+    day = models.DateField()
+    provider = label()
+    model = label()
+    key = label()
+    value = label()
+    calls = models.BigIntegerField()
+    estimated_cost_usd = money()
+    estimated_tokens = models.BigIntegerField()
+
+    class Meta:
+        default_permissions = ()
+        constraints = [
+            models.UniqueConstraint(
+                fields=["tenant", "day", "provider", "model", "key", "value"], name="daily_label_estimate_once"
+            )
         ]
 
 

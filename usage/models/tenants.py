@@ -31,6 +31,15 @@ class Tenant(models.Model):
     name = models.CharField(max_length=200, blank=True, db_default="", default="")
     created_at = models.DateTimeField(db_default=Now(), editable=False)
     markup_percent = percent("markup", default=0, db_default=0)
+    cost_center = models.CharField(
+        "cost centre",
+        max_length=values.MAX_NAME,
+        blank=True,
+        default="",
+        db_default="",
+        db_collation="C",
+        help_text="Reports and budgets add up the tenants that have the same one, with all their past spend.",
+    )
     history = HistoricalRecords(cascade_delete_history=True)
 
     class Meta:
@@ -41,7 +50,10 @@ class Tenant(models.Model):
                 condition=models.Q(markup_percent__range=(-100, MAX_MARKUP)), name="markup_in_range"
             ),
         ]
-        indexes = [models.Index(Lower("slug"), name="tenant_any_case")]
+        indexes = [
+            models.Index(Lower("slug"), name="tenant_any_case"),
+            models.Index(fields=["cost_center"], name="tenant_cost_center"),
+        ]
 
     def __str__(self) -> str:
         return self.slug

@@ -3,15 +3,16 @@
 import re
 from collections.abc import Collection
 from difflib import SequenceMatcher
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 from django.db import connection
-from django.db.models import Exists, OuterRef
+from django.db.models import Exists, F, OuterRef
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
 
 from usage.errors import BadInput, shown
-from usage.metering.book import BASE
+from usage.metering.book import BASE, PriceBook
 from usage.metering.matching import plain_name
 from usage.models import LLMModel, Price, Provider, UsedModel
 from usage.models.prices import tier_for
@@ -97,10 +98,47 @@ def base_models() -> dict[tuple[str, str], str]:
     matched = list(UsedModel.objects.exclude(model=None).values_list("provider", "name", "model__name"))
     if not matched:
         return {}
+    makers_names = _makers_names()
+    return {(provider, name): _base_name(listed, makers_names) for provider, name, listed in matched}
+
+
+def base_model(book: PriceBook, provider: str, name: str) -> str:
+    """What `base_models` gives for a name, whether or not a call has used it. An unknown name stands for itself."""
+    return _base_names(book).by_id.get(_match(book, provider, name), name)
+
+
+def base_model_meant(book: PriceBook, name: str) -> str:
+    """The base model for a name that a person gave with no provider. A provider that calls used it with decides."""
+    if ids_of_base_model(book, name):
+        return name
+    used = UsedModel.objects.filter(name=name).order_by(F("model").asc(nulls_first=True)).first()
+    return base_model(book, used.provider if used else "", name)
+
+
+def ids_of_base_model(book: PriceBook, name: str) -> list[int]:
+    """The book's models, of every seller, that have this base name."""
+    return _base_names(book).ids.get(name, [])
+
+
+class _BaseNames(NamedTuple):
+    by_id: dict[int | None, str]
+    ids: dict[str, list[int]]
+
+
+@lru_cache(maxsize=1)
+def _base_names(book: PriceBook) -> _BaseNames:
+    """Any edit of a model makes a new book, so the book serves as the key of the cache."""
+    names, makers_names = _BaseNames({}, {}), _makers_names()
+    for model_id, listed in LLMModel.objects.values_list("id", "name"):
+        names.by_id[model_id] = _base_name(listed, makers_names)
+        names.ids.setdefault(names.by_id[model_id], []).append(model_id)
+    return names
+
+
+def _makers_names() -> set[str]:
     # Only providers that make models have a rule for their names.
     makers = Provider.objects.filter(model_match__isnull=False).exclude(id="aws").values("id")
-    makers_names = set(LLMModel.objects.filter(provider__in=makers).values_list("name", flat=True))
-    return {(provider, name): _base_name(listed, makers_names) for provider, name, listed in matched}
+    return set(LLMModel.objects.filter(provider__in=makers).values_list("name", flat=True))
 
 
 def _base_name(listed: str, makers_names: set[str]) -> str:

@@ -8,56 +8,34 @@ from django.db.models import QuerySet
 from django.db.models.functions import Concat, Length
 from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
+from django.utils.text import Truncator, capfirst
 from unfold.admin import ModelAdmin, TabularInline
-from unfold.widgets import UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
 from usage import values
+from usage.admin.budgets.forms import BudgetForm, BudgetPageForm
 from usage.admin.budgets.top_ups import top_up_context
 from usage.admin.widgets import tables
 from usage.admin.widgets.history import HistoryAdmin
+from usage.admin.widgets.pages import page, permissions
 from usage.admin.widgets.tables import Column, Table
 from usage.budgets.defaults import copy_defaults, warnings_about
 from usage.budgets.editing import store_budget
+from usage.budgets.overview import refused_first, standings_by_budget
 from usage.budgets.periods import recent_periods
-from usage.budgets.standings import Standing, own_standings, standings_under
-from usage.errors import BadInput
+from usage.budgets.preview import crowding_warning, preview
+from usage.budgets.standings import Standing
 from usage.formatting import UNKNOWN, grouped
 from usage.models import Budget
-from usage.models.budgets import LIMITS
-from usage.replies import plain
+from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, DEFAULTS, LIMITS
 
 MOST_TENANTS = 20
 MOST_INLINE = 20
-TERMS = ["user_id", "skill_id", "period", "unit", *LIMITS, "refuse_unpriced"]
-
-
-class BudgetForm(forms.ModelForm):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        for name in self.fields.keys() & {"user_id", "skill_id"}:
-            self.fields[name].widget = UnfoldAdminTextInputWidget()
-            self.fields[name].validators.append(_validate_name)
-        for name in self.fields.keys() & LIMITS:
-            self.fields[name].widget.attrs["step"] = "any"
-            if isinstance(self.initial.get(name), Decimal):
-                self.initial[name] = plain(self.initial[name])
-
-
-def _validate_name(name: str) -> None:
-    try:
-        values.name(name)
-    except BadInput as error:
-        raise forms.ValidationError(error.reason) from None
-
-
-class BudgetPageForm(BudgetForm):
-    copy_defaults = forms.BooleanField(
-        label="Copy the defaults",
-        required=False,
-        widget=UnfoldBooleanSwitchWidget,
-        help_text="A tenant with a budget of its own leaves the default budgets. "
-        "This gives it a copy of each default whose period and unit it would otherwise lose.",
-    )
+TERMS = ["level", "name", "period", "unit", *LIMITS, "refuse_unpriced"]
+_SENTENCE = [
+    *("whose", "tenant", "cost_center", "hard_limit", "unit", "period", "starts_on"),
+    *("level", "name", "soft_limit", "refuse_unpriced"),
+]
+_IS_ALWAYS_TOTAL = f"{list(ALWAYS_TOTAL)}.includes(level)"
 
 
 class FirstBudgets(forms.BaseInlineFormSet):
@@ -68,7 +46,7 @@ class FirstBudgets(forms.BaseInlineFormSet):
         budgets = super().get_queryset()
         if self.is_bound:
             return budgets
-        widest = budgets.order_by(Length(Concat("user_id", "skill_id")), "id")
+        widest = budgets.order_by(Length(Concat("user_id", "skill_id", "other_name")), "id")
         return budgets.filter(id__in=widest.values("id")[:MOST_INLINE])
 
     def get_queryset(self) -> QuerySet[Budget]:
@@ -95,22 +73,37 @@ class BudgetInline(TabularInline):
 class BudgetAdmin(HistoryAdmin, ModelAdmin):
     form = BudgetPageForm
     autocomplete_fields = ["tenant"]
-    list_display = ["whose", "covers", "per", "soft", "hard", "used", "held", "progress", "runs_out", "missed"]
-    list_filter = ["period", "unit"]
+    list_display = [
+        *("whose", "covers", "per", "soft", "hard", "used", "held"),
+        *("progress", "refusing", "runs_out", "missed"),
+    ]
+    list_filter = ["period", "unit", "shared"]
     list_select_related = ["tenant"]
-    search_fields = ["tenant__slug", "tenant__name", "user_id", "skill_id"]
+    search_fields = ["tenant__slug", "tenant__name", "cost_center", "user_id", "skill_id", "other_name"]
     ordering = ["tenant__slug", "id"]
     change_form_outer_before_template = "usage/budgets/budget_standing.html"
+    change_form_before_template = "usage/budgets/budget_sentence.html"
     change_form_outer_after_template = "usage/budgets/budget_periods.html"
+    conditional_fields = {
+        "tenant": "whose == 'tenant'",
+        "cost_center": "whose == 'center'",
+        "period": f"!{_IS_ALWAYS_TOTAL}",
+        "starts_on": f"period == 'total' || {_IS_ALWAYS_TOTAL}",
+        "name": f"level != '{ALL_CALLS}'",
+        "copy_defaults": "whose == 'tenant'",
+    }
 
     class Media:
         css = {"all": ["usage/budgets.css"]}
+        js = ["usage/budget_form.js"]
 
     def get_fields(self, request: HttpRequest, obj: Budget | None = None) -> list[str]:
-        may_copy = self.has_add_permission(request) and (obj is None or self.has_change_permission(request, obj))
-        if may_copy and Budget.objects.filter(tenant=None).exists():
-            return ["tenant", *TERMS, "copy_defaults"]
-        return ["tenant", *TERMS]
+        if obj and not self.has_change_permission(request, obj):
+            # The sentence above them says the rest.
+            return ["unit", *LIMITS, "refuse_unpriced"]
+        if self.has_add_permission(request) and Budget.objects.filter(DEFAULTS).exists():
+            return [*_SENTENCE, "copy_defaults"]
+        return _SENTENCE
 
     def formfield_for_foreignkey(self, db_field: Any, request: HttpRequest, **options: Any) -> Any:
         field = super().formfield_for_foreignkey(db_field, request, **options)
@@ -123,32 +116,33 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
         if form.cleaned_data.get("copy_defaults") and self.has_add_permission(request):
             for copy in copy_defaults(budget, request.user.get_username()):
                 messages.success(request, f"Added {copy}, as a copy of the default.")
-        for warning in warnings_about(budget):
+        for warning in filter(None, [*warnings_about(budget), crowding_warning(budget)]):
             messages.warning(request, warning)
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
-        """Give each row on the page its `standing`, in one query."""
-        page = super().get_changelist_instance(request)
-        found = own_standings(page.result_list)
-        for budget in page.result_list:
-            standing = found.get(budget.id)
-            budget.standing = standing if standing and standing.is_measured else None
-        return page
+        """Give each row on the page its `standings`, in a few queries."""
+        listed = super().get_changelist_instance(request)
+        found = standings_by_budget(listed.result_list, 1)
+        for budget in listed.result_list:
+            budget.standings, budget.may_top_up = found[budget.id], self.has_change_permission(request)
+        return listed
 
     def render_change_form(self, request: HttpRequest, context: dict[str, Any], **options: Any) -> HttpResponse:
         # Read again, because a form with errors has written its values into `obj`.
         budget = options.get("obj") and Budget.objects.filter(id=options["obj"].id).first()
         if budget:
-            covered = standings_under(budget, MOST_TENANTS)
-            context["standings"], context["more_tenants"] = covered[:MOST_TENANTS], len(covered[MOST_TENANTS:])
-            context |= top_up_context(request, budget)
-            context["periods"] = budget.tenant and not budget.is_for_each and _period_table(budget)
+            context |= _standing_context(request, budget) | top_up_context(request, budget)
+            context["preview"] = request.method == "GET" and preview(options["obj"])
+            has_periods = not (budget.is_default or budget.is_for_each or budget.is_total)
+            context["periods"] = has_periods and _period_table(budget)
             if context["periods"] and request.GET.get("download"):
                 return context["periods"].as_csv()
         return super().render_change_form(request, context, **options)
 
-    @admin.display(description="tenant", ordering="tenant__slug")
+    @admin.display(description="whose", ordering="tenant__slug")
     def whose(self, budget: Budget) -> str:
+        if budget.is_pooled:
+            return f"{capfirst(budget.pool)} together"
         return budget.tenant.slug if budget.tenant else "Default, for each tenant without one"
 
     @admin.display(description="for")
@@ -168,7 +162,15 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
         return _with_top_up(budget, budget.hard_limit)
 
     def used(self, budget: Budget) -> str:
-        return budget.readably(standing.used) if (standing := _standing(budget)) else UNKNOWN
+        standing = _standing(budget)
+        if standing is None:
+            return UNKNOWN
+        fullest = standing.name if budget.is_for_each else standing.tenant if budget.is_default else ""
+        return (
+            f"{budget.readably(standing.used)} by {Truncator(fullest).chars(30)}"
+            if fullest
+            else budget.readably(standing.used)
+        )
 
     @admin.display(description="reserved")
     def held(self, budget: Budget) -> str:
@@ -179,6 +181,14 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
         if standing is None or standing.limit is None:
             return UNKNOWN
         return render_to_string("usage/budgets/budget_bar.html", {"standing": standing})
+
+    @admin.display(description="being refused")
+    def refusing(self, budget: Any) -> str:
+        if refused := [standing for standing in budget.standings if standing.is_refusing]:
+            context = {"budget": budget, "standings": refused, "may_top_up": budget.may_top_up}
+            return render_to_string("usage/budgets/budget_refusing.html", context)
+        can_refuse = budget.hard_limit is not None or budget.refuse_unpriced
+        return "Nobody" if can_refuse and any(each.enforced for each in budget.standings) else "Only alerts"
 
     @admin.display(description="runs out (UTC)")
     def runs_out(self, budget: Budget) -> str:
@@ -193,15 +203,46 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
 
 
 def _standing(budget: Budget) -> Standing | None:
-    """None for a default budget, which has no spend of its own."""
-    return getattr(budget, "standing", None)
+    """The fullest of a listed budget's standings."""
+    return next((standing for standing in getattr(budget, "standings", ()) if standing.is_measured), None)
+
+
+def _standing_context(request: HttpRequest, budget: Budget) -> dict[str, Any]:
+    found = standings_by_budget([budget], MOST_TENANTS + 1)[budget.pk]
+    measured = refused_first(standing for standing in found if standing.is_measured)
+    only_alerts = ""
+    if budget.hard_limit is not None and not any(standing.enforced for standing in found):
+        only_alerts = "all"
+    elif budget.hard_limit is not None and any(standing.used and not standing.enforced for standing in found):
+        only_alerts = "some"
+    return {
+        "standings": measured[:MOST_TENANTS],
+        "more_tenants": bool(measured[MOST_TENANTS:]),
+        "more_refused": any(standing.is_refusing for standing in measured[MOST_TENANTS:]),
+        "only_alerts": only_alerts,
+        "may_connect": request.user.has_perm(permissions["connect"]),
+    }
+
+
+@page("budgets/preview/", name="budget-preview", permission="usage.view_budget")
+def budget_preview(request: HttpRequest) -> HttpResponse:
+    """The part of a budget's page that says what the fields in its form would do."""
+    stored = Budget.objects.filter(id=values.optional("id", values.count, request.GET.get("id")) or 0).first()
+    form = forms.modelform_factory(Budget, BudgetPageForm, _SENTENCE)(request.GET, instance=stored)
+    context: dict[str, Any] = {}
+    if form.is_valid():
+        context["preview"] = preview(form.instance)
+    elif request.GET.get("hard_limit") or request.GET.get("soft_limit"):
+        field, [problem, *_] = next(iter(form.errors.items()))
+        context["problem"] = f"{form[field].label}: {problem}" if field in form.fields else problem
+    return HttpResponse(render_to_string("usage/budgets/budget_preview.html", context))
 
 
 def _with_top_up(budget: Budget, limit: Decimal | None) -> str:
     if limit is None:
         return UNKNOWN
     standing = _standing(budget)
-    if standing and standing.top_up:
+    if standing and standing.top_up and not (budget.is_default or budget.is_for_each):
         return f"{budget.exactly(limit)} + {budget.exactly(standing.top_up)}"
     return budget.exactly(limit)
 
@@ -218,4 +259,4 @@ def _period_table(budget: Budget) -> Table:
         [f"{day:%Y-%m}" if budget.period == "month" else day, used, used / limit if limit else None, unpriced]
         for day, used, unpriced in recent_periods(budget)
     ]
-    return Table("periods", f"Used, by {budget.period}", columns, rows, empty="This tenant has made no calls lately.")
+    return Table("periods", f"Used, by {budget.period}", columns, rows, empty="There have been no such calls lately.")

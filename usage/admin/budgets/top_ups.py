@@ -6,12 +6,13 @@ from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.utils import timezone
+from django.utils.text import capfirst
 from django.views.decorators.http import require_POST
 
 from usage import values
 from usage.admin.widgets.pages import page
-from usage.budgets.defaults import twin_warnings
-from usage.budgets.top_ups import FIELDS, remove_top_up, top_up
+from usage.budgets.labels import LABELS
+from usage.budgets.top_ups import FIELDS, remove_top_up, top_up, top_up_warnings
 from usage.errors import BadInput
 from usage.models import Budget
 
@@ -19,8 +20,9 @@ MOST_SHOWN = 20
 
 
 def top_up_context(request: HttpRequest, budget: Budget) -> dict[str, Any]:
-    in_force = budget.top_ups.filter(expires_at__gt=timezone.now(), unit=budget.unit).select_related("tenant")
+    in_force = budget.top_ups.filter(unit=budget.unit).exclude(expires_at__lte=timezone.now()).select_related("tenant")
     return {
+        "label_field": LABELS[budget.level].field if budget.name else "",
         "top_ups": [(each, budget.exactly(each.amount)) for each in in_force.order_by("-id")[:MOST_SHOWN]],
         "may_top_up": budget.limit is not None and request.user.has_perm("usage.change_budget"),
     }
@@ -36,9 +38,11 @@ def add_top_up(request: HttpRequest, id: int) -> HttpResponse:
     except BadInput as error:
         messages.error(request, f"Nothing was topped up: {error}")
     else:
-        more = budget.exactly(added.amount)
-        messages.success(request, f"{added.tenant} has {more} more until {added.expires_at:%Y-%m-%d} at 00:00 UTC.")
-        for warning in twin_warnings(budget):
+        until = f" until {added.expires_at:%Y-%m-%d} at 00:00 UTC" if added.expires_at else ""
+        has = "have" if budget.shared and not added.name else "has"
+        who = capfirst(added.who) if added.name or budget.is_pooled else added.who
+        messages.success(request, f"{who} {has} {budget.exactly(added.amount)} more{until}.")
+        for warning in top_up_warnings(added):
             messages.warning(request, warning)
     return redirect("admin:usage_budget_change", id)
 
@@ -50,7 +54,7 @@ def take_top_up_back(request: HttpRequest, id: int) -> HttpResponse:
     top_up_id = values.required("topUp", values.count, request.POST.get("topUp"))
     if found := budget.top_ups.filter(id=top_up_id).first():
         remove_top_up(found)
-        messages.success(request, f"The top-up of {budget.exactly(found.amount)} for {found.tenant} was removed.")
+        messages.success(request, f"The top-up of {budget.exactly(found.amount)} for {found.who} was removed.")
     else:
         messages.warning(request, "That top-up has been removed already.")
     return redirect("admin:usage_budget_change", id)

@@ -63,7 +63,7 @@ _PYTHON = [
     Step("Install the client from a checkout of costtracker.", "pip install ./client"),
     Step("Tell it where to send.", "export COSTTRACKER_URL=$url\nexport COSTTRACKER_API_KEY=$key"),
     Step(
-        "Wrap your SDK's client, and use it as before. Only this way can a budget stop a call before it is made.",
+        "Wrap your SDK's client, and use it as before. With enforce_budgets=True, a budget can stop a call.",
         """\
 from costtracker_client import Tracker
 from openai import OpenAI
@@ -109,6 +109,12 @@ def _sending_logs(text: str, command: str) -> list[Step]:
     ]
 
 
+# Only a 402 stops the prompt, so work goes on when the server is down. The prompt is on the input, and is not read.
+_HOOK = (
+    "r=$$(curl -sm 3 -w '%{http_code}' -H 'Authorization: Bearer $key' "
+    "'$url/api/budgets/check?skillId=claude-code&format=text'); "
+    'case $$r in *402) printf %s "costtracker: $${r%402}" >&2; exit 2;; esac'
+)
 _CLAUDE_CODE = [
     Step(
         "Set these where Claude Code runs.",
@@ -118,6 +124,11 @@ export OTEL_LOGS_EXPORTER=otlp
 export OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf
 export OTEL_EXPORTER_OTLP_ENDPOINT=$url
 export OTEL_EXPORTER_OTLP_HEADERS="Authorization=Bearer $key\"""",
+    ),
+    Step(
+        "To stop a developer who is over a hard limit, add this hook to ~/.claude/settings.json, with that developer's "
+        "own key. It sends no prompt, and lets them work if this server is down.",
+        json.dumps({"hooks": {"UserPromptSubmit": [{"hooks": [{"type": "command", "command": _HOOK}]}]}}, indent=2),
     ),
     *_sending_logs("The logs add the past, the repository and the branch.", "{} ~/.claude/projects"),
 ]

@@ -12,7 +12,7 @@ from usage.admin.widgets.charts import spend_chart
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import share_of, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
-from usage.budgets.standings import standings
+from usage.budgets.overview import standings
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import BASE_MODEL, SKILL
 from usage.ledger.horizon import missing_calls_warning

@@ -72,8 +72,8 @@ class TenantList(ChangeList):
 @admin.register(Tenant)
 class TenantAdmin(HistoryAdmin, ModelAdmin):
     form = TenantForm
-    search_fields = ["slug", "name"]
-    fields = ["slug", "name", "markup_percent"]
+    search_fields = ["slug", "name", "cost_center"]
+    fields = ["slug", "name", "cost_center", "markup_percent"]
     inlines = [BudgetInline]
     actions = None
     list_before_template = "usage/spend/tenants.html"
@@ -81,7 +81,9 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
     change_form_outer_before_template = "usage/spend/tenant.html"
 
     def get_list_display(self, request: HttpRequest) -> list[str]:
-        return ["tenant", "name", *(["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else [])]
+        centre = ["cost_center"] if Tenant.objects.filter(cost_center__gt="").exists() else []
+        spend = ["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else []
+        return ["tenant", "name", *centre, *spend]
 
     def get_ordering(self, request: HttpRequest) -> list[str]:
         return ["-recent_cost", "slug"] if _lists_spend(request) else ["slug"]

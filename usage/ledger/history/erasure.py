@@ -23,13 +23,14 @@ from usage.ledger.rollups import (
     DAILY_TAGS,
     DAILY_USERS,
     KEPT_ESTIMATES,
+    LABEL_ESTIMATES,
     RUNS,
     Rollup,
     id_array,
 )
 from usage.ledger.table import CallTable, locked, read_entries
 from usage.ledger.tags import decoded_tags, usable_tags
-from usage.models import Case, DailyRuns, DailyTagSpend
+from usage.models import Case, DailyLabelEstimate, DailyRuns, DailyTagSpend
 from usage.models.calls import own_run_id
 
 # These patterns mean the same to Python and to PostgreSQL. A word also starts after an escape in JSON or in a URL.
@@ -227,19 +228,24 @@ def erase_from_leftovers(mentions: Mentions, tenant_ids: list[int]) -> None:
     # Years of totals take a while to search, so the tenants are locked only afterwards.
     renamings = _renamings(mentions, tenant_ids)
     cases = _leftovers(CASES, "id", ("user_id = %s", [mentions.user]), tenant_ids)
-    tags = []
-    naming_tags = mentions.found_in("(key || ' ' || value)")
-    for tenant_id, row_id, key, value in _leftovers(DAILY_TAGS, "id, key, value", naming_tags, tenant_ids):
-        if mentions.is_in_tag(key, value):
-            tags.append((tenant_id, row_id))
-    touched = {renaming.tenant_id for renaming in renamings} | {tenant_id for tenant_id, _ in (*cases, *tags)}
+    tags = _naming_tags(DAILY_TAGS, mentions, tenant_ids)
+    estimates = _naming_tags(LABEL_ESTIMATES, mentions, tenant_ids)
+    touched = {renaming.tenant_id for renaming in renamings}
+    touched.update(tenant_id for tenant_id, _ in (*cases, *tags, *estimates))
     with locked(touched):
         Case.objects.filter(id__in=[row_id for _, row_id in cases]).update(user_id="")
         DailyTagSpend.objects.filter(id__in=[row_id for _, row_id in tags]).delete()
+        DailyLabelEstimate.objects.filter(id__in=[row_id for _, row_id in estimates]).delete()
         for renaming in renamings:
             move_leftovers(*renaming, only_pruned=True)
         naming_skills = RawSQL(*mentions.found_in("skill_id"), BooleanField())
         DailyRuns.objects.filter(naming_skills, tenant_id__in=tenant_ids, runs=0).delete()
+
+
+def _naming_tags(rollup: Rollup, mentions: Mentions, tenant_ids: list[int]) -> list[tuple[int, int]]:
+    """The tenant and id of each leftover row whose tag names the user."""
+    rows = _leftovers(rollup, "id, key, value", mentions.found_in("(key || ' ' || value)"), tenant_ids)
+    return [(tenant_id, row_id) for tenant_id, row_id, key, value in rows if mentions.is_in_tag(key, value)]
 
 
 def _renamings(mentions: Mentions, tenant_ids: list[int]) -> list[_Renaming]:

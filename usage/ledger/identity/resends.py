@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from usage import exactjson
 from usage.ledger.entry import COLUMNS, COST_COLUMNS, JSON_COLUMNS, PRICED_COLUMNS, SEARCHED_COLUMNS, Entry
 from usage.ledger.table import register
+from usage.ledger.tags import decoded_tags
 from usage.metering.book import PriceBook
 from usage.metering.pricing import agrees
 from usage.models.calls import CostBasis, Status
@@ -59,7 +60,7 @@ def inherit(copy: Entry, held: Entry) -> None:
     if not (copy.response_id or copy.alternate_id):
         copy.response_id, copy.alternate_id = held.response_id, held.alternate_id
     if copy.reservation_id and copy.reservation_id == held.reservation_id:
-        copy.take_spender(held.user_id, held.skill_id)
+        copy.take_spender(held.user_id, held.skill_id, held.case_id, held.named_run_id, decoded_tags(held.tags))
     if _take_what_it_lacks(copy, held):
         copy.price(current_book())
         register([copy])

@@ -1,0 +1,91 @@
+"""A budget in words, and what it would do if it were saved now."""
+
+from typing import NamedTuple
+
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from usage.budgets.in_force import Allowance, allowances_of, allowances_under, name_meant_by
+from usage.budgets.overview import in_detail, refused_first
+from usage.budgets.standings import Standing
+from usage.models import Budget, Tenant
+from usage.models.budgets import ALL_CALLS
+
+MOST_NAMED = 5
+
+
+class Preview(NamedTuple):
+    sentence: str
+    refused: list[Standing]
+    """Those who have no room left under it."""
+    warning: str
+    has_hard_limit: bool = True
+
+
+def preview(budget: Budget) -> Preview:
+    """The budget may be new, or hold edits that are not saved."""
+    if budget.hard_limit is None:
+        return Preview(sentence(budget), [], "", has_hard_limit=False)
+    found = in_detail(_allowances_if_saved(budget), MOST_NAMED + 1, timezone.now())
+    full = [each for each in found if each.is_measured and not each.has_room_for(None)]
+    return Preview(sentence(budget), refused_first(full), crowding_warning(budget))
+
+
+def sentence(budget: Budget) -> str:
+    """For example "All tenants together may spend $5,000.00 a month on claude-opus-5."."""
+    verb = "spend" if budget.unit == Budget.Unit.USD else "use"
+    when = f"a {budget.period}"
+    if budget.is_total:
+        when = f"in total from {budget.starts_on}" if budget.starts_on else "in total"
+    on = f" on {budget.covers.removeprefix('model ')}" if budget.covers else ""
+    if budget.hard_limit is None:
+        words, when = f"{_who(budget)} may {verb} any amount{on}", f" {when}"
+    else:
+        words, when = f"{_who(budget)} may {verb} {budget.exactly(budget.hard_limit)} {when}{on}", ""
+    if budget.soft_limit is not None:
+        words += f", with an alert at {budget.exactly(budget.soft_limit)}{when}"
+    return f"{words}. Models with no price are refused." if budget.refuse_unpriced else f"{words}."
+
+
+def _who(budget: Budget) -> str:
+    if budget.shared:
+        return "All tenants together"
+    if budget.cost_center:
+        return f"The tenants of the cost centre {budget.cost_center} together"
+    return str(budget.tenant) if budget.tenant_id else "Each tenant with no such budget of its own"
+
+
+def crowding_warning(budget: Budget) -> str:
+    """Under a hard limit that tenants share, the first to ask is served."""
+    if not budget.is_pooled or budget.hard_limit is None:
+        return ""
+    members = dict(_members(budget).values_list("id", "slug"))
+    for allowance in allowances_of(members, timezone.now()):
+        own = allowance.budget
+        limits_the_same_calls = own.level == ALL_CALLS or own.label_terms == budget.label_terms
+        if allowance.owner_id and own.hard_limit is not None and limits_the_same_calls and own.pk != budget.pk:
+            members.pop(allowance.owner_id, None)
+    warning = "A tenant with no limit of its own can take all the room, and the others are then refused."
+    if not members:
+        return f"{warning} Today each has one."
+    slugs = list(members.values())
+    more = f" and {len(slugs) - MOST_NAMED:,} more" if len(slugs) > MOST_NAMED else ""
+    return f"{warning} Without a hard limit today: {', '.join(slugs[:MOST_NAMED])}{more}."
+
+
+def _members(budget: Budget) -> QuerySet[Tenant]:
+    return Tenant.objects.filter(cost_center=budget.cost_center) if budget.cost_center else Tenant.objects.all()
+
+
+def _allowances_if_saved(budget: Budget) -> list[Allowance]:
+    if budget.is_pooled:
+        tenants = {0: ""}
+    elif budget.tenant:
+        tenants = {budget.tenant.pk: budget.tenant.slug}
+    else:
+        with_own = Budget.objects.filter(~Q(pk=budget.pk), ~Q(tenant=None), **budget.label_terms).values("tenant")
+        tenants = dict(Tenant.objects.exclude(id__in=with_own).values_list("id", "slug"))
+    unchanged = Budget.objects.filter(pk=budget.pk, **budget.terms)
+    top_ups = {each.owner_id or 0: each.top_ups for each in allowances_under(unchanged, timezone.now())}
+    name = name_meant_by(budget)
+    return [Allowance(budget, id, slug, top_ups.get(id, []), name) for id, slug in tenants.items()]
