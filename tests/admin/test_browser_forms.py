@@ -132,6 +132,21 @@ def test_arrow_keys_walk_through_a_list_without_leaving_the_page(ask, page):
     page.wait_for_url("**groupBy=month*")
 
 
+def test_a_budgets_sentence_follows_what_is_typed(ask, page):
+    ask("calls", [costing("typed", "a", "7.00", today(), runId="the-long-one")])
+    log_in(page)
+    page.goto("/admin/usage/budget/add/")
+    page.get_by_label("Who").select_option("all")
+    expect(page.locator("[name=tenant]")).to_be_hidden()
+    page.get_by_label("May spend").fill("5")
+    page.locator("[name=level]").select_option("run")
+    page.get_by_label("Named").fill("the-long-one")
+    preview = page.locator("#budget-preview")
+    expect(preview).to_contain_text("All tenants together may spend $5.00 in total on run the-long-one.")
+    expect(preview).to_contain_text("It would refuse now: run the-long-one in all tenants, at $7.00.")
+    expect(preview).to_contain_text("can take all the room")
+
+
 def test_the_revert_page_works_without_a_script_error(ask, page):
     budget = ask("budgets", {"tenant": "reverted", "hardLimit": 10})
     log_in(page)

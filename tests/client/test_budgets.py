@@ -222,3 +222,39 @@ def test_a_deployment_is_reserved_as_the_model_that_last_answered_to_it(app, tra
         return await asyncio.gather(*calls, return_exceptions=True)
 
     assert sum(isinstance(result, BudgetExceeded) for result in asyncio.run(ask_in_parallel())) == 4
+
+
+@pytest.mark.parametrize(
+    ("terms", "first", "second"),
+    [
+        ({"caseId": "*"}, {"case_id": 1}, {"case_id": 2}),
+        ({"runId": "*"}, {"run_id": "a"}, {"run_id": "b"}),
+        ({"tag": "team=*"}, {"tags": {"team": "search"}}, {"tags": {"team": "ads"}}),
+    ],
+)
+def test_a_loop_is_stopped_by_the_budget_of_its_case_run_or_tag(app, tracker, terms, first, second):
+    budget = app.api("POST", "budgets", json={"tenant": app.tenant, "hardLimit": "0.005", **terms})
+    claude = tracker.wrap(app.anthropic())
+
+    def loop():
+        for _ in range(10):
+            claude.messages.create(**MESSAGE)
+            app.calls()
+
+    for labels in (first, second):
+        with tracker.context(**labels), pytest.raises(BudgetExceeded) as refused:
+            loop()
+    assert (len(app.provider.requests), refused.value.budget_id) == (4, budget["id"])
+
+
+def test_a_tenants_key_settles_its_own_calls_before_it_gives_up_on_a_shared_budget(app):
+    key = app.live.installation.json("create_api_key", "bound", "--scope", "ingest", "--tenant", app.tenant)["key"]
+    app.api("PATCH", f"tenants/{app.tenant}", json={"costCenter": app.tenant})
+    # There is room for one estimate of 4,096 output tokens at a time.
+    app.api("POST", "budgets", json={"costCenter": app.tenant, "hardLimit": "0.004"})
+    client = app.new_tracker(api_key=key, enforce_budgets=True, flush_interval=60).wrap(app.openai())
+    for _ in range(3):
+        client.chat.completions.create(**CHAT)
+    with pytest.raises(BudgetExceeded, match=f"the cost centre {app.tenant} has no room") as refused:
+        client.chat.completions.create(**CHAT, max_tokens=10_000)
+    assert (len(app.provider.requests), refused.value.used) == (3, None)

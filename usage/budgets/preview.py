@@ -17,7 +17,7 @@ MOST_NAMED = 5
 class Preview(NamedTuple):
     sentence: str
     refused: list[Standing]
-    """Those who have no room left under it."""
+    """Those who have no room left under it, or too little for what they last asked."""
     warning: str
     has_hard_limit: bool = True
 
@@ -27,7 +27,7 @@ def preview(budget: Budget) -> Preview:
     if budget.hard_limit is None:
         return Preview(sentence(budget), [], "", has_hard_limit=False)
     found = in_detail(_allowances_if_saved(budget), MOST_NAMED + 1, timezone.now())
-    full = [each for each in found if each.is_measured and not each.has_room_for(None)]
+    full = [each for each in found if each.is_measured and (each.refusal or not each.has_room_for(None))]
     return Preview(sentence(budget), refused_first(full), crowding_warning(budget))
 
 
@@ -67,7 +67,7 @@ def crowding_warning(budget: Budget) -> str:
             members.pop(allowance.owner_id, None)
     warning = "A tenant with no limit of its own can take all the room, and the others are then refused."
     if not members:
-        return f"{warning} Today each has one."
+        return warning
     slugs = list(members.values())
     more = f" and {len(slugs) - MOST_NAMED:,} more" if len(slugs) > MOST_NAMED else ""
     return f"{warning} Without a hard limit today: {', '.join(slugs[:MOST_NAMED])}{more}."

@@ -124,7 +124,7 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
         listed = super().get_changelist_instance(request)
         found = standings_by_budget(listed.result_list, 1)
         for budget in listed.result_list:
-            budget.standings, budget.may_top_up = found[budget.id], self.has_change_permission(request)
+            budget.standings, budget.may_top_up = refused_first(found[budget.id]), self.has_change_permission(request)
         return listed
 
     def render_change_form(self, request: HttpRequest, context: dict[str, Any], **options: Any) -> HttpResponse:
@@ -203,7 +203,7 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
 
 
 def _standing(budget: Budget) -> Standing | None:
-    """The fullest of a listed budget's standings."""
+    """Of a listed budget's standings, one that is being refused, or else the fullest."""
     return next((standing for standing in getattr(budget, "standings", ()) if standing.is_measured), None)
 
 
@@ -217,7 +217,7 @@ def _standing_context(request: HttpRequest, budget: Budget) -> dict[str, Any]:
         only_alerts = "some"
     return {
         "standings": measured[:MOST_TENANTS],
-        "more_tenants": bool(measured[MOST_TENANTS:]),
+        "more_tenants": len(measured[MOST_TENANTS:]),
         "more_refused": any(standing.is_refusing for standing in measured[MOST_TENANTS:]),
         "only_alerts": only_alerts,
         "may_connect": request.user.has_perm(permissions["connect"]),

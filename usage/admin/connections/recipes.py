@@ -111,10 +111,15 @@ def _sending_logs(text: str, command: str) -> list[Step]:
 
 # Only a 402 stops the prompt, so work goes on when the server is down. The prompt is on the input, and is not read.
 _HOOK = (
-    "r=$$(curl -sm 3 -w '%{http_code}' -H 'Authorization: Bearer $key' "
+    "r=$$(curl -sm 3 -w '%{http_code}' -H \"Authorization: Bearer $$COSTTRACKER_HOOK_KEY\" "
     "'$url/api/budgets/check?skillId=claude-code&format=text'); "
-    'case $$r in *402) printf %s "costtracker: $${r%402}" >&2; exit 2;; esac'
+    "case $$r in *402) printf '\\n\\n%s' \"$${r%402}\" >&2; exit 2;; esac"
 )
+# Claude Code shows the command with its message, so the key stands apart.
+_HOOK_SETTINGS = {
+    "env": {"COSTTRACKER_HOOK_KEY": "$key"},
+    "hooks": {"UserPromptSubmit": [{"hooks": [{"type": "command", "command": _HOOK}]}]},
+}
 _CLAUDE_CODE = [
     Step(
         "Set these where Claude Code runs.",
@@ -128,7 +133,7 @@ export OTEL_EXPORTER_OTLP_HEADERS="Authorization=Bearer $key\"""",
     Step(
         "To stop a developer who is over a hard limit, add this hook to ~/.claude/settings.json, with that developer's "
         "own key. It sends no prompt, and lets them work if this server is down.",
-        json.dumps({"hooks": {"UserPromptSubmit": [{"hooks": [{"type": "command", "command": _HOOK}]}]}}, indent=2),
+        json.dumps(_HOOK_SETTINGS, indent=2),
     ),
     *_sending_logs("The logs add the past, the repository and the branch.", "{} ~/.claude/projects"),
 ]

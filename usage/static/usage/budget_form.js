@@ -2,8 +2,8 @@
 addEventListener("DOMContentLoaded", () => {
   const WAIT_MS = 300;
   const preview = document.getElementById("budget-preview");
-  const form = document.getElementById("budget_form");
-  if (!preview || !form.elements.whose) return;
+  const form = preview?.closest("form");
+  if (!form?.elements.whose) return;
   let timer, asking;
 
   async function show() {
