@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo run test test-quick test-histories lint bench
+.PHONY: demo run test test-quick test-histories lint lint-js bench
 
 demo: .venv/installed
 	@exec $(BIN)/python manage.py serve --demo $(ARGS)
@@ -25,6 +25,9 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	DJANGO_SETTINGS_MODULE=tests.settings $(BIN)/python manage.py makemigrations --check --dry-run
 
+lint-js: client-js/node_modules/.package-lock.json
+	npm --prefix client-js run --silent lint
+
 bench: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
@@ -39,3 +42,10 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/installed
+
+# The JavaScript client's tests and benchmark ask for this themselves, if there is a Node.
+client-js/dist/index.js: $(wildcard client-js/src/*) client-js/node_modules/.package-lock.json
+	client-js/node_modules/.bin/tsc --project client-js
+
+%/node_modules/.package-lock.json: %/package-lock.json
+	npm --prefix $* ci --no-audit --no-fund --ignore-scripts --loglevel error

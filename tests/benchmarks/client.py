@@ -26,7 +26,7 @@ MESSAGES = [{"role": "user", "content": PROMPT}]
 def run(scale):
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
     repeats = max(int(CALLS * scale), 10)
-    with installation().serve() as server, _provider() as provider, asyncio.Runner() as runner:
+    with installation().serve() as server, slow_provider() as provider, asyncio.Runner() as runner:
         tracker = Tracker(server.url, installation().key("ingest"))
         made = 0
         for name, time_bare, time_metered in _comparisons(tracker, provider, runner):
@@ -41,7 +41,7 @@ def run(scale):
 
 
 @contextmanager
-def _provider():
+def slow_provider():
     """In a process of its own. Here it would share the interpreter's lock, and its work would count as the client's."""
     forking = multiprocessing.get_context("fork")
     provider, urls, done = Clouds(Turn(seconds=0.05)), forking.SimpleQueue(), forking.Event()

@@ -59,9 +59,10 @@ _OPENTELEMETRY = [
         "resource. No prompt is stored."
     ),
 ]
+_WHERE_TO_SEND = Step("Tell it where to send.", "export COSTTRACKER_URL=$url\nexport COSTTRACKER_API_KEY=$key")
 _PYTHON = [
     Step("Install the client from a checkout of costtracker.", "pip install ./client"),
-    Step("Tell it where to send.", "export COSTTRACKER_URL=$url\nexport COSTTRACKER_API_KEY=$key"),
+    _WHERE_TO_SEND,
     Step(
         "Wrap your SDK's client, and use it as before. With enforce_budgets=True, a budget can stop a call.",
         """\
@@ -74,6 +75,27 @@ openai = tracker.wrap(OpenAI())
 with tracker.context(tenant=$tenant, skill_id="triage"):
     openai.chat.completions.create(model="gpt-4o-mini", messages=[{"role": "user", "content": "Hello"}])""",
     ),
+]
+_JAVASCRIPT = [
+    Step(
+        "Pack the client in a checkout of costtracker, and install it in your app. It needs Node 20 or later.",
+        "(cd client-js && npm pack)\nnpm install PATH/TO/client-js/costtracker-client-*.tgz",
+    ),
+    _WHERE_TO_SEND,
+    Step(
+        "Give its fetch to OpenAI's or Anthropic's SDK, or to a provider of the AI SDK. A budget can then stop a call.",
+        """\
+import { Tracker } from "costtracker-client";
+import OpenAI from "openai";
+
+const tracker = new Tracker({ enforceBudgets: true });
+const openai = new OpenAI({ fetch: tracker.fetch });
+
+await tracker.context({ tenant: $tenant, skillId: "triage" }, () =>
+  openai.chat.completions.create({ model: "gpt-4o-mini", messages: [{ role: "user", content: "Hello" }] }),
+);""",
+    ),
+    Step("A serverless function must send its calls before it returns.", "await tracker.flush();"),
 ]
 _LITELLM = [
     Step(
@@ -193,6 +215,7 @@ _FILES = [
 RECIPES = [
     Recipe("opentelemetry", "OpenTelemetry", Source.OTLP, _OPENTELEMETRY),
     Recipe("python", "Python SDKs", Source.API, _PYTHON),
+    Recipe("javascript", "JavaScript SDKs", Source.API, _JAVASCRIPT),
     Recipe("litellm", "LiteLLM", Source.LITELLM, _LITELLM),
     Recipe("claude-code", "Claude Code", Source.OTLP, _CLAUDE_CODE, for_one_user=True),
     Recipe("codex", "Codex", Source.OTLP, _CODEX, for_one_user=True),
