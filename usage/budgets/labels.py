@@ -55,7 +55,7 @@ class Label:
 
     @property
     def name_sql(self) -> str:
-        """SQL for a row's name. The statements that it is part of are in `usage.budgets.spend`."""
+        """SQL for a row's name. The statements that it is part of are in `usage.budgets.spend_sql`."""
         return self.dimension.column
 
     @property

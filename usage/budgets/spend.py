@@ -4,29 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable, Collection
 from datetime import date, datetime
 from decimal import Decimal
-from functools import cache
 from typing import Any, NamedTuple
 
 from django.db import connection
 
 from usage import exactjson
 from usage.budgets.holds import next_step
-from usage.budgets.labels import LABELS, Label
+from usage.budgets.spend_sql import Kind, largest_sql, sums_sql
 from usage.db.prepared import execute_often
-from usage.ledger.dimensions import MODEL_KEY, Table, by_model_key
-from usage.ledger.rollups import BILLED, DAY, KEPT_ESTIMATES
-from usage.models import (
-    Call,
-    DailyEstimate,
-    DailyLabelEstimate,
-    DailySpend,
-    DailyTagSpend,
-    DailyTotal,
-    DailyUserSpend,
-    HeldTotal,
-    MonthlySpend,
-    Reservation,
-)
+from usage.ledger.dimensions import by_model_key
 from usage.models.budgets import month_of
 from usage.prices.names import base_models, ids_of_base_model
 from usage.prices.store import current_book
@@ -57,7 +43,7 @@ class Use(NamedTuple):
 
 def use_of(accounts: Collection[Account], now: datetime) -> dict[Account, Use]:
     """One statement sees one snapshot, so a call that settles meanwhile counts as held or as used, never as neither."""
-    return {account: Use(*figures) for account, figures in _read(_sums, accounts, now)}
+    return {account: Use(*figures) for account, figures in _read(sums_sql, accounts, now)}
 
 
 def largest_in(
@@ -66,45 +52,20 @@ def largest_in(
     """For accounts of each name: the names that have used and hold the most, or that are `like` one but for case."""
     known = by_model_key(base_models()) if any(account.level == "model" for account in accounts) else "{}"
     parameters = {"most": most, "in_usd": in_usd, "like": like, "base_models": known, "latest": LATEST_CALLS}
-    return {account: names for account, [names] in _read(_largest, accounts, now, **parameters)}
+    return {account: names for account, [names] in _read(largest_sql, accounts, now, **parameters)}
 
 
-# SQL for the ids of an account's tenants. A tenant whose calls are still moving into another counts with that one.
-_OWNERS = {
-    "tenant": "array_append(ARRAY(SELECT merging_id FROM usage_formerslug"
-    " WHERE tenant_id = sent.tenant AND merging_id IS NOT NULL), sent.tenant)",
-    "center": "ARRAY(SELECT id FROM usage_tenant WHERE cost_center = sent.center)",
-    "all": "ARRAY(SELECT id FROM usage_tenant ORDER BY id)",
-}
-# Read in the same snapshot as the totals, or the first call under a new name could be missed.
-_MODEL_KEYS = f"""ARRAY(
-    SELECT {MODEL_KEY} FROM (SELECT provider, name model FROM usage_usedmodel
-    WHERE model_id = ANY(sent.models) OR model_id IS NULL AND name = sent.name) used
-)"""
-
-
-class _Kind(NamedTuple):
-    """Accounts of one kind are read by the same SQL."""
-
-    owners: str
-    level: str
-
-    @property
-    def key(self) -> str:
-        return f"{self.owners}_{self.level}"
-
-
-def _kind_of(account: Account) -> _Kind:
+def _kind_of(account: Account) -> Kind:
     if account.tenant_id is not None:
-        return _Kind("tenant", account.level)
-    return _Kind("center" if account.cost_center else "all", account.level)
+        return Kind("tenant", account.level)
+    return Kind("center" if account.cost_center else "all", account.level)
 
 
 def _read(
-    select: Callable[[_Kind], str], accounts: Collection[Account], now: datetime, **parameters: Any
+    select: Callable[[Kind], str], accounts: Collection[Account], now: datetime, **parameters: Any
 ) -> list[tuple[Account, list[Any]]]:
     numbered = list(set(accounts))
-    by_kind: dict[_Kind, list[object]] = defaultdict(list)
+    by_kind: dict[Kind, list[object]] = defaultdict(list)
     for number, account in enumerate(numbered):
         by_kind[_kind_of(account)].append({"number": number, **_as_sent(account)})
     if not by_kind:
@@ -130,131 +91,3 @@ def _as_sent(account: Account) -> dict[str, object]:
     sent = {"tenant": account.tenant_id, "center": account.cost_center, "name": account.name}
     models = ids_of_base_model(current_book(), account.name) if account.level == "model" else None
     return {**sent, "models": models, "first_day": first, "first_month": first_month, "end_day": end}
-
-
-def _accounts(kind: _Kind) -> str:
-    model_keys = _MODEL_KEYS if kind.level == "model" else "NULL"
-    # Without the LIMIT, PostgreSQL would expect 100 accounts, and might take the time to compile the statement.
-    return f"""(
-        SELECT sent.*, {_OWNERS[kind.owners]} owners, {model_keys} model_keys
-        FROM json_to_recordset(%({kind.key})s::json) sent (
-            number int, tenant int, center text, name text, models bigint[],
-            first_day date, first_month date, end_day date
-        ) LIMIT %(count)s
-    ) account"""
-
-
-class _Part(NamedTuple):
-    """Some rows of one table that count in an account."""
-
-    table: Table
-    figures: str
-    """SQL for a row's dollars, tokens and unpriced calls."""
-    when: str
-
-    def select(self, first: str = "", condition: str = "true", rows: str = "") -> str:
-        return f"""
-            SELECT {first} {self.figures} FROM {rows or self.table._meta.db_table}
-            WHERE tenant_id = ANY(account.owners) AND {self.when} AND {condition}
-        """
-
-
-_TOTALS = "cost_usd, input_tokens + output_tokens, unpriced_calls"
-_ESTIMATES = "estimated_cost_usd, estimated_tokens, NULL::bigint"
-_HOLDS = "cost_usd, tokens, NULL::bigint"
-_CALLS = f"""
-    CASE WHEN {BILLED} THEN coalesce(cost_usd, CASE WHEN {KEPT_ESTIMATES.condition} THEN estimated_cost_usd END) END,
-    CASE WHEN {BILLED} THEN
-        coalesce(input_tokens + output_tokens, CASE WHEN {KEPT_ESTIMATES.condition} THEN estimated_tokens END) END,
-    (cost_usd IS NULL)::int
-"""
-_IN_DAYS = "day >= account.first_day AND day < account.end_day"
-
-
-def _spent(label: Label | None) -> list[_Part]:
-    """The smallest totals that have the label, with the estimates that calls of unknown cost have kept."""
-    daily = _first_with(label, DailyTotal, DailySpend, DailyUserSpend, DailyTagSpend)
-    estimates = _first_with(label, DailyEstimate, DailyLabelEstimate)
-    if daily is None or estimates is None:
-        # Adding 0 keeps PostgreSQL from the index of days, where that of the label is far better.
-        return [_Part(Call, _CALLS, f"{DAY} + 0 >= account.first_day AND {DAY} + 0 < account.end_day")]
-    kept = _Part(estimates, _ESTIMATES, _IN_DAYS)
-    if not _first_with(label, MonthlySpend):
-        return [_Part(daily, _TOTALS, _IN_DAYS), kept]
-    return [
-        _Part(daily, _TOTALS, _between("day", "account.first_day", "account.first_month")),
-        _Part(MonthlySpend, _TOTALS, _between("month", "account.first_month", "account.end_day")),
-        kept,
-    ]
-
-
-def _between(column: str, first: str, end: str) -> str:
-    """The first condition spares an empty range one look-up for each tenant."""
-    return f"{first} < {end} AND {column} >= {first} AND {column} < {end}"
-
-
-def _held(kind: _Kind, label: Label | None) -> list[_Part]:
-    live = "expires_at > %(now)s"
-    # Over many tenants there are more sums than open reservations.
-    if kind.owners != "tenant" or not _first_with(label, HeldTotal):
-        return [_Part(Reservation, _HOLDS, live)]
-    return [
-        _Part(Reservation, _HOLDS, f"{live} AND expires_at < %(next_step)s"),
-        _Part(HeldTotal, _HOLDS, "expiring_from >= %(next_step)s"),
-    ]
-
-
-def _first_with(label: Label | None, *tables: Table) -> Table | None:
-    return next((table for table in tables if label is None or label.is_in(table)), None)
-
-
-@cache
-def _sums(kind: _Kind) -> str:
-    label = LABELS.get(kind.level)
-
-    def total(parts: list[_Part]) -> str:
-        rows = " UNION ALL ".join(part.select(condition=_has_the_name(label, part.table)) for part in parts)
-        return f"""LATERAL (
-            SELECT coalesce(sum(usd), 0) usd, coalesce(sum(tokens), 0) tokens, coalesce(sum(calls), 0)::bigint unpriced
-            FROM ({rows}) part (usd, tokens, calls)
-        )"""
-
-    return f"""
-        SELECT account.number, spent.usd, spent.tokens, held.usd, held.tokens, spent.unpriced
-        FROM {_accounts(kind)}, {total(_spent(label))} spent, {total(_held(kind, label))} held
-    """
-
-
-def _has_the_name(label: Label | None, table: Table) -> str:
-    if label is None:
-        return "true"
-    if label.is_in(table):
-        return label.condition_sql
-    return f"labels -> '{label.level}' ? account.name"
-
-
-@cache
-def _largest(kind: _Kind) -> str:
-    label = LABELS[kind.level]
-    rows = " UNION ALL ".join(_by_name(label, part) for part in (*_spent(label), *_held(kind, label)))
-    return f"""
-        SELECT account.number, ARRAY(
-            SELECT name FROM ({rows}) part (name, usd, tokens)
-            WHERE name <> '' AND starts_with(name, left(account.name, -1))
-                AND (%(like)s = '' OR lower(name COLLATE "default") = lower(%(like)s))
-            GROUP BY name ORDER BY sum(CASE WHEN %(in_usd)s THEN usd ELSE tokens END) DESC NULLS LAST, name
-            LIMIT %(most)s
-        ) FROM {_accounts(kind)}
-    """
-
-
-def _by_name(label: Label, part: _Part) -> str:
-    if not label.is_in(part.table):
-        return part.select(f"jsonb_array_elements_text(labels -> '{label.level}'),")
-    if part.table is not Call:
-        return part.select(f"{label.name_sql},")
-    latest = """unnest(account.owners) owner, LATERAL (
-        SELECT * FROM usage_call WHERE tenant_id = owner ORDER BY called_at DESC
-        LIMIT greatest(100, %(latest)s / %(count)s / cardinality(account.owners))
-    ) latest"""
-    return part.select(f"{label.name_sql},", rows=latest)

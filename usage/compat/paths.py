@@ -27,6 +27,8 @@ MOVED = {
     "usage.admin.call_page": "usage.admin.spend.call_page",
     "usage.admin.calls": "usage.admin.spend.calls",
     "usage.admin.cases": "usage.admin.spend.cases",
+    "usage.admin.budgets.budgets:BudgetForm": "usage.admin.budgets.forms:BudgetForm",
+    "usage.admin.budgets.budgets:BudgetInline": "usage.admin.budgets.inline:BudgetInline",
     "usage.admin.channels": "usage.admin.budgets.channels",
     "usage.admin.charts": "usage.admin.widgets.charts",
     "usage.admin.dashboard": "usage.admin.spend.dashboard",

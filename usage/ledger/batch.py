@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from enum import Enum
 
+from django.db import connection
 from django.db.models import Q
 
 from usage.compat.first_release import is_earlier_reading
@@ -24,7 +25,7 @@ from usage.ledger.identity.stored_reports import IdScope as IdScope
 from usage.ledger.identity.stored_reports import Key, StoredReports, key_of
 from usage.ledger.identity.stored_reports import stored_reports as stored_reports
 from usage.ledger.table import CallTable, locked, register
-from usage.models import Call, Sighting, Tenant
+from usage.models import Call, Sighting
 
 
 class Outcome(Enum):
@@ -107,7 +108,10 @@ def tenant_ids(slugs: Collection[str]) -> dict[str, int]:
 def _destinations_of_any(slugs: Collection[str]) -> Destinations:
     found = destinations_of(slugs)
     if missing := sorted(set(slugs) - found.ids.keys()):
-        Tenant.objects.bulk_create([Tenant(slug=slug) for slug in missing], ignore_conflicts=True)
+        with connection.cursor() as cursor:
+            cursor.execute(
+                "INSERT INTO usage_tenant (slug) SELECT unnest(%s::text[]) ON CONFLICT DO NOTHING", [missing]
+            )
         return destinations_of(slugs)
     return found
 

@@ -1,5 +1,7 @@
 """What asking a budget leaves behind: room that is held, and who has asked or was refused."""
 
+from typing import Any
+
 from django.db import models
 from django.db.models import Q
 
@@ -49,11 +51,15 @@ class HeldTotal(models.Model):
         return f"Holds that expire from {self.expiring_from}"
 
 
+def _unchecked_budget(related_name: str) -> Any:
+    """Deleting a budget must neither hold up nor fail a reservation. What it leaves behind expires."""
+    return models.ForeignKey(Budget, models.DO_NOTHING, related_name=related_name, db_constraint=False, db_index=False)
+
+
 class Ask(models.Model):
     """About when a tenant last asked a budget before a call, with a reservation or a check."""
 
-    # With no constraint, deleting a budget can neither hold up nor fail a reservation.
-    budget = models.ForeignKey(Budget, models.CASCADE, related_name="asks", db_constraint=False, db_index=False)
+    budget = _unchecked_budget("asks")
     tenant = unchecked_tenant()
     asked_at = models.DateTimeField()
 
@@ -68,7 +74,7 @@ class Ask(models.Model):
 class RefusedRequest(models.Model):
     """The last request of a tenant, or of one of its names, that a budget had no room for."""
 
-    budget = models.ForeignKey(Budget, models.CASCADE, related_name="refusals", db_constraint=False, db_index=False)
+    budget = _unchecked_budget("refusals")
     tenant = unchecked_tenant()
     name = label()
     amount = money(null=True, help_text="In the budget's unit. Empty if the request gave no estimate in that.")

@@ -1,18 +1,15 @@
 from decimal import Decimal
-from functools import cached_property
 from typing import Any
 
 from django import forms
 from django.contrib import admin, messages
-from django.db.models import QuerySet
-from django.db.models.functions import Concat, Length
 from django.http import HttpRequest, HttpResponse
 from django.template.loader import render_to_string
 from django.utils.text import Truncator, capfirst
-from unfold.admin import ModelAdmin, TabularInline
+from unfold.admin import ModelAdmin
 
 from usage import values
-from usage.admin.budgets.forms import BudgetForm, BudgetPageForm
+from usage.admin.budgets.forms import BudgetPageForm
 from usage.admin.budgets.top_ups import top_up_context
 from usage.admin.widgets import tables
 from usage.admin.widgets.history import HistoryAdmin
@@ -29,44 +26,11 @@ from usage.models import Budget
 from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, DEFAULTS, LIMITS
 
 MOST_TENANTS = 20
-MOST_INLINE = 20
-TERMS = ["level", "name", "period", "unit", *LIMITS, "refuse_unpriced"]
 _SENTENCE = [
     *("whose", "tenant", "cost_center", "hard_limit", "unit", "period", "starts_on"),
     *("level", "name", "soft_limit", "refuse_unpriced"),
 ]
 _IS_ALWAYS_TOTAL = f"{list(ALWAYS_TOTAL)}.includes(level)"
-
-
-class FirstBudgets(forms.BaseInlineFormSet):
-    """A tenant may have thousands of per-user budgets. Its page shows the broadest ones, and links to the rest."""
-
-    @cached_property
-    def shown(self) -> QuerySet[Budget]:
-        budgets = super().get_queryset()
-        if self.is_bound:
-            return budgets
-        widest = budgets.order_by(Length(Concat("user_id", "skill_id", "other_name")), "id")
-        return budgets.filter(id__in=widest.values("id")[:MOST_INLINE])
-
-    def get_queryset(self) -> QuerySet[Budget]:
-        return self.shown
-
-    def save_new(self, form: Any, commit: bool = True) -> Budget:
-        budget = super().save_new(form, commit=False)
-        if commit:
-            store_budget(budget)
-        return budget
-
-
-class BudgetInline(TabularInline):
-    model = Budget
-    form = BudgetForm
-    formset = FirstBudgets
-    fields = TERMS
-    ordering = ["id"]
-    extra = 0
-    verbose_name_plural = "Budgets (a tenant with one of its own leaves the default budgets)"
 
 
 @admin.register(Budget)

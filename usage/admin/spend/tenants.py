@@ -15,7 +15,7 @@ from unfold.admin import ModelAdmin
 from unfold.views import ChangeList
 from unfold.widgets import UnfoldAdminTextInputWidget
 
-from usage.admin.budgets.budgets import MOST_INLINE, BudgetInline
+from usage.admin.budgets.inline import MOST_INLINE, BudgetInline
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.spend.last_runs import last_runs_context
 from usage.admin.spend.overview import skill_table, spend_context
