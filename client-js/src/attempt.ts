@@ -69,7 +69,7 @@ export class Attempt {
         const chunk = next.value;
         const bytes = this.log.harmless(() => framing.feed(chunk)) ?? chunk;
         // The app may stop at the last event and flush at once, so the call is recorded before it sees that.
-        if (this.#answer.outcome) this.#finish("ok");
+        if (this.#answer.outcome === "ok") this.#finish("ok");
         passed.add(bytes);
       }
       passed.add(this.log.harmless(() => framing.end()));

@@ -7,8 +7,8 @@ const GENERATES =
   /(\/(completions|responses(\/compact)?|messages|interactions)|:(streamR|r)awPredict|:(streamG|g)enerateContent|\/model\/.+\/(invoke(-with-response-stream)?|converse(-stream)?))$/;
 const BILLED_OTHERWISE =
   /(\/(embeddings|images\/(generations|edits|variations)|audio\/(speech|transcriptions|translations))|:embedContent|:batchEmbedContents|:predict)$/;
-// Vertex counts tokens at the route where it generates. A message in a thread is only stored.
-const FREE = /count[-_]?tokens|\/threads\/[^/]+\/messages$/i;
+// Vertex counts tokens at the route where it generates.
+const FREE = /count[-_]?tokens/i;
 const MODEL_IN_PATH =
   /\/(?:models|tunedModels|endpoints)\/([^/:]+):|\/model\/(.+)\/(?:invoke|converse)|\/deployments\/([^/]+)\//;
 const SELLERS = Object.entries({

@@ -32,7 +32,11 @@ export async function paidRequest(input: string | URL | Request, init?: RequestI
   if (typeof content === "string") text = content;
   else if (content instanceof Uint8Array) text = new TextDecoder().decode(content);
   else if (!content && request && headers.get("content-type")?.includes("json")) text = await request.clone().text();
-  return { url, headers, signal, text, body: fields(parsed(text)) };
+  const body = fields(parsed(text));
+  // Many other APIs have routes of these names.
+  if (/\/(messages|responses|interactions)$/.test(url.pathname) && !(body.model || body.prompt || body.agent))
+    return undefined;
+  return { url, headers, signal, text, body };
 }
 
 /** The same request, asking for a stream's usage. Undefined if it needs no change, or is signed and can take none. */

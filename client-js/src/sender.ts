@@ -7,6 +7,7 @@ import type { Server } from "./server.js";
 
 export const FLUSH_MS = 5000;
 
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
 const BATCH = 500;
 const REQUEST_MS = 5000;
 const FIRST_BACKOFF_MS = 500;
@@ -67,7 +68,7 @@ export class Sender {
 
   async flush(timeoutMs: number): Promise<boolean> {
     const over = new AbortController();
-    const timeUp = sleep(timeoutMs, false, { signal: over.signal }).catch(() => false);
+    const timeUp = sleep(Math.min(timeoutMs, LONGEST_TIMER_MS), false, { signal: over.signal }).catch(() => false);
     const delivered = await Promise.race([this.#deliver(over.signal), timeUp]);
     over.abort();
     return delivered;

@@ -110,9 +110,7 @@ def test_a_bad_change_to_a_tenant_is_refused_by_field(api, sent):
     set_markup(5)
     response = api.send("PATCH", "/api/tenants/acme", sent)
     assert (response.status_code, response.body["field"]) == (400, *sent)
-    assert api.get("/api/tenants").body["results"] == [
-        {"slug": "acme", "name": "", "markupPercent": 5, "costCenter": None}
-    ]
+    assert api.get("/api/tenants").body["results"] == [{"slug": "acme", "name": "", "markupPercent": 5}]
 
 
 def test_a_tenants_key_reads_its_own_statement_and_changes_nothing():

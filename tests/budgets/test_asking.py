@@ -153,6 +153,7 @@ def test_a_user_is_listed_as_refused_until_a_request_is_admitted(api):
     seen = []
     for cost in (2, "0.5", 2):
         reserve(api, cost, userId="a")
+        assert check(api, userId="a").status_code == 200
         seen += [near.get("refusedAt") for near in api.get(budget).body["nearest"]]
     assert seen == ["2026-11-02T10:00:00Z", None, "2026-11-02T10:00:00Z"]
 

@@ -60,7 +60,7 @@ def test_a_cost_centres_budget_follows_its_tenants(api):
     rows = api.get("/api/reports/spend", groupBy="costCenter").body["rows"]
     assert [(row["costCenter"], str(row["costUsd"])) for row in rows] == [("rnd", "0.04"), (None, "0.02")]
     assert len(api.get("/api/calls", costCenter="rnd").body["results"]) == 2
-    assert api.send("PATCH", "/api/tenants/globex", {"costCenter": None}).body["costCenter"] is None
+    assert "costCenter" not in api.send("PATCH", "/api/tenants/globex", {"costCenter": None}).body
     assert (used_and_held(api, budget), reserve(api, "0.02").status_code) == (("0.02", "0"), 201)
 
 

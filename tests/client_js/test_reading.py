@@ -111,3 +111,9 @@ def test_only_the_usage_that_the_client_asked_for_is_hidden_wherever_the_bytes_a
 def test_an_odd_answer_passes_unchanged_and_gets_the_right_status(answer, type, status):
     [call], [read] = through_the_client([exchange(answer, type)])
     assert (read, call["status"]) == (answer, status)
+
+
+def test_usage_that_follows_an_error_event_is_kept():
+    events = [{"error": {"message": "private"}}, {"choices": [], "usage": {"prompt_tokens": 9}}, "[DONE]"]
+    [call], _ = through_the_client([on_the_wire(events, 1)])
+    assert (call["status"], call["response"]) == ("error", [{"usage": {"prompt_tokens": 9}}])

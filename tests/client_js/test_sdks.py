@@ -162,7 +162,7 @@ def test_embeddings_and_uploads_are_recorded_and_free_requests_pass_untouched(ap
         await client.models.list();
         const [init, response] = [{ method: "POST", body: "{}" }, new Response()];
         const spy = new Tracker({ fetch: async (_, passed) => passed === init && response });
-        const free = ["v1/messages/count_tokens", "v1/files", "v1/threads/t/messages", "v1/models/m:countTokens"];
+        const free = ["v1/messages/count_tokens", "v1/files", "v1/threads/t/messages", "surveys/1/responses"];
         return Promise.all(free.map(async (path) => (await spy.fetch(`http://127.0.0.1/${path}`, init)) === response));
     """)
     # 1,000 tokens at $0.02 a million, and 90 seconds at $0.006 a minute.

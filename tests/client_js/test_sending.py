@@ -34,7 +34,7 @@ def test_a_running_app_sends_without_a_flush(app, js):
 
 def test_a_batch_whose_reply_is_lost_is_sent_again_and_counts_once(app, js):
     app.gateway.state = "forgetful"
-    run = js(f"await {CALL}; return [await tracker.flush(60_000), tracker.dropped];")
+    run = js(f"await {CALL}; return [await tracker.flush(Infinity), tracker.dropped];")
     assert (run.value, len(app.gateway.sent_to("calls")), len(app.calls())) == ([True, 0], 2, 1)
 
 

@@ -22,7 +22,7 @@ class TenantReply(Reply):
     slug: str
     name: str
     markup_percent: Decimal
-    cost_center: str | None = None
+    cost_center: str | UnsetType = UNSET
 
 
 class TenantChange(Reply):
@@ -85,7 +85,7 @@ class TenantView(ApiView):
 
 
 def _reply(tenant: Tenant) -> TenantReply:
-    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent, tenant.cost_center or None)
+    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent, tenant.cost_center or UNSET)
 
 
 urlpatterns = [

@@ -76,7 +76,7 @@ def check(
     outcome = room.decide(spender, estimate)
     if found:
         with _failing_quietly():
-            room.note_outcomes(found.pk)
+            room.note_asks_and_refusals(found.pk)
             room.alert_on_refusals()
     return outcome
 
@@ -114,7 +114,8 @@ def _reserve_in_turn(requests: Sequence[_Request]) -> list[Admission | Refusal]:
         admitted = [(each, to) for each, to in zip(outcomes, requests, strict=True) if isinstance(each, Admission)]
         if admitted:
             add_holds([_hold(admission, request.spender) for admission, request in admitted])
-        room.note_outcomes(tenant_id)
+        room.note_asks_and_refusals(tenant_id)
+        room.note_admissions()
     # After the transaction, so that other requests do not wait for it.
     with _failing_quietly():
         room.alert_on_soft_limits()

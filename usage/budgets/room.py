@@ -56,8 +56,7 @@ class Room:
         budgets = [allowance.budget for allowance, _ in self._under[spender]]
         return [replies.warning_of_other_unit(each, estimate) for each in budgets if estimate.in_unit_of(each) is None]
 
-    def note_outcomes(self, tenant_id: int) -> None:
-        """Store that the tenant has asked, and who was refused."""
+    def note_asks_and_refusals(self, tenant_id: int) -> None:
         asks.note_asks([allowance for allowance, _ in self._all_named()], self._now)
         refusals = []
         for standing, estimate in self._refused.values():
@@ -68,6 +67,8 @@ class Room:
                 )
             )
         asks.note_refusals(refusals)
+
+    def note_admissions(self) -> None:
         asks.note_admissions(named for key, named in self._admitted.items() if key not in self._refused)
 
     def alert_on_soft_limits(self) -> None:

@@ -237,3 +237,5 @@ def test_saving_a_tenants_page_keeps_its_budgets_as_they_were(admin_client, api)
     [fields] = [fields for fields in Forms(Page(admin_client, address)).found.values() if "markup_percent" in fields]
     assert admin_client.post(address, fields | {"cost_center": "rnd"}).status_code == 302
     assert ([api.get(route).body for route in routes], Tenant.objects.get().cost_center) == (before, "rnd")
+    mistaken = admin_client.post(address, fields | {"budgets-0-level": "tenant"})
+    assert ("A budget on all calls has no name" in mistaken.text, api.get(routes[0]).body) == (True, before[0])

@@ -21,7 +21,7 @@ class BudgetForm(forms.ModelForm):
         label="On",
         required=False,
         widget=UnfoldAdminSelectWidget,
-        choices=[(ALL_CALLS, "All calls"), *((level, f"One {level}, or each") for level in LABELS)],
+        choices=[(ALL_CALLS, "All calls"), *((level, f"A {level}") for level in LABELS)],
     )
     name = forms.CharField(
         label="Named",
@@ -58,11 +58,14 @@ class BudgetForm(forms.ModelForm):
         level = self.cleaned_data.get("level", "")
         if not level:
             return self.instance.level, self.instance.name
+        name = self.cleaned_data.get("name", "")
+        if level == ALL_CALLS and name:
+            raise BadInput("A budget on all calls has no name. Choose what this is the name of, or clear it.")
         if level == ALL_CALLS:
             return level, ""
-        if not self.cleaned_data.get("name"):
+        if not name:
             raise BadInput(f"Name the {level}, or write * for each.")
-        return level, LABELS[level].checked(self.cleaned_data["name"])
+        return level, LABELS[level].checked(name)
 
 
 class BudgetPageForm(BudgetForm):
@@ -110,4 +113,6 @@ class BudgetPageForm(BudgetForm):
             self.cleaned_data["cost_center"] = self.instance.cost_center = ""
         elif self.cleaned_data.get("cost_center") == "":
             self.add_error("cost_center", "Name the cost centre.")
+        if self.cleaned_data.get("level") == ALL_CALLS:
+            self.cleaned_data["name"] = ""
         return super().clean()
