@@ -25,7 +25,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	DJANGO_SETTINGS_MODULE=tests.settings $(BIN)/python manage.py makemigrations --check --dry-run
 
-lint-js: client-js/node_modules/.package-lock.json
+lint-js: client-js/node_modules/installed
 	npm --prefix client-js run --silent lint
 
 bench: .venv/installed-dev
@@ -44,8 +44,9 @@ $(BIN)/python:
 	@touch $@ .venv/installed
 
 # The JavaScript client's tests and benchmark ask for this themselves, if there is a Node.
-client-js/dist/index.js: $(wildcard client-js/src/*) client-js/node_modules/.package-lock.json
+client-js/dist/index.js: $(wildcard client-js/src/*) client-js/node_modules/installed
 	client-js/node_modules/.bin/tsc --project client-js
 
-%/node_modules/.package-lock.json: %/package-lock.json
-	npm --prefix $* ci --no-audit --no-fund --ignore-scripts --loglevel error
+%/node_modules/installed: %/package.json
+	cd $* && npm install --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error
+	@touch $@

@@ -31,7 +31,7 @@ def build():
     """Install the SDKs and compile the client, where either is out of date. Test workers take turns."""
     with open(ROOT / "Makefile") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
-        targets = ["client-js/dist/index.js", "tests/client_js/node_modules/.package-lock.json"]
+        targets = ["client-js/dist/index.js", "tests/client_js/node_modules/installed"]
         done = subprocess.run(["make", "--silent", *targets], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
