@@ -32,7 +32,7 @@ export class Sender {
   #sending: Promise<boolean> | undefined;
   #timer: NodeJS.Timeout | undefined;
   #backoffMs = 0;
-  #accepted = 0;
+  /** How many calls have left the queue. */
   #done = 0;
 
   constructor(
@@ -52,7 +52,6 @@ export class Sender {
       return;
     }
     this.#queue.push(JSON.stringify(call));
-    this.#accepted += 1;
     waiting.add(this);
     // A reservation holds its estimate against the budget until its call arrives.
     const isUrgent = call.reservationId || this.#queue.length >= Math.min(BATCH, this.maxQueue / 2);
@@ -84,7 +83,7 @@ export class Sender {
   /** Sends the calls that there are now. Later ones must not keep a busy app's flush waiting. */
   async #deliver(signal: AbortSignal): Promise<boolean> {
     await Promise.all(this.#expected);
-    const goal = this.#accepted;
+    const goal = this.#done + this.#queue.length;
     while (this.#done < goal && !signal.aborted) {
       if (!(await this.#send())) await sleep(FIRST_BACKOFF_MS, undefined, { signal }).catch(() => {});
     }

@@ -127,7 +127,7 @@ export class Tracker {
   /** The response, and whether it has usage that the app did not ask for. */
   async #sendWithUsage(
     request: PaidRequest,
-    input: Parameters<Fetch>[0],
+    input: string | URL | Request,
     init: RequestInit,
   ): Promise<[Response, boolean]> {
     // Azure refuses the option only together with `data_sources`.

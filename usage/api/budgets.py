@@ -223,7 +223,8 @@ def _found(budgets: QuerySet[Budget], id: int) -> Budget:
 def _presented(budgets: list[Budget], tenant: Tenant | None = None) -> list[StoredBudget]:
     with_figures = [budget for budget in budgets if tenant or not budget.is_default]
     standings = standings_by_budget(with_figures, MOST_NEAREST, tenant)
-    asked = tenants_that_asked([budget.pk for budget in budgets], timezone.now())
+    # A standing says by itself whether it is enforced.
+    asked = tenants_that_asked([budget.pk for budget in budgets if not standings[budget.pk]], timezone.now())
     return [_with_figures(_stored(budget, bool(asked[budget.pk])), standings[budget.pk]) for budget in budgets]
 
 

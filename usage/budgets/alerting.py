@@ -9,6 +9,7 @@ from django.db import connection, transaction
 from django.db.models import QuerySet
 from django.urls import reverse
 from django.utils import timezone
+from django.utils.text import capfirst
 
 from usage.alerts.raising import end_alerts, raise_alert
 from usage.budgets.asks import tenants_that_asked
@@ -17,9 +18,8 @@ from usage.budgets.in_force import (
     Allowance,
     Spender,
     allowances_for,
-    allowances_of,
     levels_limited,
-    pooled_allowances,
+    own_and_pooled_allowances,
     spenders_of,
 )
 from usage.budgets.overview import in_detail
@@ -131,8 +131,7 @@ def end_outdated_alerts(tenant_ids: Collection[int] | None = None, only: Budget 
     live, now = _live_causes(tenant_ids), timezone.now()
     if not live:
         return
-    of_tenants = allowances_of({tenant_id for tenant_id, _, _ in live if tenant_id}, now)
-    allowances = [allowance for allowance in of_tenants if allowance.owner_id] + pooled_allowances(now)
+    allowances = own_and_pooled_allowances([tenant_id for tenant_id, _, _ in live], now)
     _end_alerts_of_lifted_budgets(live, [(allowance.owner_id, allowance.budget) for allowance in allowances])
     alerted = {(tenant_id, cause.partition(":")[0]) for tenant_id, _, cause in live}
     chosen = [each for each in allowances if (each.owner_id, _budget_cause(each.budget)) in alerted]
@@ -232,7 +231,7 @@ def _alert(
     budget = standing.budget
     who = standing.who
     if standing.name or budget.is_pooled:
-        who = "The company as a whole" if budget.shared and not standing.name else who[0].upper() + who[1:]
+        who = "The company as a whole" if budget.shared and not standing.name else capfirst(who)
     message = (
         f"{who} {event} of its {budget.title}, {budget.exactly(limit)}: {budget.readably(standing.used)} "
         f"used and {budget.readably(held)} reserved. {words_for_reset(standing.resets_at)}{note}"

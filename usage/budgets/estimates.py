@@ -50,7 +50,13 @@ def estimate_from(sent: Mapping[str, object], tenant: str, *, required: bool = T
         tokens = counts.input + counts.output
     if not (_name(sent, "provider") or _name(sent, "model")):
         return Estimate(cost, tokens)
-    return _with_model(Estimate(cost, tokens), _model_of(sent, tenant), counts)
+    model = _model_of(sent, tenant)
+    estimate = _with_model(Estimate(cost, tokens), model, counts)
+    if estimate.unpriced_model and (deployment := deployment_named(model.name, tenant)):
+        warning = f"{shown(model.name)} has no price, so it was taken for the model that last answered under that name."
+        answering = replace(model, provider=deployment.provider, name=deployment.model)
+        return _with_model(Estimate(cost, tokens, warning=warning), answering, counts)
+    return estimate
 
 
 def _counts(sent: Mapping[str, object]) -> Counts | None:
@@ -77,7 +83,6 @@ class _Model:
     name: str
     tier: str
     region: str
-    warning: str = ""
 
     def price(self, counts: Counts) -> Decimal | None:
         region = self.region or self.book.stated_region(self.provider, Source.API)
@@ -93,15 +98,11 @@ def _model_of(sent: Mapping[str, object], tenant: str) -> _Model:
     book, name = current_book(), _name(sent, "model")
     tier = service_tier(_name(sent, "serviceTier")) or STANDARD
     provider = book.provider(_name(sent, "provider"), name)
-    model = _Model(book, tenant, provider, name, tier, _name(sent, "inferenceRegion").lower())
-    if name and model.price(_FEW_TOKENS) is None and (deployment := deployment_named(name, tenant)):
-        warning = f"{shown(name)} has no price, so it was taken for the model that last answered under that name."
-        return replace(model, provider=deployment.provider, name=deployment.model, warning=warning)
-    return model
+    return _Model(book, tenant, provider, name, tier, _name(sent, "inferenceRegion").lower())
 
 
 def _with_model(estimate: Estimate, model: _Model, counts: Counts | None) -> Estimate:
-    estimate = replace(estimate, provider=model.provider, warning=model.warning)
+    estimate = replace(estimate, provider=model.provider)
     if not model.name:
         return estimate
     estimate = replace(estimate, base_model=base_model(model.book, model.provider, model.name))

@@ -148,15 +148,16 @@ class AllowanceIndex:
 def allowances_of(tenant_ids: Collection[int] | None, now: datetime) -> list[Allowance]:
     """None means all tenants. A budget that several of them share is listed once."""
     if tenant_ids is None:
-        found = _read(_OF_ALL, {"now": now}) + pooled_allowances(now)
+        found = _read(_OF_ALL, {"now": now}) + _read(_POOLED, {"now": now})
     else:
         found = _read(_OF_TENANTS, {"now": now, "tenants": id_array(set(tenant_ids))})
     return list({(allowance.budget.id, allowance.owner_id): allowance for allowance in found}.values())
 
 
-def pooled_allowances(now: datetime) -> list[Allowance]:
-    """One for each budget that tenants share, even where a cost centre has no tenant yet."""
-    return _read(_POOLED, {"now": now})
+def own_and_pooled_allowances(tenant_ids: Iterable[int | None], now: datetime) -> list[Allowance]:
+    """These tenants' own limits, and every one that tenants share, even where a cost centre has no tenant yet."""
+    of_tenants = allowances_of([tenant_id for tenant_id in tenant_ids if tenant_id], now)
+    return [allowance for allowance in of_tenants if allowance.owner_id] + _read(_POOLED, {"now": now})
 
 
 def allowances_under(budgets: Collection[Budget], now: datetime, tenant: Tenant | None = None) -> list[Allowance]:
@@ -166,8 +167,7 @@ def allowances_under(budgets: Collection[Budget], now: datetime, tenant: Tenant 
     elif any(budget.is_default for budget in budgets):
         found = allowances_of(None, now)
     else:
-        of_owners = allowances_of([budget.tenant_id for budget in budgets if budget.tenant_id], now)
-        found = [allowance for allowance in of_owners if allowance.owner_id] + pooled_allowances(now)
+        found = own_and_pooled_allowances([budget.tenant_id for budget in budgets], now)
     wanted = {budget.pk for budget in budgets}
     return [allowance for allowance in found if allowance.budget.pk in wanted]
 

@@ -34,11 +34,6 @@ def standings_by_budget(
     return found
 
 
-def standings_under(budget: Budget, most_names: int) -> list[Standing]:
-    """A budget's standing for each tenant, or for the names nearest its limit. Those being refused come first."""
-    return refused_first(each for each in standings_by_budget([budget], most_names)[budget.pk] if each.is_measured)
-
-
 def fullest_first(found: Iterable[Standing]) -> list[Standing]:
     return sorted(found, key=lambda standing: (-standing.share, standing.tenant, standing.budget.id, standing.name))
 
@@ -68,9 +63,7 @@ def in_detail(allowances: Sequence[Allowance], most_names: int, now: datetime) -
 
 
 def _is_idle_name(standing: Standing) -> bool:
-    if not (standing.budget.is_for_each and standing.name):
-        return False
-    return not (standing.used or standing.held or standing.unpriced_calls or standing.refusals)
+    return standing.budget.is_for_each and standing.is_measured and standing.is_unused and not standing.refusals
 
 
 def _limit(allowance: Allowance) -> _Limit:

@@ -16,7 +16,7 @@ def idle_name_warnings(allowance: Allowance, name: str) -> list[str]:
     """Warn if nothing is used, held or refused under a name, and say how the calls may spell it."""
     [standing] = measured([(allowance, name)], timezone.now())
     refused = {refusal.name for refusal in refusals_under([allowance.budget.pk])}
-    if standing.used or standing.held or standing.unpriced_calls or name in refused:
+    if not standing.is_unused or name in refused:
         return []
     level, warning = allowance.budget.level, f"The {standing.who} has used nothing of this budget."
     alike = _spelled_otherwise([allowance], name) or [each for each in refused if each.lower() == name.lower()]

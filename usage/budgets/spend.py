@@ -66,8 +66,10 @@ def _read(
 ) -> list[tuple[Account, list[Any]]]:
     numbered = list(set(accounts))
     by_kind: dict[Kind, list[object]] = defaultdict(list)
+    book = current_book() if any(account.level == "model" for account in numbered) else None
     for number, account in enumerate(numbered):
-        by_kind[_kind_of(account)].append({"number": number, **_as_sent(account)})
+        models = ids_of_base_model(book, account.name) if book and account.level == "model" else None
+        by_kind[_kind_of(account)].append({"number": number, "models": models, **_as_sent(account)})
     if not by_kind:
         return []
     statement = " UNION ALL ".join(map(select, sorted(by_kind)))
@@ -89,5 +91,4 @@ def _as_sent(account: Account) -> dict[str, object]:
     if end.day == 1 or end == date.max:
         first_month = first if first.day == 1 else month_of(first)[1]
     sent = {"tenant": account.tenant_id, "center": account.cost_center, "name": account.name}
-    models = ids_of_base_model(current_book(), account.name) if account.level == "model" else None
-    return {**sent, "models": models, "first_day": first, "first_month": first_month, "end_day": end}
+    return {**sent, "first_day": first, "first_month": first_month, "end_day": end}

@@ -55,6 +55,10 @@ class Standing:
         return bool(self.name) or not self.budget.is_for_each
 
     @property
+    def is_unused(self) -> bool:
+        return not (self.used or self.held or self.unpriced_calls)
+
+    @property
     def began_at(self) -> datetime:
         return midnight(self.budget.span(self.at.date())[0])
 

@@ -105,7 +105,7 @@ MOVED = {
     "usage.budgets.standings:nearest_the_limit": "usage.compat.retired:nearest_the_limit",
     "usage.budgets.standings:own_standings": "usage.compat.retired:own_standings",
     "usage.budgets.standings:standings": "usage.budgets.overview:standings",
-    "usage.budgets.standings:standings_under": "usage.budgets.overview:standings_under",
+    "usage.budgets.standings:standings_under": "usage.compat.retired:standings_under",
     "usage.budgets.use": "usage.budgets.spend",
     "usage.connections": "usage.db.connections",
     "usage.diagnostics.baselines": "usage.diagnostics.spikes",

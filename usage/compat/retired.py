@@ -14,7 +14,7 @@ from usage import pipeline
 from usage.budgets.alerting import alert_on_new_spend
 from usage.budgets.holds import settle
 from usage.budgets.in_force import levels_limited
-from usage.budgets.overview import standings_by_budget
+from usage.budgets.overview import refused_first, standings_by_budget
 from usage.budgets.spend import Account, largest_in
 from usage.budgets.standings import Standing, standings_of
 from usage.db.locks import advisory_lock
@@ -117,3 +117,7 @@ def nearest_the_limit(standing: Standing, most: int) -> list[Standing]:
 def own_standings(budgets: Iterable[Budget]) -> dict[int, Standing]:
     tenant_ids = {budget.tenant_id for budget in budgets if budget.tenant_id}
     return {standing.budget.id: standing for standing in standings_of(tenant_ids) if standing.budget.tenant_id}
+
+
+def standings_under(budget: Budget, most_names: int) -> list[Standing]:
+    return refused_first(each for each in standings_by_budget([budget], most_names)[budget.pk] if each.is_measured)

@@ -314,6 +314,8 @@ class Entry(msgspec.Struct, gc=False, omit_defaults=True):
 
 
 def _with_missing_tags(encoded: str | None, tags: Mapping[str, str]) -> str | None:
+    if not tags:
+        return encoded
     own = decoded_tags(encoded)
     missing = {key: value for key, value in tags.items() if key not in own}
     return usable_tags(own | missing) if missing else encoded

@@ -129,12 +129,11 @@ class BudgetAdmin(HistoryAdmin, ModelAdmin):
         standing = _standing(budget)
         if standing is None:
             return UNKNOWN
-        fullest = standing.name if budget.is_for_each else standing.tenant if budget.is_default else ""
-        return (
-            f"{budget.readably(standing.used)} by {Truncator(fullest).chars(30)}"
-            if fullest
-            else budget.readably(standing.used)
-        )
+        used = budget.readably(standing.used)
+        if not (budget.is_for_each or budget.is_default):
+            return used
+        fullest = standing.name if budget.is_for_each else standing.tenant
+        return f"{used} by {Truncator(fullest).chars(30)}"
 
     @admin.display(description="reserved")
     def held(self, budget: Budget) -> str:

@@ -4,6 +4,7 @@ from decimal import Decimal
 from typing import Any
 
 from django import forms
+from django.utils.text import capfirst
 from unfold.widgets import UnfoldAdminSelectWidget, UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
 from usage.budgets.labels import LABELS
@@ -44,7 +45,7 @@ class BudgetForm(forms.ModelForm):
         try:
             self.instance.set_label(*self._label())
         except BadInput as error:
-            self.add_error("name", error.reason[0].upper() + error.reason[1:])
+            self.add_error("name", capfirst(error.reason))
         if self.instance.level in ALWAYS_TOTAL:
             self.cleaned_data["period"] = Budget.Period.TOTAL
         if self.cleaned_data.get("period") != Budget.Period.TOTAL:
