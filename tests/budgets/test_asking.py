@@ -201,3 +201,25 @@ def test_an_erased_user_leaves_no_trace_in_budgets(api):
     assert {"usage_dailylabelestimate", "usage_refusedrequest", "usage_reservation"} < set(tables_holding(user))
     command("erase_user", user, "--apply")
     assert tables_holding(user) == []
+
+
+def test_checks_refusals_top_ups_and_deployments_go_on_after_a_merge_and_a_prune(api):
+    budget = add_budget(api, tenant=None, userId="*", period="total", hardLimit="0.04")
+    for tenant in ("acme", "old"):
+        store(call(f"{tenant}-1", tenant=tenant, userId="u", calledAt="2026-10-01T00:00:00Z"))
+        store(answered(f"{tenant}-2", "m", "08", tenant=tenant))
+        assert reserve(api, 1, tenant=tenant, userId="u").status_code == 402
+    command("merge_tenants", "old", "acme", "--apply")
+    command("prune", "--before", "2026-10-10", "--apply")
+
+    [standing] = api.get("/api/budgets", tenant="acme").body["results"]
+    assert (standing["enforced"], standing["used"], "refusedAt" in standing["nearest"][0]) == (
+        True,
+        Decimal("0.04"),
+        True,
+    )
+    request = {"model": "prod-chat", "inputTokens": 1000, "maxOutputTokens": 0, "userId": "u", "tenant": "old"}
+    for _ in range(2):
+        assert check(api, tenant="old", userId="u").body["detail"].startswith("The total USD budget of user u in acme")
+        api.post(f"{budget}/top-ups", {"amount": "0.01", "tenant": "old", "userId": "u"})
+        assert (check(api, **request).status_code, statuses(api, None, 2, **request)) == (200, [201, 402])

@@ -1,13 +1,18 @@
 """Budgets that several tenants share."""
 
 import re
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from decimal import Decimal
 
 import pytest
+from django.db import connection
 
 from tests.backfill.helpers import command
 from tests.budgets.helpers import add_budget, put_in_cost_center, reserve, statuses, used_and_held
 from tests.helpers import Api, call, store
+from usage.budgets.room import Room
 from usage.budgets.tasks import check_budgets
 from usage.models import Alert, Tenant
 
@@ -147,3 +152,31 @@ def test_a_budget_that_becomes_shared_loses_its_top_ups_and_its_tenants_alerts(a
     assert (changed["shared"], changed.get("topUp"), bool(Alert.objects.get().ended_at)) == (True, None, True)
     assert api.send("PATCH", budget, changed).body == changed
     assert Tenant.objects.count() == 1
+
+
+@pytest.mark.django_db(transaction=True)
+def test_only_the_reservations_under_a_shared_limit_wait_for_it(api, monkeypatch):
+    store(*(call(tenant, tenant=tenant) for tenant in ("acme", "globex", "initech")))
+    add_budget(api, tenant=None, shared=True, tag="team=a", hardLimit=1)
+    has_the_lock, may_go_on, measure = threading.Event(), threading.Event(), Room.measure
+
+    def measure_slowly_at_first(room, now):
+        if not has_the_lock.is_set():
+            has_the_lock.set()
+            may_go_on.wait(60)
+        measure(room, now)
+
+    def reserve_in_a_thread(tenant):
+        with closing(connection):
+            return reserve(api, 1, tenant=tenant, tags={"team": "a"}).status_code
+
+    monkeypatch.setattr(Room, "measure", measure_slowly_at_first)
+    with ThreadPoolExecutor(2) as pool:
+        first = pool.submit(reserve_in_a_thread, "acme")
+        assert has_the_lock.wait(60)
+        second = pool.submit(reserve_in_a_thread, "globex")
+        store(call("free", 0, 0, tags={"team": "a"}))
+        other_team = reserve(api, 1, tenant="initech", tags={"team": "b"}).status_code
+        meanwhile = (other_team, first.done(), second.done())
+        may_go_on.set()
+    assert (meanwhile, first.result(), second.result()) == ((201, False, False), 201, 402)
