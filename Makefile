@@ -50,3 +50,9 @@ client-js/dist/index.js: $(wildcard client-js/src/*) client-js/node_modules/inst
 %/node_modules/installed: %/package.json
 	cd $* && npm install --no-package-lock --no-audit --no-fund --ignore-scripts --loglevel error
 	@touch $@
+
+# The tests of company sign-in ask for this themselves.
+tests/access/.venv/installed: tests/access/requirements.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

@@ -12,7 +12,8 @@ COMMANDS = {
     "Run it": {
         "serve": "Run the web server and the worker",
         "qcluster": "Run a worker alone",
-        "create_api_key": "Make a key for the API",
+        "create_api_key": "Make a key for the API, or for a customer's page",
+        "create_group": "Make a group of logins that sees some tenants alone",
     },
     "Get calls in": {
         "import_usage": "Store the calls in files or folders",

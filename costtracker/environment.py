@@ -6,6 +6,7 @@ import stat
 from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import SplitResult, urlsplit
 
 import platformdirs
@@ -43,6 +44,28 @@ def public_url() -> SplitResult:
     if value and (url.scheme not in ("http", "https") or not url.hostname or url.query or url.fragment):
         raise problem
     return url
+
+
+class Oidc(NamedTuple):
+    """The settings for company sign-in. With no issuer it is off."""
+
+    issuer: str = ""
+    client_id: str = ""
+    client_secret: str = ""
+    groups_claim: str = ""
+
+
+def oidc() -> Oidc:
+    names = [f"COSTTRACKER_OIDC_{field.upper()}" for field in Oidc._fields]
+    *needed, groups_claim = [os.environ.get(name, "").strip() for name in names]
+    if not any(needed):
+        return Oidc()
+    if missing := [name for name, value in zip(names, needed, strict=False) if not value]:
+        raise SetupError(f"OpenID Connect also needs {' and '.join(missing)}.")
+    issuer, client_id, client_secret = needed
+    if not issuer.startswith(("https://", "http://")) or "/.well-known/" in issuer:
+        raise SetupError(f"COSTTRACKER_OIDC_ISSUER must look like https://accounts.google.com, not {issuer!r}.")
+    return Oidc(issuer, client_id, client_secret, groups_claim or "groups")
 
 
 def optional_number(name: str) -> int | None:

@@ -4,11 +4,14 @@ import secrets
 from django.contrib.auth.models import User
 from django.utils.crypto import salted_hmac
 
+from costtracker.limited_groups import create_group
 from usage.db.locks import advisory_lock
 from usage.models import ApiKey
 from usage.models.keys import KeyScope, key_hash
+from usage.models.tenants import tenant_for
 
 USERNAME = "admin"
+DEMO_TEAM = "team-acme"
 PASSWORD_VARIABLE = "COSTTRACKER_ADMIN_PASSWORD"
 
 
@@ -26,14 +29,37 @@ def ensure_first_user() -> str | None:
 def demo_credentials() -> tuple[str, str]:
     """The demo's password and API key. Both follow from the secret key, so every start can print them."""
     password = os.environ.get(PASSWORD_VARIABLE) or _derived("password")[:16]
-    user, _ = User.objects.get_or_create(username=USERNAME, defaults={"is_staff": True, "is_superuser": True})
+    _demo_login(USERNAME, password, is_superuser=True)
+    return password, _demo_key("key", name="demo", scopes=[KeyScope.ADMIN])
+
+
+def add_demo_team(password: str) -> None:
+    """Its group is made only with the login, so that a visitor's edits last."""
+    is_new = not User.objects.filter(username=DEMO_TEAM).exists()
+    login = _demo_login(DEMO_TEAM, password)
+    if is_new:
+        access, _ = create_group("Team acme", ["acme"], [], edit_budgets=True, oidc_group=None)
+        login.groups.add(access.group)
+
+
+def demo_customers_key() -> str:
+    return _demo_key("customer", name="acme's page", scopes=[KeyScope.CHARGES], tenant=tenant_for("acme"))
+
+
+def _demo_login(username: str, password: str, is_superuser: bool = False) -> User:
+    user, _ = User.objects.get_or_create(username=username, defaults={"is_staff": True, "is_superuser": is_superuser})
     if not user.check_password(password):
         user.set_password(password)
         user.save()
-    secret = f"ct_{_derived('key')[:43]}"
-    fields = {"name": "demo", "scopes": [KeyScope.ADMIN], "prefix": secret[:9], "revoked_at": None}
-    ApiKey.objects.update_or_create(hash=key_hash(secret), defaults=fields)
-    return password, secret
+    return user
+
+
+def _demo_key(purpose: str, **fields: object) -> str:
+    secret = f"ct_{_derived(purpose)[:43]}"
+    ApiKey.objects.update_or_create(
+        hash=key_hash(secret), defaults={**fields, "prefix": secret[:9], "revoked_at": None}
+    )
+    return secret
 
 
 def _derived(purpose: str) -> str:

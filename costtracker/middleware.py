@@ -14,7 +14,7 @@ from usage.db.connections import one_line
 logger = logging.getLogger(__name__)
 
 API_PATHS = ("/api/", "/v1/")
-_OWN_PATHS = ("/admin/", "/static/", "/healthz/", *API_PATHS)
+_OWN_PATHS = ("/admin/", "/static/", "/healthz/", "/oidc/", "/customer/", *API_PATHS)
 
 
 class AddressMiddleware:
@@ -33,7 +33,11 @@ class AddressMiddleware:
             # Unlike Django's 301, this keeps a POST a POST.
             url = f"https://{settings.SECURE_SSL_HOST}{request.get_full_path()}"
             return HttpResponsePermanentRedirect(url, preserve_request=True)
-        return self.get_response(request)
+        response = self.get_response(request)
+        if request.path_info.startswith("/customer/"):
+            # The address holds a key. Here an error or a redirect gets these too.
+            response["Referrer-Policy"], response["X-Robots-Tag"] = "no-referrer", "noindex, nofollow"
+        return response
 
 
 def _strip_prefix(request: HttpRequest, prefix: str) -> None:

@@ -193,7 +193,7 @@ def _address(target: str) -> str:
 def _may_open(request: HttpRequest, target: str) -> bool:
     if "." in target:
         return _model_admin(target).has_view_or_change_permission(request)
-    return target == "dashboard" or request.user.has_perm(pages.permissions[target])
+    return target == "dashboard" or pages.may_open(request.user, target)
 
 
 def _may_add(request: HttpRequest, target: str) -> bool:

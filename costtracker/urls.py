@@ -5,8 +5,10 @@ from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
 from rest_framework.negotiation import DefaultContentNegotiation
 
 from costtracker import views
+from costtracker.oidc import views as sign_in
 from usage.admin.widgets import pages
 from usage.api.otlp import GrpcView
+from usage.customers import customer_page
 
 # A command starts without the pages: see startup.py.
 admin.autodiscover()
@@ -15,6 +17,9 @@ urlpatterns = [
     path("", RedirectView.as_view(pattern_name="admin:index")),
     path("admin/", include(pages.urlpatterns)),
     path("admin/", admin.site.urls),
+    path("oidc/authenticate/", sign_in.authenticate, name="oidc-authenticate"),
+    path("oidc/callback/", sign_in.callback, name="oidc-callback"),
+    re_path(r"^customer/(?P<secret>[^/]+)/?$", customer_page, name="customer"),
     path("healthz", views.healthz),
     path("api/schema", SpectacularAPIView.as_view(content_negotiation_class=DefaultContentNegotiation), name="schema"),
     path("api/docs", SpectacularSwaggerView.as_view(url_name="schema"), name="docs"),

@@ -18,7 +18,7 @@ _catalogue_dump = {}
 # These take longest. Were they to start last, the other cores would stand idle at the end.
 LONG_FILES = (
     *("tests/history/test_histories.py", "tests/jobs/test_faults.py", "tests/operations/", "tests/released/"),
-    *("tests/admin/test_every_page.py", "tests/admin/test_browser"),
+    *("tests/admin/test_every_page.py", "tests/admin/test_browser", "tests/access/test_walk.py"),
 )
 # A test is also slow if it starts the product in a process of its own, draws the admin's pages, or generates examples.
 SLOW_FIXTURES = {"live", "installation", "capped", "admin_client", "login"}

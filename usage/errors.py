@@ -17,6 +17,10 @@ class TooLarge(BadInput):
     """Input beyond one of the stated limits."""
 
 
+class NotAllowed(BadInput):
+    """Input that a login with more rights could give."""
+
+
 class JobError(Exception):
     """A job cannot go on. The message says what happened and what to do, and holds no secret."""
 

@@ -1,6 +1,9 @@
 from collections.abc import Sequence
+from datetime import timedelta
 
+from django.conf import settings
 from django.db import connection
+from django.utils import timezone
 
 from usage import values
 from usage.db.prepared import execute_often
@@ -10,6 +13,8 @@ from usage.models.budgets import EACH
 from usage.models.keys import KeyScope, key_hash
 from usage.models.tenants import Tenant, tenant_for
 
+# Writing `last_used_at` on every request would make each key a hot row.
+_LAST_USED_STEP = timedelta(minutes=5)
 _COLUMNS = [field.attname for field in ApiKey._meta.fields]
 _WITH_HASH = f"""
     SELECT {", ".join(_COLUMNS)}, (SELECT slug FROM usage_tenant WHERE id = tenant_id) FROM usage_apikey WHERE hash = %s
@@ -28,6 +33,8 @@ def create_api_key(
         key.end_user = values.required("user", checked_user, user)
         if tenant is None or key.scopes != [KeyScope.INGEST]:
             raise BadInput("a user's key needs a tenant, and has the ingest scope alone", "user")
+    if key.is_customers and (tenant is None or len(key.scopes) > 1):
+        raise BadInput("a key with the charges scope needs a tenant, and has no other scope", "scope")
     if tenant is not None:
         key.tenant = tenant_for(values.required("tenant", values.tenant_slug, tenant))
     return key, key.issue()
@@ -52,3 +59,14 @@ def key_with_secret(secret: str) -> ApiKey | None:
     if key.tenant_id:
         key.tenant = Tenant.from_db(connection.alias, ["id", "slug"], [key.tenant_id, slug])
     return key
+
+
+def note_use(key: ApiKey) -> None:
+    now = timezone.now()
+    if key.last_used_at is None or now - key.last_used_at > _LAST_USED_STEP:
+        ApiKey.objects.filter(pk=key.pk).update(last_used_at=now)
+
+
+def customers_page(secret: str, site: str = "") -> str:
+    """The address that a key with the charges scope opens."""
+    return f"{settings.PUBLIC_URL or site or settings.BASE_URL}/customer/{secret}"

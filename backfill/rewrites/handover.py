@@ -8,6 +8,7 @@ from django.apps import apps
 from django.db.models import Exists, Model, OuterRef, QuerySet
 from django.utils import timezone
 
+from usage.access import limited_groups_of
 from usage.alerts.raising import end_alerts
 from usage.billing.statements.closing import hand_over_statements
 from usage.budgets.holds import move_holds
@@ -21,6 +22,7 @@ from usage.models import (
     Deployment,
     Discount,
     FormerCallId,
+    GroupAccess,
     Price,
     PrunedReport,
     RefusedRequest,
@@ -73,7 +75,7 @@ def records() -> list[type[Model]]:
 
 
 def consequences(old: Tenant, new: Tenant) -> list[str]:
-    sentences = list(_about_keys(old, new))
+    sentences = [*_about_keys(old, new), *_about_groups(old, new)]
     for setting in SETTINGS:
         moving, dropped = setting.split(old, new)
         if moving:
@@ -84,12 +86,16 @@ def consequences(old: Tenant, new: Tenant) -> list[str]:
             sentences.append(f"{old} has no {setting.plural} of its own. Those of {new} will apply to its calls.")
     if TopUp.objects.filter(tenant=old).exclude(expires_at__lte=timezone.now()).exists():
         sentences.append(f"The top-ups of {old} go to {new}, unless their budgets are dropped.")
-    if old.budgets.exists() and not new.budgets.exists() and Budget.objects.filter(DEFAULTS).exists():
+    if _leaves_defaults(old) and not _leaves_defaults(new) and Budget.objects.filter(DEFAULTS).exists():
         sentences.append(f"With budgets of its own, {new} will no longer be under the default budgets.")
     for tenant, other in ((old, new), (new, old)):
         if channels := list(Channel.objects.filter(tenant=tenant).order_by("pk")):
             sentences.append(f"These alert channels of {tenant} will also get {other}'s alerts: {_named(channels)}.")
     return sentences + list(_about_billing(old, new))
+
+
+def _leaves_defaults(tenant: Tenant) -> bool:
+    return tenant.budgets.filter(keeps_defaults=False).exists()
 
 
 def _about_billing(old: Tenant, new: Tenant) -> Iterator[str]:
@@ -108,13 +114,26 @@ def _about_keys(old: Tenant, new: Tenant) -> Iterator[str]:
     else:
         yield f"No API key is bound to {old}."
     for tenant, other in ((old, new), (new, old)):
-        if readers := [key for key in _live_keys(tenant) if key.allows(KeyScope.READ)]:
+        if readers := [key for key in _live_keys(tenant) if key.allows(KeyScope.READ) or key.is_customers]:
             # Every one is named, since each is somebody who gains access.
             names = ", ".join(f"{key.name} ({key.prefix}…)" for key in readers)
             yield (
                 f"These API keys of {tenant} will also be able to read all that {other} has: {names}. "
                 "Revoke them first if they should not."
             )
+
+
+def _about_groups(old: Tenant, new: Tenant) -> Iterator[str]:
+    of_old, of_new = set(limited_groups_of(old)), set(limited_groups_of(new))
+    moving = of_old & set(GroupAccess.objects.filter(tenants=old))
+    outcomes = {
+        f"will also see all that {new} has": moving - of_new,
+        f"will also see all that {old} has": of_new - of_old,
+        f"will no longer see the calls of {old}, which leave its cost centre": of_old - moving - of_new,
+    }
+    for outcome, groups in outcomes.items():
+        if groups:
+            yield f"These groups of logins {outcome}: {', '.join(sorted(map(str, groups)))}."
 
 
 def _live_keys(tenant: Tenant) -> QuerySet[ApiKey]:
@@ -140,6 +159,8 @@ def hand_over_settings(old: Tenant, new: Tenant) -> None:
             signed(row, author).save()
     for model in MOVED_AT_ONCE:
         model.objects.filter(tenant=old).update(tenant=new)
+    for access in GroupAccess.objects.filter(tenants=old):
+        access.tenants.add(new)
     move_holds(old.pk, new.pk)
     # The calls that have yet to move count in the new tenant's cost centre already.
     Tenant.objects.filter(pk=old.pk).update(cost_center=new.cost_center)

@@ -7,6 +7,7 @@ from urllib.parse import parse_qsl, urljoin, urlsplit
 
 from django.contrib import admin
 from django.contrib.admin.utils import quote
+from django.contrib.auth.models import Group
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 from django.urls import resolve, reverse
@@ -20,6 +21,7 @@ NOT_PAGES = {"autocomplete", "jsi18n", "login", "logout", "search", "view_on_sit
 SELECTION = {"tenant", "period", "from", "to"}
 ROWS_OF_PAGES = {
     "top-up": Budget,
+    "providers-group": Group,
     "backfill-job": Backfill,
     "langfuse-": LangfuseProject,
     "billing-account-": BillingAccount,

@@ -233,4 +233,5 @@ def test_the_erasure_has_been_told_of_every_table_that_holds_text():
         "Change",
     }
     billing = {"Bill", "BilledItem", "BillingAccount", "Charge", "ClosedStatement", "Invoice", "ReportedGap"}
-    assert others == prices | billing | {"PriceBookState", "PrunedReport", "ThresholdSet"}
+    logins = {"GroupAccess", "Identity"}
+    assert others == prices | billing | logins | {"PriceBookState", "PrunedReport", "ThresholdSet"}

@@ -7,6 +7,8 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
+from usage.access import rows_of
+from usage.alerts.rights import alerts_within
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
@@ -32,6 +34,7 @@ class StoredAlert(Reply):
 
 class AlertsView(ApiView):
     read_permission = "usage.view_alert"
+    for_limited_logins = True
 
     @extend_schema(
         summary="List alerts, newest first",
@@ -47,10 +50,9 @@ class AlertsView(ApiView):
         return Response(page_of(request, self._chosen_alerts(), ("-id",), lambda found: list(map(_stored, found))))
 
     def _chosen_alerts(self) -> QuerySet[Alert]:
-        alerts = Alert.objects.select_related("tenant")
-        if self.bound_tenant:
-            # A similar-tenant alert names another tenant, which a bound key must not learn of.
-            alerts = alerts.filter(tenant=self.chosen_tenant()).exclude(kind=Kind.SIMILAR_TENANT)
+        alerts = alerts_within(Alert.objects.select_related("tenant"), self.reach)
+        if self.reach.is_limited:
+            alerts = rows_of(alerts, self.whose())
         elif slug := self.chosen_slug():
             alerts = alerts.filter(tenant__slug=slug)
         for name, choices in _CHOICES.items():

@@ -6,7 +6,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
-from usage.api.base import WORKSPACE, ReportView
+from usage.api.base import WORKSPACE, WorkspaceView
 from usage.api.paging import limit_of
 from usage.api.schema import PERIOD, schema_of
 from usage.reports.cache import GROUPINGS, MOST_ROWS, CacheReport, cache_report
@@ -18,7 +18,7 @@ from usage.reports.what_if import WhatIf, what_if
 _CACHE_LIMIT = OpenApiParameter("limit", int, description=f"The most skills or cases. The default is {MOST_ROWS}.")
 
 
-class ExplainView(ReportView):
+class ExplainView(WorkspaceView):
     @extend_schema(
         summary="Why spend changed against the period before, and who caused it",
         parameters=PERIOD,
@@ -28,7 +28,7 @@ class ExplainView(ReportView):
         return Response(explain(self.tenant(tenant), self.period()))
 
 
-class CacheView(ReportView):
+class CacheView(WorkspaceView):
     @extend_schema(
         summary="What caching saved",
         parameters=[OpenApiParameter("groupBy", enum=list(GROUPINGS)), _CACHE_LIMIT, *PERIOD],
@@ -39,13 +39,13 @@ class CacheView(ReportView):
         return Response(cache_report(self.tenant(tenant), self.period(), self.param("groupBy") or "day", limit))
 
 
-class RetriesView(ReportView):
+class RetriesView(WorkspaceView):
     @extend_schema(summary="What retries cost", parameters=PERIOD, responses={200: schema_of(Retries)})
     def get(self, request: Request, tenant: str) -> Response:
         return Response(retries(self.tenant(tenant), self.period()))
 
 
-class WhatIfView(ReportView):
+class WhatIfView(WorkspaceView):
     @extend_schema(
         summary="What the same calls would have cost on another model",
         parameters=[

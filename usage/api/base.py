@@ -1,12 +1,15 @@
 import json
+from functools import cached_property
 from typing import Any
 
 from django.http import HttpRequest, HttpResponseBase
 from rest_framework.exceptions import NotFound
+from rest_framework.permissions import SAFE_METHODS
 from rest_framework.request import Request
 from rest_framework.response import Response
 from rest_framework.views import APIView
 
+from usage.access import NOT_YOURS, Reach, Whose, reach_of
 from usage.api.warnings import HEADER, WatchedQuery, with_warnings
 from usage.budgets.similar_tenants import without_similar_tenants
 from usage.errors import BadInput, shown
@@ -26,6 +29,10 @@ class ApiView(APIView):
     # The permissions that an admin login needs in place of a key's scope.
     read_permission = "usage.view_call"
     write_permission = "usage.change_call"
+    for_limited_logins = False
+    """Whether the view keeps to `reach`."""
+    for_customers = False
+    """Whether a key with the charges scope may read it."""
 
     def dispatch(self, request: HttpRequest, *args: Any, **kwargs: Any) -> HttpResponseBase:
         if self.write_scope != KeyScope.INGEST or request.method == "GET":
@@ -60,6 +67,12 @@ class ApiView(APIView):
         """The warnings that this caller may see: a key that is bound to a tenant is told of no other tenant."""
         return without_similar_tenants(warnings) if self.bound_tenant else warnings
 
+    @cached_property
+    def reach(self) -> Reach:
+        """The tenants for which this caller may do what it asks."""
+        permission = self.read_permission if self.request.method in SAFE_METHODS else self.write_permission
+        return reach_of(self.request.auth or self.request.user, permission)
+
     @property
     def bound_tenant(self) -> Tenant | None:
         """The only tenant that this caller may reach, if its key names one."""
@@ -82,6 +95,8 @@ class ApiView(APIView):
             if slug != bound.slug and find_tenant(slug) != bound:
                 raise NotFound(f"There is no tenant {shown(slug)}.")
             return bound
+        if self.reach.is_limited and not self.reach.tenants().filter(slug=slug).exists():
+            raise NotFound(NOT_YOURS)
         try:
             return tenant_named(slug)
         except BadInput as error:
@@ -91,6 +106,10 @@ class ApiView(APIView):
         """The tenant in `?tenant=`, else the key's own, else None for all tenants."""
         slug = self.chosen_slug()
         return self.tenant(slug) if slug else self.bound_tenant
+
+    def whose(self) -> Whose:
+        """The tenant in `?tenant=`, else all that the caller may see."""
+        return self.chosen_tenant() or self.reach
 
     def chosen_slug(self) -> str | None:
         for name in (TENANT.name, *TENANT.other_names):
@@ -111,3 +130,9 @@ class ApiView(APIView):
 class ReportView(ApiView):
     def is_report(self, request: Request) -> bool:
         return request.method == "GET"
+
+
+class WorkspaceView(ReportView):
+    """A report on the one tenant in its path, which it finds with `tenant`."""
+
+    for_limited_logins = True

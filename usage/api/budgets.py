@@ -12,6 +12,7 @@ from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage.access import EVERY_TENANT, Reach, rows_of
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
@@ -21,11 +22,11 @@ from usage.budgets.defaults import budgets_in_force, warnings_about
 from usage.budgets.editing import FIELDS, delete_budget, save_budget
 from usage.budgets.labels import WithLabel, show_label
 from usage.budgets.overview import standings_by_budget
+from usage.budgets.rights import budgets_within, check_own
 from usage.budgets.standings import Standing, resets_at
 from usage.budgets.top_ups import remove_top_up, top_up, top_up_warnings
 from usage.errors import shown
 from usage.models import Budget, Tenant, TopUp
-from usage.models.budgets import POOLED
 from usage.period import today
 
 
@@ -43,6 +44,7 @@ class SentBudget(WithLabel):
     shared: bool = False
     cost_center: str | None = None
     starts_on: date | None = None
+    keeps_defaults: bool = False
 
 
 class NearTheLimit(WithLabel):
@@ -78,6 +80,7 @@ class StoredBudget(WithLabel):
     cost_center: str | None = None
     starts_on: date | None = None
     enforced: bool = False
+    keeps_defaults: bool | UnsetType = UNSET
 
 
 class SentTopUp(WithLabel):
@@ -111,6 +114,7 @@ _READ_ONLY = set(StoredBudget.__struct_encode_fields__) - set(FIELDS)
 class BudgetsView(ApiView):
     read_permission = "usage.view_budget"
     write_permission = "usage.add_budget"
+    for_limited_logins = True
 
     @extend_schema(
         operation_id="budgets_list",
@@ -122,10 +126,10 @@ class BudgetsView(ApiView):
     )
     def get(self, request: Request) -> Response:
         tenant = self.chosen_tenant()
-        budgets = _budgets_of(self.bound_tenant)
-        if tenant and not self.bound_tenant:
-            budgets = budgets_in_force(tenant).select_related("tenant")
-        return Response(page_of(request, budgets, ("id",), lambda found: _presented(found, tenant)))
+        budgets = budgets_within(self.reach).select_related("tenant")
+        if tenant:
+            budgets &= budgets_in_force(tenant)
+        return Response(page_of(request, budgets, ("id",), lambda found: _presented(found, tenant, self.reach)))
 
     @extend_schema(
         summary="Add a budget",
@@ -137,44 +141,54 @@ class BudgetsView(ApiView):
     )
     def post(self, request: Request) -> Response:
         budget = Budget()
-        save_budget(budget, _sent_terms(request), self.caller)
+        save_budget(budget, _sent_terms(request), self.caller, self.reach)
         return Response(_saved(budget), status=201)
 
 
-class BudgetView(ApiView):
+class _OneBudgetView(ApiView):
     read_permission = "usage.view_budget"
+    for_limited_logins = True
 
+    def budget(self, id: int) -> Budget:
+        return _found(budgets_within(self.reach), id)
+
+    def own_budget(self, id: int) -> Budget:
+        """The budget, if the caller may change it."""
+        budget = self.budget(id)
+        check_own(budget, self.reach)
+        return budget
+
+
+class BudgetView(_OneBudgetView):
     @property
     def write_permission(self) -> str:  # type: ignore[override]
         return "usage.delete_budget" if self.request.method == "DELETE" else "usage.change_budget"
 
     @extend_schema(summary="Read a budget", responses={200: schema_of(StoredBudget)})
     def get(self, request: Request, id: int) -> Response:
-        return Response(_presented([_found(_budgets_of(self.bound_tenant), id)], self.bound_tenant)[0])
+        return Response(_presented([self.budget(id)], self.bound_tenant, self.reach)[0])
 
     @extend_schema(summary="Change a budget", request=_SENT_BUDGET, responses={200: schema_of(StoredBudget)})
     def patch(self, request: Request, id: int) -> Response:
         terms = _sent_terms(request)
         with transaction.atomic():
-            budget = _found(Budget.objects.select_for_update(), id)
-            save_budget(budget, terms, self.caller)
+            budget = _found(budgets_within(self.reach).select_for_update(), id)
+            check_own(budget, self.reach)
+            save_budget(budget, terms, self.caller, self.reach)
         return Response(_saved(budget))
 
     @extend_schema(summary="Delete a budget", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        delete_budget(_found(Budget.objects.all(), id), self.caller)
+        delete_budget(self.own_budget(id), self.caller)
         return Response(status=204)
 
 
-class TopUpsView(ApiView):
-    read_permission = "usage.view_budget"
+class TopUpsView(_OneBudgetView):
     write_permission = "usage.change_budget"
 
     @extend_schema(summary="List a budget's top-ups", parameters=PAGING, responses={200: schema_of(Page[StoredTopUp])})
     def get(self, request: Request, id: int) -> Response:
-        top_ups = _found(_budgets_of(self.bound_tenant), id).top_ups.select_related("tenant")
-        if self.bound_tenant:
-            top_ups = top_ups.filter(tenant=self.bound_tenant)
+        top_ups = rows_of(self.budget(id).top_ups.select_related("tenant"), self.reach)
         return Response(page_of(request, top_ups, ("-id",), lambda found: list(map(_stored_top_up, found))))
 
     @extend_schema(
@@ -184,19 +198,18 @@ class TopUpsView(ApiView):
         responses={201: schema_of(StoredTopUp)},
     )
     def post(self, request: Request, id: int) -> Response:
-        added = top_up(_found(Budget.objects.all(), id), json_object(request), self.caller)
+        added = top_up(self.own_budget(id), json_object(request), self.caller)
         stored = _stored_top_up(added)
         stored.warnings = top_up_warnings(added) or UNSET
         return Response(stored, status=201)
 
 
-class TopUpView(ApiView):
-    read_permission = "usage.view_budget"
+class TopUpView(_OneBudgetView):
     write_permission = "usage.change_budget"
 
     @extend_schema(summary="Take a top-up back", responses={204: None})
     def delete(self, request: Request, id: int, top_up_id: int) -> Response:
-        found = _found(Budget.objects.all(), id).top_ups.filter(id=top_up_id).first()
+        found = self.own_budget(id).top_ups.filter(id=top_up_id).first()
         if found is None:
             raise NotFound(f"Budget {id} has no top-up {shown(top_up_id)}.")
         remove_top_up(found)
@@ -208,24 +221,19 @@ def _sent_terms(request: Request) -> dict[str, Any]:
     return {name: value for name, value in json_object(request).items() if name not in _READ_ONLY}
 
 
-def _budgets_of(bound_tenant: Tenant | None) -> QuerySet[Budget]:
-    """The budgets that a key may see. Even the limit of one that tenants share is not for one of them to know."""
-    budgets = budgets_in_force(bound_tenant).exclude(POOLED) if bound_tenant else Budget.objects.all()
-    return budgets.select_related("tenant")
-
-
 def _found(budgets: QuerySet[Budget], id: int) -> Budget:
     if budget := budgets.filter(id=id).first():
         return budget
     raise NotFound(f"There is no budget {shown(id)}.")
 
 
-def _presented(budgets: list[Budget], tenant: Tenant | None = None) -> list[StoredBudget]:
+def _presented(budgets: list[Budget], tenant: Tenant | None = None, reach: Reach = EVERY_TENANT) -> list[StoredBudget]:
     with_figures = [budget for budget in budgets if tenant or not budget.is_default]
     standings = standings_by_budget(with_figures, MOST_NEAREST, tenant)
     # A standing says by itself whether it is enforced.
     asked = tenants_that_asked([budget.pk for budget in budgets if not standings[budget.pk]], timezone.now())
-    return [_with_figures(_stored(budget, bool(asked[budget.pk])), standings[budget.pk]) for budget in budgets]
+    enforced = {budget_id for budget_id, tenant_ids in asked.items() if any(each in reach for each in tenant_ids)}
+    return [_with_figures(_stored(budget, budget.pk in enforced), standings[budget.pk]) for budget in budgets]
 
 
 def _saved(budget: Budget) -> StoredBudget:
@@ -252,6 +260,7 @@ def _stored(budget: Budget, enforced: bool) -> StoredBudget:
         cost_center=budget.cost_center or None,
         starts_on=budget.starts_on,
         enforced=enforced,
+        keeps_defaults=budget.keeps_defaults or UNSET,
     )
     show_label(stored, budget, budget.name)
     return stored

@@ -8,6 +8,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
+from usage.access import Whose
 from usage.api.base import ReportView
 from usage.api.call_shapes import SentCall, StoredCall, stored_call
 from usage.api.errors import ErrorReply
@@ -55,6 +56,7 @@ class CallFilter(DimensionFilters):
 
 class CallsView(IntakeView, ReportView):
     source = Source.API
+    for_limited_logins = True
 
     @extend_schema(
         summary="List calls, newest first",
@@ -72,7 +74,7 @@ class CallsView(IntakeView, ReportView):
     def get(self, request: Request) -> Response:
         limit, filters = limit_of(request), CallFilter(request.query_params, Call.objects.all())
         search, calls = self._search(filters), self._narrowed(filters)
-        self.warn(*model_warnings(search.labels), *pruning_warnings(search.period))
+        self.warn(*model_warnings(search.labels, self.reach), *pruning_warnings(search.period))
         ids, stopped_at = newest_calls(search, limit + 1, calls)
         found = list(Call.objects.filter(id__in=ids).defer("fragment").order_by("-called_at", "-id"))
         if len(found) > limit:
@@ -138,9 +140,9 @@ class CallsView(IntakeView, ReportView):
             return start or days.start, end or days.end
         return start, end
 
-    def _listed_tenant(self) -> Tenant | None:
-        if self.bound_tenant or not (slug := self.chosen_slug()):
-            return self.chosen_tenant()
+    def _listed_tenant(self) -> Whose:
+        if self.reach.is_limited or not (slug := self.chosen_slug()):
+            return self.whose()
         # As a filter, a tenant that has sent nothing yet has no calls, like any other value that matches none.
         return self.tenant(slug) if find_tenant(slug) else Tenant(id=0)
 

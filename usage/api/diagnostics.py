@@ -6,7 +6,7 @@ from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import WORKSPACE, ReportView
+from usage.api.base import WORKSPACE, WorkspaceView
 from usage.api.paging import page_of
 from usage.api.schema import PAGING, PERIOD, schema_of
 from usage.diagnostics.anomalies import NEWEST_FIRST, REASONS, Anomaly, AnomalySearch
@@ -30,7 +30,7 @@ def _stored(skill: str) -> str:
     return "" if skill == NONE_KEY else skill
 
 
-class SkillView(ReportView):
+class SkillView(WorkspaceView):
     @extend_schema(
         summary="A skill's last 10 runs in a period, and recommendations",
         parameters=PERIOD,
@@ -45,7 +45,7 @@ class SkillView(ReportView):
         raise NotFound(f"There is no skill {shown(skillId)}. {missing_calls_warning()}".strip())
 
 
-class AnomaliesView(ReportView):
+class AnomaliesView(WorkspaceView):
     @extend_schema(
         summary="The runs that pass a threshold or are far above their skill's mean, newest first",
         parameters=[*PERIOD, OpenApiParameter("reason", enum=list(REASONS)), OpenApiParameter("skillId"), *PAGING],

@@ -6,10 +6,12 @@ from typing import Any
 from rest_framework import exceptions, views
 from rest_framework.response import Response
 
-from usage.errors import BadInput, Overloaded, TooLarge
+from usage.errors import BadInput, NotAllowed, Overloaded, TooLarge
 from usage.replies import Reply
 
 logger = logging.getLogger(__name__)
+
+_STATUSES = {NotAllowed: 403, TooLarge: 413}
 
 
 class ErrorReply(Reply):
@@ -27,7 +29,7 @@ def handle(error: Exception, context: dict[str, Any]) -> Response | None:
         error = _first_problem(error.detail)
     if isinstance(error, BadInput):
         reply = ErrorReply(_printable(error), _printable(error.field) or None)
-        return Response(reply, status=413 if isinstance(error, TooLarge) else 400)
+        return Response(reply, status=_STATUSES.get(type(error), 400))
     response = views.exception_handler(error, context)
     if response is not None:
         response.data = ErrorReply(_printable(response.data["detail"]))

@@ -8,7 +8,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
-from usage.api.base import WORKSPACE, ReportView
+from usage.api.base import WORKSPACE, ReportView, WorkspaceView
 from usage.api.paging import Page, limit_of, next_url, page_of, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.errors import BadInput, shown
@@ -30,13 +30,13 @@ _CASE_ORDER = OpenApiParameter(
 )
 
 
-class SummaryView(ReportView):
+class SummaryView(WorkspaceView):
     @extend_schema(summary="A tenant's spend in a period", parameters=PERIOD, responses={200: schema_of(Summary)})
     def get(self, request: Request, tenant: str) -> Response:
         return Response(summary(self.tenant(tenant), self.period()))
 
 
-class RunsView(ReportView):
+class RunsView(WorkspaceView):
     @extend_schema(
         operation_id="runs_list",
         summary="The runs that began in a period, newest first",
@@ -52,7 +52,7 @@ class RunsView(ReportView):
         return Response(page_of(request, runs, ("-started_at", "-id"), lambda page: run_reports(owner, page)))
 
 
-class RunView(ReportView):
+class RunView(WorkspaceView):
     @extend_schema(summary="One run", parameters=[_SKILL], responses={200: schema_of(RunReport)})
     def get(self, request: Request, tenant: str, runId: str) -> Response:
         if report := whole_run(self.tenant(tenant), runId, self.param("skillId")):
@@ -61,7 +61,7 @@ class RunView(ReportView):
         raise NotFound(f"There is no run {shown(runId)}. {missing_calls_warning()}".strip())
 
 
-class CasesView(ReportView):
+class CasesView(WorkspaceView):
     @extend_schema(
         operation_id="cases_list",
         summary="What each case cost in a period",
@@ -84,7 +84,7 @@ class CasesView(ReportView):
         return Response(Page(list(map(case_cost, rows[:limit])), following))
 
 
-class CaseView(ReportView):
+class CaseView(WorkspaceView):
     @extend_schema(summary="One case, over its whole life", responses={200: schema_of(CaseReport)})
     def get(self, request: Request, tenant: str, caseId: str) -> Response:
         if report := whole_case(self.tenant(tenant), caseId):
@@ -94,6 +94,8 @@ class CaseView(ReportView):
 
 
 class SpendView(ReportView):
+    for_limited_logins = True
+
     @extend_schema(
         summary="Spend, grouped and filtered as you choose",
         parameters=[
@@ -112,7 +114,7 @@ class SpendView(ReportView):
             raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
         group_by, filters = parse_dimensions(self.param("groupBy") or "day"), parse_filters(request.query_params)
         limit = limit_of(request, most=MOST_ROWS) if self.param("limit") else None
-        period, tenant = self.period(), self.chosen_tenant()
+        period, tenant = self.period(), self.whose()
         if not any(map(self.param, ("period", "from", "to"))):
             period = period_of(filters) or period
         report = spend(period, group_by, tenant, filters, limit)

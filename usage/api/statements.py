@@ -10,32 +10,46 @@ from usage.api.base import ApiView, ReportView
 from usage.api.schema import PERIOD, TENANT, schema_of
 from usage.billing.focus import FOCUS_COLUMNS, focus_rows
 from usage.billing.statements.closing import close_month
-from usage.billing.statements.statement import CSV_HEADER, Statement, merged_statement, statement_of
+from usage.billing.statements.customers_copy import (
+    CUSTOMER,
+    CustomerStatement,
+    customers_copy,
+    is_customers_view,
+    statement_csv,
+)
+from usage.billing.statements.statement import Statement, merged_statement, statement_of
 from usage.errors import BadInput, shown
 from usage.period import Period
-from usage.reports.downloads import csv_response, csv_stream
+from usage.reports.downloads import csv_stream
 
 _STATEMENT = "workspaces/<str:tenant>/statements/<str:month>"
 _MONTH = OpenApiParameter("month", location=OpenApiParameter.PATH, description="A UTC month, such as 2026-11.")
+_VIEW = OpenApiParameter(
+    "view",
+    enum=[CUSTOMER],
+    description="The customer's copy has charges only. A key with the scope charges gets no other.",
+)
 
 
 class StatementView(ApiView):
     read_permission = "usage.view_closedstatement"
+    for_limited_logins = True
+    for_customers = True
 
     @extend_schema(
         summary="A tenant's statement for a month",
-        parameters=[_MONTH, OpenApiParameter("format", enum=["json", "csv"])],
-        responses={200: schema_of(Statement), (200, "text/csv"): str},
+        parameters=[_MONTH, OpenApiParameter("format", enum=["json", "csv"]), _VIEW],
+        responses={200: {"anyOf": [schema_of(Statement), schema_of(CustomerStatement)]}, (200, "text/csv"): str},
     )
     def get(self, request: Request, tenant: str, month: str) -> HttpResponse:
         kind = self.param("format") or "json"
         if kind not in ("json", "csv"):
             raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
         period = Period.parse_month(month)
-        statement = merged_statement(tenant, period, self.bound_tenant) or statement_of(self.tenant(tenant), period)
-        if kind == "csv":
-            return csv_response(f"statement-{statement.tenant}-{period}.csv", CSV_HEADER, statement.csv_rows)
-        return Response(statement)
+        statement = merged_statement(tenant, period, self.reach) or statement_of(self.tenant(tenant), period)
+        for_customer = is_customers_view(self.param("view")) or getattr(request.auth, "is_customers", False)
+        copy = customers_copy(statement) if for_customer else statement
+        return statement_csv(copy) if kind == "csv" else Response(copy)
 
 
 class CloseView(ApiView):
@@ -54,6 +68,8 @@ class CloseView(ApiView):
 
 
 class FocusView(ReportView):
+    for_limited_logins = True
+
     @extend_schema(
         summary="The ledger as FOCUS 1.2",
         description="BilledCost is the ledger's cost: after discounts, and before any markup.",
@@ -62,7 +78,7 @@ class FocusView(ReportView):
     )
     def get(self, request: Request) -> StreamingHttpResponse:
         period = self.period()
-        rows = focus_rows(period, self.chosen_tenant())
+        rows = focus_rows(period, self.whose())
         return csv_stream(f"focus-{period.first}-{period.last}.csv", FOCUS_COLUMNS, rows)
 
 

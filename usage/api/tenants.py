@@ -34,6 +34,7 @@ class TenantChange(Reply):
 
 class TenantsView(ApiView):
     read_permission = "usage.view_tenant"
+    for_limited_logins = True
 
     @extend_schema(
         operation_id="tenants_list",
@@ -42,15 +43,13 @@ class TenantsView(ApiView):
         responses={200: schema_of(Page[TenantReply])},
     )
     def get(self, request: Request) -> Response:
-        tenants = Tenant.objects.all()
-        if self.bound_tenant:
-            tenants = tenants.filter(pk=self.bound_tenant.pk)
-        return Response(page_of(request, tenants, ("slug",), lambda page: list(map(_reply, page))))
+        return Response(page_of(request, self.reach.tenants(), ("slug",), lambda page: list(map(_reply, page))))
 
 
 class TenantView(ApiView):
     read_permission = "usage.view_tenant"
     write_permission = "usage.change_tenant"
+    for_limited_logins = True
 
     @extend_schema(summary="One tenant", responses={200: schema_of(TenantReply)})
     def get(self, request: Request, slug: str) -> Response:

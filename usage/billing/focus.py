@@ -8,7 +8,7 @@ from typing import Any
 from django.db.models import Sum
 
 from usage import exactjson
-from usage.models import Tenant
+from usage.access import Whose
 from usage.period import ONE_DAY, Period
 from usage.reports.totals import daily_spend
 
@@ -37,7 +37,7 @@ _ALWAYS = {
 }
 
 
-def focus_rows(period: Period, tenant: Tenant | None) -> Iterator[list[object]]:
+def focus_rows(period: Period, tenant: Whose) -> Iterator[list[object]]:
     """A row for each day, tenant, provider, model and skill. It reads the daily totals, so pruned days are in it."""
     totals = (
         daily_spend(period, tenant)

@@ -4,6 +4,7 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.db.models.expressions import RawSQL
 
+from usage.access import Reach
 from usage.budgets.in_force import IDS_IN_FORCE
 from usage.budgets.spelling import budget_name_warnings
 from usage.models import Budget, Tenant
@@ -11,13 +12,20 @@ from usage.models.authorship import signed
 from usage.models.budgets import DEFAULTS, for_each
 
 
-def budgets_in_force(tenant: Tenant) -> QuerySet[Budget]:
-    return Budget.objects.filter(id__in=RawSQL(IDS_IN_FORCE, [tenant.pk]))
+def budgets_in_force(tenant: Tenant | Reach) -> QuerySet[Budget]:
+    return Budget.objects.filter(id__in=RawSQL(IDS_IN_FORCE, [list(Reach.of(tenant).ids or ())]))
+
+
+def defaults_kept(budget: Budget) -> QuerySet[Budget]:
+    """The defaults for the same calls that apply beside a tenant's own budget."""
+    if not (budget.tenant and budget.keeps_defaults):
+        return Budget.objects.none()
+    return budgets_in_force(budget.tenant).filter(DEFAULTS, **budget.label_terms).order_by("id")
 
 
 def defaults_left(budget: Budget) -> list[Budget]:
     """The defaults that this budget takes its tenant out of, where the tenant has none of the same period and unit."""
-    if not budget.tenant_id:
+    if not budget.tenant_id or budget.keeps_defaults:
         return []
     alike = Budget.objects.filter(**budget.label_terms).order_by("id")
     own = set(alike.filter(tenant=budget.tenant_id).values_list("period", "unit"))
@@ -38,10 +46,9 @@ def warnings_about(budget: Budget) -> list[str]:
     """What its author may not expect of a budget that was just saved."""
     warnings = []
     for default in defaults_left(budget):
-        limit = f" of {default.exactly(default.limit)}" if default.limit is not None else ""
-        warnings.append(
-            f"{budget.tenant} has a budget of its own, so the default {default.title}{limit} no longer covers it."
-        )
+        warnings.append(f"{budget.tenant} has a budget of its own, so the {_in_words(default)} no longer covers it.")
+    for default in defaults_kept(budget):
+        warnings.append(f"The {_in_words(default)} still covers {budget.tenant} as well.")
     warnings += twin_warnings(budget)
     if narrower := _narrower_budget_for_each(budget):
         warnings.append(
@@ -51,6 +58,11 @@ def warnings_about(budget: Budget) -> list[str]:
     if budget.cost_center and not Tenant.objects.filter(cost_center=budget.cost_center).exists():
         warnings.append(f"No tenant has the cost centre {budget.cost_center} yet, so this budget covers nothing.")
     return warnings + budget_name_warnings(budget)
+
+
+def _in_words(default: Budget) -> str:
+    limit = f" of {default.exactly(default.limit)}" if default.limit is not None else ""
+    return f"default {default.title}{limit}"
 
 
 def twin_warnings(budget: Budget) -> list[str]:

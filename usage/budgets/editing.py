@@ -8,9 +8,11 @@ from django.core.exceptions import ValidationError
 from django.db import transaction
 
 from usage import values
+from usage.access import EVERY_TENANT, Reach
 from usage.budgets import labels
 from usage.budgets.alerting import end_outdated_alerts
 from usage.budgets.asks import note_earlier_asks
+from usage.budgets.rights import keep_within
 from usage.db.locks import lock_until_commit
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
@@ -58,13 +60,14 @@ _TERMS: dict[str, tuple[str, Callable[[object], object], object]] = {
     "softLimit": ("soft_limit", checked_amount, None),
     "hardLimit": ("hard_limit", checked_amount, None),
     "refuseUnpriced": ("refuse_unpriced", values.boolean, _REQUIRED),
+    "keepsDefaults": ("keeps_defaults", values.boolean, False),
 }
 _NAMES = {attribute: name for name, (attribute, _, _) in _TERMS.items()}
 FIELDS = (*_TERMS, *labels.FIELDS)
 
 
 @transaction.atomic
-def save_budget(budget: Budget, sent: Mapping[str, object], by: str) -> None:
+def save_budget(budget: Budget, sent: Mapping[str, object], by: str, reach: Reach = EVERY_TENANT) -> None:
     """Set the fields that were sent. An unknown one is refused, since a misspelt limit would limit nothing."""
     for name, value in sent.items():
         if name not in FIELDS:
@@ -74,6 +77,7 @@ def save_budget(budget: Budget, sent: Mapping[str, object], by: str) -> None:
     _set_label(budget, sent)
     if budget.level in ALWAYS_TOTAL and "period" not in sent:
         budget.period = Budget.Period.TOTAL
+    keep_within(budget, reach)
     try:
         budget.clean()
     except ValidationError as error:
@@ -87,7 +91,7 @@ def store_budget(budget: Budget) -> bool:
     """Save a budget. If it is new and an identical one exists, take that one's id and return False."""
     if budget.pk is None:
         lock_until_commit("new-budgets")
-        limits = {name: getattr(budget, name) for name in (*LIMITS, "refuse_unpriced")}
+        limits = {name: getattr(budget, name) for name in (*LIMITS, "refuse_unpriced", "keeps_defaults")}
         if same := budget.twins().filter(**limits).first():
             budget.pk = same.pk
             return False

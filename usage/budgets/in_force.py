@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 from django.db import connection
 
+from usage.access import Reach, Whose
 from usage.budgets.labels import LABELS
 from usage.db.prepared import execute_often
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
-from usage.models import Budget, Tenant
+from usage.models import Budget
 from usage.models.budgets import ALL_CALLS, LABEL_COLUMNS, for_each
 from usage.prices.store import current_book
 
@@ -24,12 +25,14 @@ _OF_A_TENANT = f"""
     SELECT {_COLUMNS} FROM usage_budget WHERE tenant_id = tenant.id
     UNION ALL
     SELECT {_COLUMNS} FROM usage_budget general WHERE tenant_id IS NULL AND NOT shared AND cost_center = ''
-        AND NOT EXISTS (SELECT FROM usage_budget WHERE tenant_id = tenant.id AND {_SAME_LABEL})
+        AND NOT EXISTS (SELECT FROM usage_budget WHERE tenant_id = tenant.id AND {_SAME_LABEL} AND NOT keeps_defaults)
     UNION ALL
     SELECT {_COLUMNS} FROM usage_budget WHERE tenant_id IS NULL
         AND (shared OR cost_center = nullif(tenant.cost_center, '') COLLATE "C")
 """
-IDS_IN_FORCE = f"SELECT budget.id FROM usage_tenant tenant, LATERAL ({_OF_A_TENANT}) budget WHERE tenant.id = %s"
+IDS_IN_FORCE = f"""
+    SELECT budget.id FROM usage_tenant tenant, LATERAL ({_OF_A_TENANT}) budget WHERE tenant.id = ANY(%s::int[])
+"""
 
 
 def _in_force(tenants: str, budgets: str = _OF_A_TENANT) -> str:
@@ -160,10 +163,10 @@ def own_and_pooled_allowances(tenant_ids: Iterable[int | None], now: datetime) -
     return [allowance for allowance in of_tenants if allowance.owner_id] + _read(_POOLED, {"now": now})
 
 
-def allowances_under(budgets: Collection[Budget], now: datetime, tenant: Tenant | None = None) -> list[Allowance]:
-    """These budgets' allowances: for one tenant, or for all that they apply to."""
-    if tenant:
-        found = allowances_of([tenant.pk], now)
+def allowances_under(budgets: Collection[Budget], now: datetime, tenant: Whose = None) -> list[Allowance]:
+    """These budgets' allowances: for some tenants, or for all that they apply to."""
+    if (tenant_ids := Reach.of(tenant).ids) is not None:
+        found = allowances_of(tenant_ids, now)
     elif any(budget.is_default for budget in budgets):
         found = allowances_of(None, now)
     else:

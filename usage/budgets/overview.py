@@ -7,25 +7,27 @@ from datetime import datetime
 
 from django.utils import timezone
 
+from usage.access import EVERY_TENANT, Reach, Whose
 from usage.budgets.asks import refusals_under, tenants_that_asked
 from usage.budgets.in_force import Allowance, allowances_of, allowances_under
 from usage.budgets.spend import largest_in
 from usage.budgets.standings import Standing, account_of, measured, whole_name
-from usage.models import Budget, RefusedRequest, Tenant
+from usage.models import Budget, RefusedRequest
 
 _Limit = tuple[int, int | None]
 """A budget's id and an allowance's `owner_id`."""
 
 
-def standings(tenant: Tenant | None = None) -> list[Standing]:
-    """The standings of one tenant's budgets or of all, with the names that are being refused. The fullest are first."""
+def standings(tenant: Whose = None, reach: Reach = EVERY_TENANT) -> list[Standing]:
+    """The standings of the budgets that a reach may see, with the names that are refused. The fullest are first."""
     now = timezone.now()
-    found = in_detail(allowances_of([tenant.id] if tenant else None, now), 0, now)
+    allowances = allowances_of(reach.narrowed_to(tenant).ids, now)
+    found = in_detail([each for each in allowances if each.owner_id in reach], 0, now)
     return refused_first(each for each in found if each.is_refusing or not (each.budget.is_for_each and each.name))
 
 
 def standings_by_budget(
-    budgets: Collection[Budget], most_names: int, tenant: Tenant | None = None
+    budgets: Collection[Budget], most_names: int, tenant: Whose = None
 ) -> dict[int, list[Standing]]:
     """What `in_detail` finds for these budgets, by their ids and with the fullest first."""
     now, found = timezone.now(), defaultdict(list)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
+from usage.access import EVERY_TENANT, Reach
 from usage.budgets.in_force import Allowance, allowances_of, allowances_under, name_meant_by
 from usage.budgets.overview import in_detail, refused_first
 from usage.budgets.standings import Standing
@@ -22,11 +23,12 @@ class Preview(NamedTuple):
     has_hard_limit: bool = True
 
 
-def preview(budget: Budget) -> Preview:
+def preview(budget: Budget, reach: Reach = EVERY_TENANT) -> Preview:
     """The budget may be new, or hold edits that are not saved."""
     if budget.hard_limit is None:
         return Preview(sentence(budget), [], "", has_hard_limit=False)
-    found = in_detail(_allowances_if_saved(budget), MOST_NAMED + 1, timezone.now())
+    allowances = [each for each in _allowances_if_saved(budget) if each.owner_id in reach]
+    found = in_detail(allowances, MOST_NAMED + 1, timezone.now())
     full = [each for each in found if each.is_measured and (each.refusal or not each.has_room_for(None))]
     return Preview(sentence(budget), refused_first(full), crowding_warning(budget))
 
@@ -83,8 +85,8 @@ def _allowances_if_saved(budget: Budget) -> list[Allowance]:
     elif budget.tenant:
         tenants = {budget.tenant.pk: budget.tenant.slug}
     else:
-        with_own = Budget.objects.filter(~Q(pk=budget.pk), ~Q(tenant=None), **budget.label_terms).values("tenant")
-        tenants = dict(Tenant.objects.exclude(id__in=with_own).values_list("id", "slug"))
+        own = Budget.objects.filter(~Q(pk=budget.pk), ~Q(tenant=None), keeps_defaults=False, **budget.label_terms)
+        tenants = dict(Tenant.objects.exclude(id__in=own.values("tenant")).values_list("id", "slug"))
     unchanged = Budget.objects.filter(pk=budget.pk, **budget.terms)
     top_ups = {each.owner_id or 0: each.top_ups for each in allowances_under(unchanged, timezone.now())}
     name = name_meant_by(budget)

@@ -83,6 +83,8 @@ def _tenant(budget: Budget, slug: str | None) -> Tenant | None:
         raise BadInput("is missing; a default budget is topped up for one tenant", "tenant")
     if tenant and allowances_under([budget], timezone.now(), tenant):
         return tenant
+    if budget.tenant:
+        raise BadInput(f"this budget does not apply to any tenant but {shown(budget.tenant.slug)}", "tenant")
     raise BadInput(f"this budget does not apply to {shown(slug)}", "tenant")
 
 

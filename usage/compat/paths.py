@@ -14,6 +14,7 @@ MOVED = {
     "backfill.scope:Scope": "backfill.scope:CallScope",
     "backfill.tally:Outcome": "backfill.tally:OperationResult",
     "backfill.working": "backfill.worker",
+    "costtracker.admin.people:GroupAdmin": "costtracker.admin.groups:GroupAdmin",
     "costtracker.commands": "costtracker.cli",
     "costtracker.processes": "costtracker.startup",
     "costtracker.web_worker:Sender": "costtracker.web_worker:RequestReader",

@@ -13,6 +13,7 @@ from django.db.models.expressions import RawSQL
 from django.db.models.functions import Cast
 
 from usage import exactjson
+from usage.access import Reach, Whose, rows_of
 from usage.diagnostics.runs import payload_summaries
 from usage.diagnostics.thresholds import in_force
 from usage.errors import BadInput, shown
@@ -104,16 +105,18 @@ class Sample(NamedTuple):
 class AnomalySearch:
     """Take a page of `runs` in the order NEWEST_FIRST, and give it to `describe`."""
 
-    def __init__(self, tenant: Tenant | None, period: Period, reason: str | None, skill_id: str | None) -> None:
+    def __init__(self, tenant: Whose, period: Period, reason: str | None, skill_id: str | None) -> None:
         if reason and reason not in REASONS:
             raise BadInput(f"must be one of {', '.join(REASONS)}, not {shown(reason)}", "reason")
         runs = runs_begun(period, None).alias(tokens=F("input_tokens") + F("output_tokens"))
-        if tenant:
+        if isinstance(tenant, Tenant):
             # Shown a large tenant's id, the planner would read everyone's runs and drop the others'.
             runs = runs.filter(tenant_id=RawSQL("SELECT %s::int", [tenant.id]))
+        else:
+            runs = rows_of(runs, tenant)
         if skill_id is not None:
             runs = runs.filter(skill_id=skill_id)
-        self._thresholds = in_force([tenant.id] if tenant else None)
+        self._thresholds = in_force(Reach.of(tenant).ids)
         conditions = self._threshold_conditions()
         self._samples, self._above = _samples(runs, reduce(or_, conditions.values()))
         conditions["aboveSkillAverage"] = self._far_above_average = self._average_condition()

@@ -1,3 +1,4 @@
+from usage.models.access import GroupAccess, Identity
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem, BillingAccount, Invoice, ReportedGap
 from usage.models.budgets import Budget, TopUp
@@ -56,8 +57,10 @@ __all__ = [
     "FormerCallId",
     "FormerSlug",
     "Generation",
+    "GroupAccess",
     "HeldTotal",
     "Horizon",
+    "Identity",
     "IntakeProblem",
     "Invoice",
     "Job",

@@ -91,6 +91,12 @@ class Budget(Labelled, models.Model):
     shared = models.BooleanField("for all tenants together", default=False, db_default=False)
     cost_center = models.CharField("cost centre", max_length=values.MAX_NAME, blank=True, default="", db_default="")
     starts_on = models.DateField(null=True, blank=True, help_text="Empty counts all calls there have ever been.")
+    keeps_defaults = models.BooleanField(
+        "the defaults still apply",
+        default=False,
+        db_default=False,
+        help_text="Otherwise a tenant's own budget replaces the defaults for the same calls.",
+    )
     history = HistoricalRecords()
 
     class Meta:

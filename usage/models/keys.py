@@ -12,6 +12,7 @@ class KeyScope(models.TextChoices):
     INGEST = "ingest", "Ingest: send calls and reserve budget"
     READ = "read", "Read: calls, prices and reports"
     ADMIN = "admin", "Admin: everything"
+    CHARGES = "charges", "Charges: a customer's own statements and page, with no cost or markup"
 
 
 def key_hash(secret: str) -> str:
@@ -53,6 +54,12 @@ class ApiKey(models.Model):
                 condition=models.Q(end_user="") | models.Q(tenant__isnull=False, scopes=[KeyScope.INGEST.value]),
                 violation_error_message="A user's key needs a tenant, and the ingest scope alone.",
             ),
+            models.CheckConstraint(
+                name="customers_key_only_reads_charges",
+                condition=~models.Q(scopes__contains=[KeyScope.CHARGES.value])
+                | models.Q(tenant__isnull=False, scopes=[KeyScope.CHARGES.value]),
+                violation_error_message="A key with the charges scope needs a tenant, and has no other scope.",
+            ),
         ]
 
     def __str__(self) -> str:
@@ -64,6 +71,10 @@ class ApiKey(models.Model):
         self.prefix, self.hash = secret[:9], key_hash(secret)
         self.save()
         return secret
+
+    @property
+    def is_customers(self) -> bool:
+        return KeyScope.CHARGES in self.scopes
 
     def allows(self, scope: str) -> bool:
         return scope in self.scopes or KeyScope.ADMIN in self.scopes

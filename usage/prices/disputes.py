@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from django.db.models import Count, Max, Min, Sum
 
-from usage.models import Call, Tenant
+from usage.access import Whose, rows_of
+from usage.models import Call
 from usage.models.calls import CALL_DAY
 from usage.prices.gaps import NEWEST_CALLS
 
@@ -23,11 +24,9 @@ class Dispute(NamedTuple):
     example_id: int
 
 
-def disputes(tenant: Tenant | None, limit: int) -> list[Dispute]:
+def disputes(tenant: Whose, limit: int) -> list[Dispute]:
     """The newest disputed calls by source and model, the most calls first."""
-    disputed = Call.objects.filter(disputed=True)
-    if tenant:
-        disputed = disputed.filter(tenant=tenant)
+    disputed = rows_of(Call.objects.filter(disputed=True), tenant)
     newest = Call.objects.filter(id__in=disputed.order_by("-called_at").values("id")[:NEWEST_CALLS])
     rows = newest.values_list("source", "provider", "model").annotate(
         calls=Count("id"),

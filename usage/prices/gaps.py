@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from django.db.models import F, Max, Min, QuerySet, Sum
 
+from usage.access import Reach, Whose, rows_of
 from usage.db.connections import reading_connection
 from usage.metering.book import PriceBook
 from usage.metering.cost import Rates
 from usage.metering.pricing import rates_for, seller_of
-from usage.models import Call, DailySpend, Tenant
+from usage.models import Call, DailySpend
 from usage.prices.descriptions import rate_label
 from usage.prices.store import current_book
 
@@ -35,18 +36,18 @@ class Gap:
     """Whether the newest call has counts that we cannot read, while its price lacked nothing."""
 
 
-def unpriced_models(tenant: Tenant | None, limit: int) -> list[Gap]:
+def unpriced_models(tenant: Whose, limit: int) -> list[Gap]:
     """The models that have unpriced calls, those with the most calls first."""
     return _gaps("unpriced_calls", tenant, limit)
 
 
-def approximate_costs(tenant: Tenant | None, limit: int) -> list[Gap]:
+def approximate_costs(tenant: Whose, limit: int) -> list[Gap]:
     return _gaps("approximate_calls", tenant, limit)
 
 
-def _gaps(calls: str, tenant: Tenant | None, limit: int) -> list[Gap]:
+def _gaps(calls: str, tenant: Whose, limit: int) -> list[Gap]:
     days = DailySpend.objects.filter(**{f"{calls}__gt": 0})
-    rows = list(_by_model(days.filter(tenant=tenant) if tenant else days, calls)[:limit])
+    rows = list(_by_model(rows_of(days, tenant), calls)[:limit])
     if not rows:
         return []
     first, *others = (_newest(row, tenant) for row in rows)
@@ -83,7 +84,7 @@ def _gap(row: dict[str, Any], call: Call | None, book: PriceBook) -> Gap:
     )
 
 
-def _newest(row: dict[str, Any], tenant: Tenant | None) -> QuerySet[Call, int]:
+def _newest(row: dict[str, Any], tenant: Whose) -> QuerySet[Call, int]:
     """The id of a row's newest call. Written to use the index of unpriced and approximate calls, over one day."""
     calls = Call.objects.filter(cost_usd=None) if row["unpriced_reason"] else Call.objects.filter(approximate=True)
     calls = calls.filter(
@@ -92,11 +93,7 @@ def _newest(row: dict[str, Any], tenant: Tenant | None) -> QuerySet[Call, int]:
         unpriced_reason=row["unpriced_reason"],
         called_at__range=[datetime.combine(row["last"], clock, UTC) for clock in (time.min, time.max)],
     )
-    return (
-        (calls.filter(tenant=tenant) if tenant else calls)
-        .order_by("-called_at", "-id")
-        .values_list("id", flat=True)[:1]
-    )
+    return rows_of(calls, tenant).order_by("-called_at", "-id").values_list("id", flat=True)[:1]
 
 
 def _rates_now(book: PriceBook, call: Call) -> Rates | None:
@@ -131,8 +128,9 @@ class UnreadField(NamedTuple):
     example_id: int
 
 
-def unread_fields(tenant: Tenant | None, limit: int) -> list[UnreadField]:
+def unread_fields(tenant: Whose, limit: int) -> list[UnreadField]:
     """The unread fields, those on the most calls first."""
+    ids = Reach.of(tenant).ids
     with reading_connection().cursor() as cursor:
         cursor.execute(
             """
@@ -142,11 +140,11 @@ def unread_fields(tenant: Tenant | None, limit: int) -> list[UnreadField]:
                 SELECT id, provider, model, cost_usd, unread_fields, (called_at AT TIME ZONE 'UTC')::date AS day
                 FROM usage_call
                 WHERE unread_fields IS NOT NULL AND status <> 'cacheHit'
-                    AND (%(tenant)s::bigint IS NULL OR tenant_id = %(tenant)s)
+                    AND (%(all)s OR tenant_id = ANY(%(tenants)s::int[]))
                 ORDER BY called_at DESC LIMIT %(calls)s
             ) newest, jsonb_array_elements_text(unread_fields) field
             GROUP BY field, provider, model ORDER BY count(*) DESC, field, provider, model LIMIT %(limit)s
             """,
-            {"tenant": tenant.pk if tenant else None, "calls": NEWEST_CALLS, "limit": limit},
+            {"all": ids is None, "tenants": list(ids or ()), "calls": NEWEST_CALLS, "limit": limit},
         )
         return [UnreadField(*row) for row in cursor.fetchall()]

@@ -7,14 +7,15 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from django.db import connection
-from django.db.models import Exists, F, OuterRef
+from django.db.models import Exists, F, OuterRef, QuerySet
 from django.db.models.signals import post_delete, post_save
 from django.dispatch import receiver
 
+from usage.access import Reach, Whose, rows_of
 from usage.errors import BadInput, shown
 from usage.metering.book import BASE, PriceBook
 from usage.metering.matching import plain_name
-from usage.models import LLMModel, Price, Provider, UsedModel
+from usage.models import LLMModel, MonthlySpend, Price, Provider, UsedModel
 from usage.models.prices import tier_for
 from usage.prices.rows import model_name
 from usage.prices.store import current_book, current_matcher
@@ -93,9 +94,17 @@ _RESELLERS_PREFIX = re.compile(r"^(.*/|([a-z-]+\.)+)")
 _RESELLERS_SUFFIX = re.compile(r"([-@]20\d{6})?(-v\d+(:\d+)?)?$")
 
 
-def base_models() -> dict[tuple[str, str], str]:
+def used_models(tenant: Whose = None) -> QuerySet[UsedModel]:
+    """The names that some tenants' calls have used. A name may be a deployment's, and so say who uses it."""
+    if not Reach.of(tenant).is_limited:
+        return UsedModel.objects.all()
+    spend = MonthlySpend.objects.filter(provider=OuterRef("provider"), model=OuterRef("name"))
+    return UsedModel.objects.filter(Exists(rows_of(spend, tenant)))
+
+
+def base_models(tenant: Whose = None) -> dict[tuple[str, str], str]:
     """For each (provider, model) in use that the price book knows: its maker's name for it, else the book's."""
-    matched = list(UsedModel.objects.exclude(model=None).values_list("provider", "name", "model__name"))
+    matched = list(used_models(tenant).exclude(model=None).values_list("provider", "name", "model__name"))
     if not matched:
         return {}
     makers_names = _makers_names()

@@ -9,6 +9,7 @@ from typing import Any
 from django.db.models import Q, QuerySet, Value
 from django.db.models.functions import Coalesce
 
+from usage.access import Reach
 from usage.models import Call, DailyRuns, Run, Tenant
 from usage.models.calls import Source
 from usage.period import ONE_DAY, midnight
@@ -105,7 +106,7 @@ def _matching_runs(search: Search) -> QuerySet[Run]:
 
 def _by_index(rows: QuerySet[Any], search: Search) -> QuerySet[Any]:
     """Name every tenant in a search of all tenants, since the indexes on ids lead with the tenant."""
-    if search.uses_an_index and not search.tenant:
+    if search.uses_an_index and not Reach.of(search.tenant).is_limited:
         return rows.filter(tenant__in=list(Tenant.objects.values_list("id", flat=True)))
     return rows
 
@@ -122,8 +123,8 @@ def _newest(rows: QuerySet[Any], time: str, search: Search) -> QuerySet[Any, Any
 
 
 def _bounds(time: str, search: Search) -> Iterator[Q]:
-    if search.tenant:
-        yield Q(tenant=search.tenant)
+    if (ids := Reach.of(search.tenant).ids) is not None:
+        yield Q(tenant__in=sorted(ids))
     if search.first:
         yield Q((f"{time}__gte", midnight(search.first)))
     if search.last:

@@ -10,8 +10,8 @@ from django.db.models import Count, F, Sum, Value
 from django.db.models.functions import Greatest
 from msgspec import UNSET, UnsetType
 
+from usage.access import Whose
 from usage.errors import BadInput, shown
-from usage.models import Tenant
 from usage.period import Period
 from usage.replies import Reply
 from usage.reports.cuts import one_snapshot, pruning_warnings
@@ -72,7 +72,7 @@ class CacheReport(Reply):
     warnings: list[str] = msgspec.field(default_factory=list)
 
 
-def cache_report(tenant: Tenant | None, period: Period, group_by: str = "day", limit: int = MOST_ROWS) -> CacheReport:
+def cache_report(tenant: Whose, period: Period, group_by: str = "day", limit: int = MOST_ROWS) -> CacheReport:
     """Every day is listed, in order. Skills and cases are listed by their saving, worst first, up to `limit`."""
     if group_by not in GROUPINGS:
         raise BadInput(f"must be one of {', '.join(GROUPINGS)}, not {shown(group_by)}", "groupBy")
@@ -95,7 +95,7 @@ def cache_report(tenant: Tenant | None, period: Period, group_by: str = "day", l
     return report
 
 
-def _rows(tenant: Tenant | None, period: Period, column: str, limit: int) -> Iterable[Any]:
+def _rows(tenant: Whose, period: Period, column: str, limit: int) -> Iterable[Any]:
     if column == "case_id":
         rows: Any = calls_in(period, tenant).values("tenant_id", column).annotate(**_CALL_SUMS)
     else:

@@ -8,11 +8,12 @@ from typing import Any
 
 from django.db.models import F, Q, QuerySet, Sum
 
+from usage.access import Reach, Whose, rows_of
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import CASE, MODEL, SKILL, TAG_PREFIX, USER, Dimension
 from usage.ledger.horizon import missing_calls_warning
 from usage.metering.cost import ZERO
-from usage.models import Case, DailySpend, DailyTagSpend, DailyUserSpend, Tenant
+from usage.models import Case, DailySpend, DailyTagSpend, DailyUserSpend
 from usage.models.calls import CALL_DAY
 from usage.period import Period
 from usage.replies import Reply
@@ -43,7 +44,7 @@ class Contributor(Reply):
         return f"{name} ({signed_dollars(self.change_usd)})"
 
 
-def contributors(tenant: Tenant | None, period: Period, before: Period, change: Decimal) -> list[Contributor]:
+def contributors(tenant: Whose, period: Period, before: Period, change: Decimal) -> list[Contributor]:
     """The contributors that moved with the total, by a twentieth of its change or more, largest first."""
     if not change:
         return []
@@ -77,7 +78,7 @@ def leading(found: Sequence[Contributor], most: int) -> list[Contributor]:
 
 @dataclass(frozen=True)
 class _Comparison:
-    tenant: Tenant | None
+    tenant: Whose
     period: Period
     before: Period
     change: Decimal
@@ -107,8 +108,7 @@ class _Comparison:
             return
         side = self.period if self.change > 0 else self.before
         cases = Case.objects.filter(cost_usd__gte=self.least, ended_at__gte=side.start, started_at__lt=side.end)
-        if self.tenant:
-            cases = cases.filter(tenant=self.tenant)
+        cases = rows_of(cases, self.tenant)
         likely = list(cases.order_by("-cost_usd").values_list("tenant_id", "case_id", "cost_usd")[:CASES_LOOKED_UP])
         if not likely:
             return
@@ -138,6 +138,4 @@ class _Comparison:
 
     @cached_property
     def _slugs(self) -> dict[int, str]:
-        if self.tenant:
-            return {self.tenant.id: self.tenant.slug}
-        return dict(Tenant.objects.values_list("id", "slug"))
+        return Reach.of(self.tenant).slugs_by_id()

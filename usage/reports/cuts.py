@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from django.db import connections, router, transaction
 from django.db.models import F, QuerySet, Sum, Value
 
+from usage.access import Reach, Whose
 from usage.ledger.dimensions import USER, Dimension, Table, TagDimension, dimension_named
 from usage.ledger.horizon import first_kept_day, missing_calls_warning
 from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
@@ -28,9 +29,9 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Cut:
-    """The calls of a period, of one tenant or of all, that pass some filters."""
+    """The calls of a period, of some tenants or of all, that pass some filters."""
 
-    tenant: Tenant | None
+    tenant: Whose
     period: Period
     filters: Filters = field(default_factory=dict)
     among: Mapping[Dimension, Collection[Any]] = field(default_factory=dict)
@@ -72,7 +73,7 @@ class Cut:
     def _rows(self, table: Table) -> QuerySet[Any]:
         if table is Call:
             rows: QuerySet[Any] = calls_in(self.period, self.tenant)
-            if not self.tenant and any(dimension.indexed for dimension, _ in self._conditions()):
+            if not Reach.of(self.tenant).is_limited and any(dimension.indexed for dimension, _ in self._conditions()):
                 # The indexes on ids lead with the tenant.
                 rows = rows.filter(tenant__in=list(Tenant.objects.values_list("id", flat=True)))
         else:

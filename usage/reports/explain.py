@@ -10,6 +10,7 @@ from itertools import chain
 import msgspec
 from django.db.models import Q, Sum
 
+from usage.access import Whose
 from usage.formatting import dollars
 from usage.ledger.horizon import missing_calls_warning
 from usage.metering.book import PriceBook
@@ -78,7 +79,7 @@ class Explanation(Reply):
     warnings: list[str] = msgspec.field(default_factory=list)
 
 
-def explain(tenant: Tenant | None, period: Period) -> Explanation:
+def explain(tenant: Whose, period: Period) -> Explanation:
     with one_snapshot():
         explanation = explain_drivers(tenant, period)
         explanation.contributors = contributors(tenant, period, period.previous, explanation.change_usd)
@@ -87,7 +88,7 @@ def explain(tenant: Tenant | None, period: Period) -> Explanation:
     return explanation
 
 
-def explain_drivers(tenant: Tenant | None, period: Period) -> Explanation:
+def explain_drivers(tenant: Whose, period: Period) -> Explanation:
     """The explanation without its contributors, which take longer the more users there are."""
     # Two drivers can be huge and cancel out, and must still add up to the last digit.
     with localcontext(prec=80):
@@ -118,7 +119,7 @@ def _explained(rows: list[Row], period: Period) -> Explanation:
     )
 
 
-def _rows(tenant: Tenant | None, period: Period) -> list[Row]:
+def _rows(tenant: Whose, period: Period) -> list[Row]:
     both = daily_spend(Period(period.previous.first, period.last), tenant)
     both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
     columns = ("tenant_id", "skill_id", "phase", "provider", "model", "superseded", "unpriced_reason")

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 
 from django.db import connections, router
 
+from usage.access import Reach, Whose
 from usage.ledger.dimensions import HOUR, Dimension, TimeDimension
 from usage.metering.cost import ZERO
-from usage.models import DailyTagSpend, Tenant
+from usage.models import DailyTagSpend
 from usage.period import ONE_DAY, Period
 from usage.reports.cuts import Cut, one_snapshot
 from usage.reports.filters import period_of
@@ -20,6 +21,7 @@ MOST_BARS = 20
 MOST_TIME_BARS = 800
 MOST_PARTS = 7
 MOST_TAG_KEYS = 50
+_FEW_TENANTS = 10
 OTHERS = None
 """Stands for all the values that are too cheap to be drawn by themselves."""
 
@@ -91,8 +93,9 @@ def _times(dimension: Dimension, cut: Cut) -> list[str]:
     return times
 
 
-def tag_keys(tenant: Tenant | None, period: Period) -> Sequence[str]:
+def tag_keys(tenant: Whose, period: Period) -> Sequence[str]:
     """The tag keys of the period's last days. The query skips through the index from key to key."""
+    ids = Reach.of(tenant).ids
     latest = """
         SELECT day, key FROM usage_dailytagspend WHERE tenant_id = tenant.id AND day >= %(first)s AND {}
         ORDER BY day DESC, key DESC LIMIT 1
@@ -108,13 +111,14 @@ def tag_keys(tenant: Tenant | None, period: Period) -> Sequence[str]:
                 )
                 SELECT key FROM step LIMIT %(steps)s
             ) found
-            WHERE tenant.id = coalesce(%(tenant)s, tenant.id) ORDER BY 1 LIMIT {MOST_TAG_KEYS}
+            WHERE %(all)s OR tenant.id = ANY(%(tenants)s::int[]) ORDER BY 1 LIMIT {MOST_TAG_KEYS}
             """,
             {
                 "first": period.first,
                 "last": period.last,
-                "tenant": tenant.id if tenant else None,
-                "steps": 500 if tenant else 50,
+                "all": ids is None,
+                "tenants": list(ids or ()),
+                "steps": 500 if ids and len(ids) <= _FEW_TENANTS else 50,
             },
         )
         return [key for (key,) in cursor.fetchall()]

@@ -7,6 +7,7 @@ from typing import Any
 import django_filters
 from django.db.models import QuerySet
 
+from usage.access import Whose
 from usage.errors import BadInput, shown
 from usage.ledger.dimensions import DIMENSIONS, TAG_PREFIX, TENANT, Dimension, TimeDimension, dimension_named
 from usage.models import Call
@@ -88,12 +89,12 @@ def period_of(filters: Filters) -> Period | None:
     return None
 
 
-def model_warnings(filters: Filters) -> list[str]:
+def model_warnings(filters: Filters, tenant: Whose = None) -> list[str]:
     """`model` takes a name as calls reported it, which is often not the one that people know it by."""
     name = filters.get("model")
     if not name:
         return []
-    others = sorted({reported for (_, reported), base in base_models().items() if base == name} - {name})
+    others = sorted({reported for (_, reported), base in base_models(tenant).items() if base == name} - {name})
     if not others:
         return []
     return [f"model={name} leaves out the calls that report it as {', '.join(others[:5])}. baseModel={name} has them."]

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
+from usage.access import Whose, rows_of
 from usage.metering.cost import ZERO
-from usage.models import Case, DailySpend, DailyTotal, Tenant
+from usage.models import Case, DailySpend, DailyTotal
 from usage.period import ONE_DAY, Period, today
 from usage.prices.names import base_models
 from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_rows, daily_runs, daily_spend, grouped_rows, per
@@ -36,7 +37,7 @@ class Compared:
 
 
 class Overview:
-    def __init__(self, tenant: Tenant | None, period: Period, skill: str | None = None) -> None:
+    def __init__(self, tenant: Whose, period: Period, skill: str | None = None) -> None:
         self.tenant, self.period = tenant, period
         self.base_models = base_models()
         self._only = Q() if skill is None else Q(skill_id=skill)
@@ -102,7 +103,7 @@ class Forecast(NamedTuple):
     month_end: Decimal | None
 
 
-def forecast(tenant: Tenant | None, now: datetime) -> Forecast:
+def forecast(tenant: Whose, now: datetime) -> Forecast:
     """This month's spend so far, plus the recent daily rate for the time that is left."""
     day = now.date()
     month = Period(*Period.month_of(day).days)
@@ -120,12 +121,12 @@ def forecast(tenant: Tenant | None, now: datetime) -> Forecast:
     return Forecast(month, sums["so_far"], rate, sums["so_far"] + rate * days_left)
 
 
-def days_in_use(tenant: Tenant | None) -> Period | None:
+def days_in_use(tenant: Whose) -> Period | None:
     days = daily_spend(Period(date.min, date.max), tenant).aggregate(first=Min("day"), last=Max("day"))
     return Period(**days) if days["first"] else None
 
 
-def comparison_warnings(tenant: Tenant | None, period: Period) -> list[str]:
+def comparison_warnings(tenant: Whose, period: Period) -> list[str]:
     """Why the period and the one before it cannot be compared as they stand."""
     warnings = []
     before, used = period.previous, days_in_use(tenant)
@@ -138,8 +139,7 @@ def comparison_warnings(tenant: Tenant | None, period: Period) -> list[str]:
     return warnings
 
 
-def costliest_cases(tenant: Tenant | None, period: Period, limit: int) -> list[Case]:
+def costliest_cases(tenant: Whose, period: Period, limit: int) -> list[Case]:
     """The most expensive cases that were open in the period, by the cost of their whole life."""
     cases = Case.objects.filter(ended_at__gte=period.start, started_at__lt=period.end)
-    cases = cases.filter(tenant=tenant) if tenant else cases
-    return list(cases.prefetch_related("tenant").order_by("-cost_usd", "-id")[:limit])
+    return list(rows_of(cases, tenant).prefetch_related("tenant").order_by("-cost_usd", "-id")[:limit])

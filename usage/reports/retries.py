@@ -3,7 +3,7 @@
 from decimal import Decimal
 from typing import Any
 
-from usage.models import Tenant
+from usage.access import Whose
 from usage.period import Period
 from usage.replies import Reply
 from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, grouped_rows, per, total_of
@@ -29,7 +29,7 @@ class Retries(RetryFigures):
     by_skill: list[SkillRetries]
 
 
-def retries(tenant: Tenant | None, period: Period) -> Retries:
+def retries(tenant: Whose, period: Period) -> Retries:
     rows = grouped_rows(daily_spend(period, tenant), ("skill_id", "superseded"), ROLLUP_SUMS)
     by_skill: dict[str, list[Row]] = {}
     for row in rows:

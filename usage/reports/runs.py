@@ -5,6 +5,7 @@ from decimal import Decimal
 
 from django.db.models import QuerySet
 
+from usage.access import Whose, rows_of
 from usage.models import Call, Run, Tenant
 from usage.period import Period
 from usage.replies import Reply
@@ -30,9 +31,9 @@ class RunReport(Reply):
     token_usage: RunUsage
 
 
-def runs_begun(period: Period, tenant: Tenant | None) -> QuerySet[Run]:
+def runs_begun(period: Period, tenant: Whose) -> QuerySet[Run]:
     runs = Run.objects.filter(started_at__gte=period.start, started_at__lt=period.end)
-    return runs.filter(tenant=tenant) if tenant else runs
+    return rows_of(runs, tenant)
 
 
 def run_reports(tenant: Tenant, runs: Sequence[Run]) -> list[RunReport]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from django.contrib.postgres.aggregates import ArrayAgg
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
+from usage.access import Whose, rows_of
 from usage.ledger.dimensions import Dimension, TagDimension, dimension_named
 from usage.models import DailySpend, DailyTagSpend, DailyTotal, Tenant
 from usage.period import ONE_DAY, Period, midnight
@@ -38,7 +39,7 @@ class CostPosition(NamedTuple):
 
 @dataclass(frozen=True)
 class Search:
-    tenant: Tenant | None = None
+    tenant: Whose = None
     first: date | None = None
     last: date | None = None
     labels: dict[str, str] = field(default_factory=dict)
@@ -93,8 +94,7 @@ def totals_for(search: Search) -> tuple[QuerySet[Any], str, bool]:
 
 def with_matches(totals: QuerySet[Any], counter: str, search: Search) -> QuerySet[Any]:
     totals = totals.filter(Q((f"{counter}__gt", 0)), day__range=search.period.days)
-    if search.tenant:
-        totals = totals.filter(tenant=search.tenant)
+    totals = rows_of(totals, search.tenant)
     if search.after:
         totals = totals.filter(day__lte=search.after.time.date())
     return totals

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 from msgspec import UNSET, UnsetType
 
+from usage.access import Whose
 from usage.errors import BadInput
 from usage.ledger.dimensions import DIMENSIONS, TENANT, Dimension, TagDimension, TimeDimension, dimension_named
 from usage.models import Tenant
@@ -100,7 +101,7 @@ def parse_dimensions(text: str) -> list[str]:
 def spend(
     period: Period,
     group_by: Sequence[str],
-    tenant: Tenant | None = None,
+    tenant: Whose = None,
     filters: Filters | None = None,
     limit: int | None = None,
 ) -> Spend:
@@ -108,7 +109,7 @@ def spend(
     cut, by = Cut(tenant, period, filters or {}), [dimension_named(name) for name in group_by]
     groups, total = top_groups(cut, by, min(limit or MOST_ROWS, MOST_ROWS))
     rest = total - sum_of(group.figures for group in groups)
-    warnings = [*cut.warnings(by), *model_warnings(cut.filters)]
+    warnings = [*cut.warnings(by), *model_warnings(cut.filters, tenant)]
     if not limit:
         times = [place for place, dimension in enumerate(by) if isinstance(dimension, TimeDimension)]
         groups.sort(key=lambda group: [group.values[place] for place in times])

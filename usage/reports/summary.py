@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 from django.db.models import Q, Sum
 
-from usage.models import Tenant
+from usage.access import Whose
 from usage.period import Period
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
@@ -59,7 +59,7 @@ class Summary(Reply, kw_only=True):
     by_tier: dict[str, Share]
 
 
-def summary(tenant: Tenant | None, period: Period) -> Summary:
+def summary(tenant: Whose, period: Period) -> Summary:
     tiers = tiers_by_name()
     rows: list[Row] = [
         {**row, "tier": tiers.get((row["provider"], row["model"]))}
@@ -85,7 +85,7 @@ def summary(tenant: Tenant | None, period: Period) -> Summary:
     )
 
 
-def skill_summaries(tenant: Tenant | None, period: Period, skill: str | None = None) -> list[SkillSummary]:
+def skill_summaries(tenant: Whose, period: Period, skill: str | None = None) -> list[SkillSummary]:
     """The summary's `by_skill` for a page: one skill, or all, with the cheapest folded into one if they are many."""
     spend = daily_spend(period, tenant)
     if skill is not None:
@@ -94,7 +94,7 @@ def skill_summaries(tenant: Tenant | None, period: Period, skill: str | None = N
     return _skills(rows, _runs_begun(tenant, period, Q(skill_id__in={row["skill_id"] for row in rows})))
 
 
-def _runs_begun(tenant: Tenant | None, period: Period, *conditions: Q) -> Counter[tuple[str, bool]]:
+def _runs_begun(tenant: Whose, period: Period, *conditions: Q) -> Counter[tuple[str, bool]]:
     rows = (
         daily_runs(period, tenant)
         .filter(*conditions)

@@ -7,6 +7,7 @@ from typing import Any
 
 from django.db.models import Count, Model, Q, QuerySet, Sum
 
+from usage.access import Reach, Whose, rows_of
 from usage.models import Call, DailyRuns, DailySpend, Tenant
 from usage.models.calls import CALL_DAY, Status
 from usage.period import Period
@@ -68,31 +69,27 @@ class Share(Reply):
     unpriced_calls: int
 
 
-def daily_spend(period: Period, tenant: Tenant | None) -> QuerySet[DailySpend]:
-    rows = DailySpend.objects.filter(day__range=period.days)
-    return rows.filter(tenant=tenant) if tenant else rows
+def daily_spend(period: Period, tenant: Whose) -> QuerySet[DailySpend]:
+    return rows_of(DailySpend.objects.filter(day__range=period.days), tenant)
 
 
-def daily_rows(table: type[Model], period: Period, tenant: Tenant | None) -> QuerySet[Any]:
+def daily_rows(table: type[Model], period: Period, tenant: Whose) -> QuerySet[Any]:
     rows = table._default_manager.filter(day__range=period.days)
-    if tenant:
-        return rows.filter(tenant=tenant)
-    if table is DailySpend:
-        return rows
+    if Reach.of(tenant).is_limited or table is DailySpend:
+        return rows_of(rows, tenant)
     # The indexes of the other totals lead with the tenant.
     return rows.filter(tenant__in=Tenant.objects.values("id"))
 
 
-def daily_runs(period: Period, tenant: Tenant | None) -> QuerySet[DailyRuns]:
-    rows = DailyRuns.objects.filter(day__range=period.days)
-    return rows.filter(tenant=tenant) if tenant else rows
+def daily_runs(period: Period, tenant: Whose) -> QuerySet[DailyRuns]:
+    return rows_of(DailyRuns.objects.filter(day__range=period.days), tenant)
 
 
-def calls_in(period: Period, tenant: Tenant | None) -> QuerySet[Call]:
-    if tenant:
+def calls_in(period: Period, tenant: Whose) -> QuerySet[Call]:
+    if Reach.of(tenant).is_limited:
         # With a range of times, PostgreSQL would read a large tenant's calls through the index of everyone's.
         calls = Call.objects.alias(utc_day=CALL_DAY)
-        return calls.filter(tenant=tenant, utc_day__gte=period.first, utc_day__lte=period.last)
+        return rows_of(calls.filter(utc_day__gte=period.first, utc_day__lte=period.last), tenant)
     return Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
 
 

@@ -3,12 +3,13 @@
 from django.db.models import Max
 from django.db.models.functions import Collate
 
-from usage.models import DailyUserSpend, Tenant
+from usage.access import Whose
+from usage.models import DailyUserSpend
 from usage.period import Period
 from usage.reports.totals import ROLLUP_SUMS, Row, daily_rows
 
 
-def users_by_cost(tenant: Tenant | None, period: Period, text: str, skip: int, limit: int | None) -> list[Row]:
+def users_by_cost(tenant: Whose, period: Period, text: str, skip: int, limit: int | None) -> list[Row]:
     """The users whose id contains the text. Each tenant's calls with no user are a row too, so the rows add up."""
     rows = daily_rows(DailyUserSpend, period, tenant)
     if text:

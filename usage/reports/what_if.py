@@ -9,13 +9,15 @@ from django.db.models import Case, Count, F, IntegerField, Max, Min, Q, QuerySet
 from django.db.models.expressions import RawSQL
 from django.db.models.functions import Least
 
+from usage.access import EVERY_TENANT, Reach, Whose
 from usage.errors import BadInput, shown
 from usage.metering.book import PriceRow
 from usage.metering.cost import ZERO, Rates
 from usage.metering.counts import Counts
 from usage.metering.units import UNITS
-from usage.models import Call, Tenant, UsedModel
+from usage.models import Call
 from usage.period import Period
+from usage.prices.names import used_models
 from usage.prices.store import current_book
 from usage.replies import Reply
 from usage.reports.totals import BILLED, Row, calls_in, daily_spend, most_expensive_names
@@ -54,21 +56,22 @@ class Choices(NamedTuple):
     models: list[str]
 
 
-def choices(tenant: Tenant | None, period: Period) -> Choices:
+def choices(tenant: Whose, period: Period, reach: Reach = EVERY_TENANT) -> Choices:
+    """The models are those that any tenant within the reach has used."""
     spend = daily_spend(period, tenant)
-    return Choices(_most_expensive(spend, "skill_id"), _most_expensive(spend, "phase"), sorted(set(_used_models())))
+    return Choices(_most_expensive(spend, "skill_id"), _most_expensive(spend, "phase"), sorted(_used_models(reach)))
 
 
 def _most_expensive(spend: QuerySet[Any], column: str) -> list[str]:
     return sorted(set(most_expensive_names(spend, column)) - {""})
 
 
-def _used_models() -> Iterable[str]:
-    return UsedModel.objects.exclude(model=None).values_list("model__name", flat=True)
+def _used_models(reach: Reach) -> set[str]:
+    return set(used_models(reach).exclude(model=None).values_list("model__name", flat=True))
 
 
 def what_if(
-    tenant: Tenant | None,
+    tenant: Whose,
     period: Period,
     model: str,
     skill_id: str | None = None,
@@ -78,10 +81,10 @@ def what_if(
     book = current_book()
     result = WhatIf(str(period), book.provider(provider, model), model)
     prices = book.rows(result.provider, model)
-    if not (book.lists(result.provider, model, tenant.slug) if tenant else prices):
+    slugs = Reach.of(tenant).slugs_by_id()
+    if not any(book.lists(result.provider, model, slug) for slug in ("", *slugs.values())):
         raise BadInput(f"{shown(model)} has no price. Check its name, or name its provider too.", "model")
     chosen = {name: value for name, value in (("skill_id", skill_id), ("phase", phase)) if value is not None}
-    slugs = {tenant.pk: tenant.slug} if tenant else dict(Tenant.objects.values_list("id", "slug"))
     dates = book.change_times(result.provider, model)
     for row in _alike(calls_in(period, tenant).filter(BILLED, **chosen), prices, dates):
         payer = slugs.get(row["tenant_id"], "")

@@ -7,9 +7,18 @@ from django.core.management import BaseCommand
 from django.db import connection
 
 from costtracker import serving
-from costtracker.first_user import PASSWORD_VARIABLE, USERNAME, demo_credentials, ensure_first_user
+from costtracker.first_user import (
+    DEMO_TEAM,
+    PASSWORD_VARIABLE,
+    USERNAME,
+    add_demo_team,
+    demo_credentials,
+    demo_customers_key,
+    ensure_first_user,
+)
 from usage.demo import fill_demo
 from usage.installation import prepare
+from usage.keys import customers_page
 
 
 class Command(BaseCommand):
@@ -27,22 +36,25 @@ class Command(BaseCommand):
         listener = serving.bind(options["host"], options["port"])
         self.stderr.write("Preparing the database…", style_func=str)
         prepare()
-        lines = self._demo() if settings.DEMO else self._own_data()
+        url = settings.PUBLIC_URL or serving.url_of(listener)
+        lines = self._demo(url) if settings.DEMO else self._own_data()
         connection.close()
         listener.listen(2048)
-        url = settings.PUBLIC_URL or serving.url_of(listener)
         for label, value in {"Admin": f"{url}/admin/", **lines, "API docs": f"{url}/api/docs"}.items():
             self.stdout.write(f"{label + ':':<10} {value}")
         self.stdout.flush()
         serving.run(listener, worker=not options["no_worker"])
 
-    def _demo(self) -> dict[str, str]:
+    def _demo(self, url: str) -> dict[str, str]:
         fill_demo()
         password, key = demo_credentials()
+        add_demo_team(password)
         return {
             "Login": USERNAME,
             "Password": password,
             "API key": key,
+            "Team": f"{DEMO_TEAM} has the same password, and sees acme alone",
+            "Customer": customers_page(demo_customers_key(), url),
             "Data": "generated, in a separate demo database",
         }
 

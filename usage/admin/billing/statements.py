@@ -5,6 +5,7 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.views.decorators.http import require_POST
 
+from usage.access import reach_of
 from usage.admin.widgets import tables
 from usage.admin.widgets.pages import page, render_page
 from usage.admin.widgets.previews import has_changed, seal
@@ -12,6 +13,7 @@ from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.selection import chosen_tenant
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.billing.statements.closing import check_ended, close_month, has_ended
+from usage.billing.statements.customers_copy import customers_copy, is_customers_view, statement_csv
 from usage.billing.statements.statement import (
     CSV_HEADER,
     Statement,
@@ -20,6 +22,7 @@ from usage.billing.statements.statement import (
     merged_statement,
     statement_of,
 )
+from usage.customers import customers_statement
 from usage.errors import BadInput
 from usage.formatting import exact_dollars, exact_percent
 from usage.links import link
@@ -31,31 +34,33 @@ VIEW = "usage.view_closedstatement"
 TENANTS_SHOWN = 500
 
 
-@page("statements/", name="statements", permission=VIEW)
+@page("statements/", name="statements", permission=VIEW, for_limited_logins=True)
 def statements_page(request: HttpRequest) -> HttpResponse:
-    month = _chosen_month(request)
-    statements = all_statements(month)
+    month, reach = _chosen_month(request), reach_of(request.user, VIEW)
+    statements = all_statements(month, reach)
     if request.GET.get("download") == "lines":
         rows = [row for statement in statements for row in statement.csv_rows]
         return csv_response(f"statements-{month}.csv", CSV_HEADER, rows)
     context = _month_context(month, statements) | {
         "table": _table(month, statements),
-        "left_open": left_open_warnings(month),
+        "left_open": left_open_warnings(month, reach),
     }
     return render_report(request, "usage/billing/statements.html", "Statements", context)
 
 
-@page("statements/tenant/", name="statement", permission=VIEW)
+@page("statements/tenant/", name="statement", permission=VIEW, for_limited_logins=True)
 def statement_page(request: HttpRequest) -> HttpResponse:
-    month = _chosen_month(request)
-    statement = merged_statement(request.GET.get("tenant", ""), month)
-    tenant = None if statement else chosen_tenant(request)
+    month, reach = _chosen_month(request), reach_of(request.user, VIEW)
+    statement = merged_statement(request.GET.get("tenant", ""), month, reach)
+    tenant = None if statement else chosen_tenant(request, reach)
     if tenant:
         statement = statement_of(tenant, month)
     if statement is None:
         return redirect(link("statements", month=month))
+    if is_customers_view(request.GET.get("view")):
+        return customers_statement(request, customers_copy(statement))
     if request.GET.get("download"):
-        return csv_response(f"statement-{statement.tenant}-{month}.csv", CSV_HEADER, statement.csv_rows)
+        return statement_csv(statement)
     context = _month_context(month, [statement]) | {
         "statement": statement,
         "tenant": tenant,

@@ -9,7 +9,10 @@ from django.utils.html import format_html, format_html_join
 from unfold.admin import ModelAdmin
 from unfold.decorators import display
 
+from usage.access import Reach, rows_of
+from usage.admin.widgets.limited import LimitedAdmin
 from usage.alerts.delivering import retry
+from usage.alerts.rights import alerts_within
 from usage.links import link
 from usage.models import Alert, Delivery
 from usage.models.alerts import Severity
@@ -53,10 +56,22 @@ class DeliveredFilter(_YesNoFilter):
     field = "delivered_at"
 
 
+class TenantFilter(admin.RelatedFieldListFilter):
+    def field_choices(self, field: Any, request: HttpRequest, model_admin: Any) -> list[Any]:
+        return list(model_admin.reach(request).slugs_by_id().items())
+
+    def has_output(self) -> bool:
+        """Django drops a filter that has nothing to choose from, and then ignores it in the URL."""
+        return True
+
+
+_OF_CHANNELS = ("sent", "sent_to")
+
+
 @admin.register(Alert)
-class AlertAdmin(_RecordAdmin):
+class AlertAdmin(LimitedAdmin, _RecordAdmin):
     list_display = ["created_at", "level", "kind", "tenant", "what", "sent", "acknowledged_by"]
-    list_filter = [AcknowledgedFilter, "severity", "kind", "tenant"]
+    list_filter = [AcknowledgedFilter, "severity", "kind", ("tenant", TenantFilter)]
     list_select_related = ["tenant"]
     search_fields = ["message"]
     actions = ["acknowledge"]
@@ -64,12 +79,29 @@ class AlertAdmin(_RecordAdmin):
     readonly_fields = fields
     change_form_outer_after_template = "usage/budgets/alert_acknowledge.html"
 
+    def rows_within(self, rows: QuerySet[Alert], reach: Reach) -> QuerySet[Alert]:
+        return alerts_within(rows, reach)
+
+    def has_act_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return not self.reach(request, "change").is_empty
+
+    def get_list_display(self, request: HttpRequest) -> list[str]:
+        return self._shown(request, self.list_display)
+
+    def get_fields(self, request: HttpRequest, obj: Alert | None = None) -> list[str]:
+        return self._shown(request, self.fields)
+
+    def _shown(self, request: HttpRequest, names: list[str]) -> list[str]:
+        """Channels belong to the installation."""
+        return [name for name in names if name not in _OF_CHANNELS] if self.reach(request).is_limited else names
+
     def get_queryset(self, request: HttpRequest) -> QuerySet[Alert]:
         return super().get_queryset(request).prefetch_related("deliveries__channel")
 
     @admin.action(description="Acknowledge", permissions=["act"])
     def acknowledge(self, request: HttpRequest, alerts: QuerySet[Alert]) -> None:
-        count = alerts.filter(acknowledged_at=None).update(
+        own = rows_of(alerts, self.reach(request, "change"))
+        count = own.filter(acknowledged_at=None).update(
             acknowledged_at=timezone.now(), acknowledged_by=request.user.get_username()
         )
         self.message_user(request, f"Acknowledged {count:,} alert{'s' * (count != 1)}.")

@@ -10,11 +10,10 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect
 from django.utils.html import format_html
 from django.views.decorators.http import require_POST
-from unfold.admin import ModelAdmin
 from unfold.decorators import action
 from unfold.widgets import UnfoldAdminPasswordWidget
 
-from usage.admin.widgets.pages import page
+from usage.admin.widgets.pages import TenantPickerAdmin, page
 from usage.alerts.delivering import Destination, from_environment, send_tests
 from usage.alerts.sending import service_of
 from usage.encryption import UnreadableSecret
@@ -49,9 +48,8 @@ class ChannelForm(forms.ModelForm):
 
 
 @admin.register(Channel)
-class ChannelAdmin(ModelAdmin):
+class ChannelAdmin(TenantPickerAdmin):
     form = ChannelForm
-    autocomplete_fields = ["tenant"]
     list_display = ["name", "service", "tenant", "minimum_severity", "enabled", "health"]
     list_select_related = ["tenant"]
     list_before_template = "usage/budgets/channel_environment.html"

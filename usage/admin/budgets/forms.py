@@ -4,10 +4,13 @@ from decimal import Decimal
 from typing import Any
 
 from django import forms
+from django.forms.models import construct_instance
 from django.utils.text import capfirst
 from unfold.widgets import UnfoldAdminSelectWidget, UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
+from usage.access import EVERY_TENANT, Reach
 from usage.budgets.labels import LABELS
+from usage.budgets.rights import keep_within
 from usage.errors import BadInput
 from usage.models import Budget
 from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, LIMITS
@@ -88,6 +91,9 @@ class BudgetPageForm(BudgetForm):
         "This gives it a copy of each default whose period and unit it would otherwise lose.",
     )
 
+    reach: Reach = EVERY_TENANT
+    """The tenants whose budgets the login may set."""
+
     class Meta:
         labels = {
             "hard_limit": "May spend (hard limit)",
@@ -103,6 +109,13 @@ class BudgetPageForm(BudgetForm):
         super().__init__(*args, **kwargs)
         budget = self.instance
         self.initial.setdefault("whose", "all" if budget.shared else "center" if budget.cost_center else "tenant")
+        if self.reach.is_limited and "tenant" in self.fields:
+            self._offer_own_tenants(self.fields["whose"], self.fields["tenant"])
+
+    def _offer_own_tenants(self, whose: Any, tenant: Any) -> None:
+        whose.choices = [("tenant", "One tenant")]
+        tenant.queryset, tenant.required, tenant.help_text = self.reach.tenants(), True, ""
+        tenant.widget.is_required = True
 
     def clean(self) -> dict[str, Any]:
         """The fields that the page hides may still hold what was typed before."""
@@ -116,4 +129,13 @@ class BudgetPageForm(BudgetForm):
             self.add_error("cost_center", "Name the cost centre.")
         if self.cleaned_data.get("level") == ALL_CALLS:
             self.cleaned_data["name"] = ""
-        return super().clean()
+        cleaned = super().clean()
+        if self.reach.is_limited and not self.errors:
+            self._keep_within_reach()
+        return cleaned
+
+    def _keep_within_reach(self) -> None:
+        try:
+            keep_within(construct_instance(self, self.instance), self.reach)
+        except BadInput as error:
+            self.add_error("hard_limit", error.reason)

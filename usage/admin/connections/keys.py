@@ -14,7 +14,7 @@ from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.widgets.pages import render_page
 from usage.admin.widgets.sent_forms import mark_as_carried_out
-from usage.keys import checked_user
+from usage.keys import checked_user, customers_page
 from usage.links import link
 from usage.models import ApiKey
 from usage.models.keys import KeyScope
@@ -82,6 +82,8 @@ class ApiKeyAdmin(ModelAdmin):
         """Show the secret on a page. A message would leave it in a cookie or in the session."""
         mark_key_as_made(request, obj, link("admin:usage_apikey_changelist"))
         context = {"key": obj, "secret": obj.secret, "crumbs": [("API keys", link("admin:usage_apikey_changelist"))]}
+        if obj.is_customers:
+            context["page"] = customers_page(obj.secret, f"{request.scheme}://{request.get_host()}")
         return render_page(request, "usage/connections/key_made.html", obj.name, context)
 
     @admin.action(description="Revoke the selected keys", permissions=["change"])

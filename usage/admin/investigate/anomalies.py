@@ -26,15 +26,15 @@ REASON_NAMES = {
 }
 
 
-@page("anomalies/", name="anomalies", permission="usage.view_call")
+@page("anomalies/", name="anomalies", permission="usage.view_call", for_limited_logins=True)
 def anomalies_page(request: HttpRequest) -> HttpResponse:
     selection, reason = Selection.of(request), request.GET.get("reason")
     skill_id = given(request, {"skill": "skill_id"}).get("skill_id")
-    search = AnomalySearch(selection.tenant, selection.period, reason, skill_id)
+    search = AnomalySearch(selection.whose, selection.period, reason, skill_id)
     # One skill's ordinary runs would otherwise fill the page.
     folds = not reason and skill_id is None
     large = _large_skills(selection, search.large_skills() if folds else [])
-    place = search_of(request, {})
+    place = search_of(request, {}, reach=selection.reach)
 
     def table_of(runs: Sequence[Run]) -> Table:
         return _table(selection, runs, search.describe(runs))

@@ -7,13 +7,13 @@ from django.contrib import admin, messages
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils import timezone
-from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage import values
 from usage.admin.prices.price_forms import END_HELP, CheckedField, MomentInput
 from usage.admin.prices.price_notices import editing_as
 from usage.admin.widgets.history import HistoryAdmin
+from usage.admin.widgets.pages import TenantPickerAdmin
 from usage.metering.matching import plain_name
 from usage.models import Discount
 from usage.prices.descriptions import start_in_words
@@ -60,10 +60,9 @@ class DiscountForm(forms.ModelForm):
 
 
 @admin.register(Discount)
-class DiscountAdmin(HistoryAdmin, ModelAdmin):
+class DiscountAdmin(HistoryAdmin, TenantPickerAdmin):
     form = DiscountForm
     fields = ["percent", "provider", "model", "tenant", "effective_from", "effective_to"]
-    autocomplete_fields = ["tenant"]
     list_display = ["__str__", "start", "end", "state"]
     list_select_related = ["tenant"]
     search_fields = ["provider", "model", "tenant__slug"]

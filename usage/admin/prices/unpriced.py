@@ -11,12 +11,12 @@ from usage import values
 from usage.admin.prices.price_forms import invalid
 from usage.admin.prices.price_notices import editing_as
 from usage.admin.widgets.pages import page, render_page
-from usage.admin.widgets.selection import chosen_tenant
+from usage.admin.widgets.selection import chosen_tenant, spend_reach
 from usage.errors import BadInput
 from usage.links import link
 from usage.metering.doubts import DOUBTS
 from usage.metering.pricing import UNKNOWN_REGION
-from usage.models import LLMModel, Tenant
+from usage.models import LLMModel
 from usage.models.calls import Source, UnpricedReason
 from usage.prices.disputes import Dispute, disputes
 from usage.prices.gaps import NEWEST_CALLS, Gap, approximate_costs, unpriced_models, unread_fields
@@ -28,19 +28,20 @@ from usage.replies import NONE_KEY
 MOST_ROWS = 100
 
 
-@page("unpriced/", name="unpriced", permission="usage.view_call")
+@page("unpriced/", name="unpriced", permission="usage.view_call", for_limited_logins=True)
 def unpriced_page(request: HttpRequest) -> HttpResponse:
-    tenant = chosen_tenant(request)
-    slug = tenant.slug if tenant else None
+    reach = spend_reach(request)
+    tenant = chosen_tenant(request, reach)
+    slug, whose = tenant.slug if tenant else None, tenant or reach
     context = {
         "tenant": tenant,
-        "slugs": Tenant.objects.values_list("slug", flat=True),
+        "slugs": reach.slugs(),
         "most": MOST_ROWS,
-        "unpriced": [_line(request, gap, slug) for gap in unpriced_models(tenant, MOST_ROWS)],
-        "unread": unread_fields(tenant, MOST_ROWS),
+        "unpriced": [_line(request, gap, slug) for gap in unpriced_models(whose, MOST_ROWS)],
+        "unread": unread_fields(whose, MOST_ROWS),
         "newest_calls": NEWEST_CALLS,
-        "approximate": [_line(request, gap, slug) for gap in approximate_costs(tenant, MOST_ROWS)],
-        "disputed": [_disputed_line(request, dispute, slug) for dispute in disputes(tenant, MOST_ROWS)],
+        "approximate": [_line(request, gap, slug) for gap in approximate_costs(whose, MOST_ROWS)],
+        "disputed": [_disputed_line(request, dispute, slug) for dispute in disputes(whose, MOST_ROWS)],
     }
     return render_page(request, "usage/prices/unpriced.html", "Unpriced and approximate calls", context)
 

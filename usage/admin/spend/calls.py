@@ -7,6 +7,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
 
 from usage import values
+from usage.access import Reach
 from usage.admin.spend.call_export import exported_calls
 from usage.admin.spend.call_page import call_context
 from usage.admin.spend.ledger_lists import (
@@ -22,9 +23,9 @@ from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.ledger.dimensions import BASE_MODEL, MODEL, SKILL
 from usage.links import link
-from usage.models import Call, UsedModel
+from usage.models import Call
 from usage.models.calls import Status
-from usage.prices.names import base_models
+from usage.prices.names import base_models, used_models
 from usage.replies import NONE_KEY
 from usage.reports.browsing import find_calls, most_expensive_calls, total_of_calls
 from usage.reports.cuts import pruning_warnings
@@ -35,14 +36,17 @@ MOST_IN_ORDER = 200
 _TITLES = {"tenant": "Tenant", "skill_id": "Skill", "user_id": "User", "phase": "Phase", "step_name": "Step"}
 # Each drop-down's parameter, by the dimension that it filters.
 _DROP_DOWNS = {SKILL.name: "skill", "provider": "provider", BASE_MODEL.name: "model"}
+_Bases = dict[tuple[str, str], str]
 
 
 @admin.register(Call)
 class CallAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
-        search = replace(search_of(request, {}), labels=_filters(request), mark=_mark(request))
-        choices = _choices(request, search)
-        search = _with_typed_name(search, choices)
+        reach = self.reach(request)
+        bases = base_models(reach)
+        search = replace(search_of(request, {}, reach=reach), labels=_filters(request, bases), mark=_mark(request))
+        choices = _choices(request, search, reach, bases)
+        search = _with_typed_name(search, choices, bases)
         context: dict[str, Any] = {
             "choices": choices,
             "hint": "Whole id of a call, run, case or user",
@@ -58,23 +62,21 @@ class CallAdmin(LedgerAdmin):
         return render_report(request, "usage/spend/call.html", row.external_id, call_context(row))
 
 
-def _filters(request: HttpRequest) -> dict[str, str]:
+def _filters(request: HttpRequest, bases: _Bases) -> dict[str, str]:
     """The API's filters, except that a model's usual name finds its calls under all its names."""
     query = request.GET.dict()
-    if model := query.get(MODEL.name):
-        bases = base_models()
-        if model in bases.values() or all(name != model for _, name in bases):
-            query[BASE_MODEL.name] = query.pop(MODEL.name)
+    model = query.get(MODEL.name)
+    if model and (model in bases.values() or all(name != model for _, name in bases)):
+        query[BASE_MODEL.name] = query.pop(MODEL.name)
     return parse_filters(query)
 
 
-def _choices(request: HttpRequest, search: Search) -> list[dict[str, Any]]:
-    bases = base_models()
-    used = [*bases, *UsedModel.objects.filter(model=None).values_list("provider", "name")[:MOST_CHOICES]]
+def _choices(request: HttpRequest, search: Search, reach: Reach, bases: _Bases) -> list[dict[str, Any]]:
+    used = [*bases, *used_models(reach).filter(model=None).values_list("provider", "name")[:MOST_CHOICES]]
     choices = {
         each["name"]: each
         for each in (
-            *tenant_and_skill_choices(request, search.tenant),
+            *tenant_and_skill_choices(request, search.tenant, reach),
             choice(request, "provider", (provider for provider, _ in used)),
             choice(request, "model", (bases.get(model, model[1]) for model in used)),
         )
@@ -86,13 +88,13 @@ def _choices(request: HttpRequest, search: Search) -> list[dict[str, Any]]:
     return [*choices.values(), {"name": "cost", "value": search.mark, "options": MARKS}]
 
 
-def _with_typed_name(search: Search, choices: Sequence[dict[str, Any]]) -> Search:
+def _with_typed_name(search: Search, choices: Sequence[dict[str, Any]], bases: _Bases) -> Search:
     """Turn a skill, provider or model that was typed into the search box into a filter."""
     options = {each["name"]: each["options"] for each in choices}
     for dimension, parameter in _DROP_DOWNS.items():
         if dimension not in search.labels and search.any_id in options[parameter]:
             return replace(search, labels=search.labels | {dimension: search.any_id}, any_id="")
-    if search.any_id and MODEL.name not in search.labels and any(name == search.any_id for _, name in base_models()):
+    if search.any_id and MODEL.name not in search.labels and any(name == search.any_id for _, name in bases):
         return replace(search, labels=search.labels | {MODEL.name: search.any_id}, any_id="")
     return search
 

@@ -6,6 +6,7 @@ from django.db.models import Q
 from django.db.models.functions import Collate
 from django.http import HttpRequest, HttpResponse
 
+from usage.access import rows_of
 from usage.admin.spend.calls import calls_in_order
 from usage.admin.spend.ledger_lists import (
     DOWNLOAD_SIZE,
@@ -21,7 +22,7 @@ from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.spend_tables import FIGURE_COLUMNS, figure_cells, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.links import link
-from usage.models import Call, Case, Tenant
+from usage.models import Call, Case
 from usage.period import ONE_DAY, midnight
 from usage.prices.names import base_models
 from usage.replies import NONE_KEY
@@ -35,7 +36,8 @@ BREAKDOWNS = {"skill_id": "Skill", "step_name": "Step", "model": "Model"}
 @admin.register(Case)
 class CaseAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
-        search, after = search_of(request, {}, in_order_of_time=False), request.GET.get("after")
+        reach = self.reach(request)
+        search, after = search_of(request, {}, in_order_of_time=False, reach=reach), request.GET.get("after")
         if request.GET.get("download"):
             return tables.download_pages(map(_case_table, _every_page(search)), search.first, search.last)
         cases = _page(search, cost_position(after) if after else None, PAGE_SIZE + 1)
@@ -43,7 +45,7 @@ class CaseAdmin(LedgerAdmin):
             "table": _case_table(cases[:PAGE_SIZE]),
             "search": search,
             "warnings": pruning_warnings(search.period),
-            "tenants": choice(request, "tenant", Tenant.objects.values_list("slug", flat=True)),
+            "tenants": choice(request, "tenant", reach.slugs()),
             "cheaper": cost_place(cases[PAGE_SIZE - 1]) if len(cases) > PAGE_SIZE else "",
             "download_title": "Every row that matches",
         }
@@ -68,9 +70,7 @@ class CaseAdmin(LedgerAdmin):
 
 
 def _page(search: Search, after: CostPosition | None, limit: int) -> list[Case]:
-    cases = Case.objects.all()
-    if search.tenant:
-        cases = cases.filter(tenant=search.tenant)
+    cases = rows_of(Case.objects.all(), search.tenant)
     if text := search.any_id:
         # The columns' own collation folds the case of ASCII letters only.
         cases = cases.alias(case=Collate("case_id", "default"), user=Collate("user_id", "default"))

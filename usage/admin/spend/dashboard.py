@@ -6,16 +6,17 @@ from django.contrib import admin
 from django.http import HttpRequest, HttpResponse
 from django.urls import path
 
+from usage.access import administrators_addresses
 from usage.admin.spend.overview import spend_context, sync_context, tenant_table, top_skills
 from usage.admin.widgets.pages import render_page, showing_bad_input, urlpatterns
-from usage.admin.widgets.reporting import SPEND_PERMISSION, first_call_context, render_report
-from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.reporting import first_call_context, render_report
+from usage.admin.widgets.selection import Selection, spend_reach
 
 
 def dashboard(request: HttpRequest) -> HttpResponse:
     """Every login lands here, so a user who may not see spend gets a page too, without figures."""
-    if not request.user.has_perm(SPEND_PERMISSION):
-        return render_page(request, "usage/spend/no_spend.html", "Welcome", {})
+    if spend_reach(request).is_empty:
+        return render_page(request, "usage/spend/no_spend.html", "Welcome", {"contacts": administrators_addresses()})
     selection = Selection.of(request)
     context = first_call_context(request) or _figures(request, selection)
     return render_report(request, "usage/spend/dashboard.html", "Dashboard", context | sync_context(request))

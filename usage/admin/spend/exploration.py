@@ -32,7 +32,7 @@ class Exploration:
 
     @property
     def cut(self) -> Cut:
-        return Cut(self.selection.tenant, self.selection.period, self.filters)
+        return Cut(self.selection.whose, self.selection.period, self.filters)
 
     @property
     def query(self) -> dict[str, str]:

@@ -34,7 +34,7 @@ MOST_GROUPINGS = 2
 _FIRST_OFFERED = ("hour", DAY.name, "week", "month", TENANT.name, USER.name, "caseId", "skillId", BASE_MODEL.name)
 
 
-@page("explore/", name="explore", permission=SPEND_PERMISSION)
+@page("explore/", name="explore", permission=SPEND_PERMISSION, for_limited_logins=True)
 def explore_page(request: HttpRequest) -> HttpResponse:
     exploration, by = _exploration(request), _groupings(request)
     if "thenBy" in request.GET:
@@ -89,7 +89,7 @@ def _context(request: HttpRequest, exploration: Exploration, by: Sequence[Dimens
     return {
         "selection": selection,
         "keep": exploration.query,
-        "warnings": [*exploration.cut.warnings(by), *model_warnings(exploration.filters)],
+        "warnings": [*exploration.cut.warnings(by), *model_warnings(exploration.filters, selection.whose)],
         "group_by": by[0],
         "then_by": by[1] if len(by) > 1 else None,
         # In groupBy, a comma would end the name.
@@ -107,7 +107,7 @@ def _context(request: HttpRequest, exploration: Exploration, by: Sequence[Dimens
 
 
 def _offered(selection: Selection, by: Sequence[Dimension]) -> list[Dimension]:
-    tags = [f"{TAG_PREFIX}{key}" for key in tag_keys(selection.tenant, selection.period)]
+    tags = [f"{TAG_PREFIX}{key}" for key in tag_keys(selection.whose, selection.period)]
     names = [*_FIRST_OFFERED, *tags, *DIMENSIONS, *(dimension.name for dimension in by)]
     return [dimension_named(name) for name in dict.fromkeys(names)]
 

@@ -8,12 +8,14 @@ from django.core.exceptions import PermissionDenied
 from django.http import Http404, HttpRequest, HttpResponse
 
 from usage import values
+from usage.access import EVERY_TENANT, Reach, Whose, rows_of
+from usage.admin.widgets.limited import LimitedAdmin
 from usage.admin.widgets.pages import ReadOnlyAdmin, render_page, showing_bad_input
 from usage.admin.widgets.reporting import first_call_context
 from usage.admin.widgets.selection import carry_in_menu, chosen_tenant
 from usage.admin.widgets.tables import Table, download_pages
 from usage.errors import BadInput, shown
-from usage.models import DailyRuns, Tenant
+from usage.models import DailyRuns
 from usage.period import Period, parse_day
 from usage.replies import NONE_KEY
 from usage.reports.browsing import UNKNOWN_COST
@@ -28,7 +30,7 @@ Find = Callable[[Search, int], Sequence[Any]]
 Tabulate = Callable[[Sequence[Any]], Table]
 
 
-class LedgerAdmin(ReadOnlyAdmin):
+class LedgerAdmin(LimitedAdmin, ReadOnlyAdmin):
     """Base of the admins of calls and runs. A subclass renders its own list page and detail page."""
 
     def list_page(self, request: HttpRequest) -> HttpResponse:
@@ -50,19 +52,22 @@ class LedgerAdmin(ReadOnlyAdmin):
         return showing_bad_input(self.row_page)(request, row=row)
 
 
-def search_of(request: HttpRequest, labels: dict[str, str], in_order_of_time: bool = True) -> Search:
+def search_of(
+    request: HttpRequest, labels: dict[str, str], in_order_of_time: bool = True, reach: Reach = EVERY_TENANT
+) -> Search:
     """The search that the URL asks for. `labels` maps each URL parameter to its column."""
     period, first, last, after = map(request.GET.get, ("period", "from", "to", "after"))
     by_cost = sorts_by_cost(request)
+    tenant = chosen_tenant(request, reach)
     search = Search(
-        tenant=chosen_tenant(request),
+        tenant=tenant or reach,
         first=parse_day(first, "from") if first else None,
         last=parse_day(last, "to") if last else None,
         labels=given(request, labels),
         any_id=request.GET.get("q", "").strip(),
         after=_position(after) if after and in_order_of_time and not by_cost else None,
     )
-    carry_in_menu(request, search.tenant)
+    carry_in_menu(request, tenant)
     # No index has the order of costs, so sorting by them needs a period to read.
     if period or (first and last) or (by_cost and not first):
         days = Period.parse(period, first, last)
@@ -114,10 +119,10 @@ def choice(request: HttpRequest, name: str, options: Iterable[str]) -> dict[str,
     return {"name": name, "value": value, "options": sorted({*options, value} - {""}, key=str.casefold)}
 
 
-def tenant_and_skill_choices(request: HttpRequest, tenant: Tenant | None) -> list[dict[str, Any]]:
-    runs = DailyRuns.objects.filter(tenant=tenant) if tenant else DailyRuns.objects.all()
+def tenant_and_skill_choices(request: HttpRequest, tenant: Whose, reach: Reach = EVERY_TENANT) -> list[dict[str, Any]]:
+    runs = rows_of(DailyRuns.objects.all(), tenant)
     skills = runs.filter(runs__gt=0).values_list("skill_id", flat=True).distinct()[:MOST_CHOICES]
-    return [choice(request, "tenant", Tenant.objects.values_list("slug", flat=True)), choice(request, "skill", skills)]
+    return [choice(request, "tenant", reach.slugs()), choice(request, "skill", skills)]
 
 
 def render_list(

@@ -7,11 +7,13 @@ from typing import Any
 from django.http import HttpRequest
 from django.utils import timezone
 
+from usage.access import Whose, reach_of, rows_of
 from usage.admin.widgets import tables
 from usage.admin.widgets.charts import spend_chart
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import share_of, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
+from usage.alerts.rights import alerts_within
 from usage.budgets.overview import standings
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import BASE_MODEL, SKILL
@@ -36,9 +38,9 @@ _NO_CASES = "No case in this period. Send a caseId with each call to see what a 
 
 @one_snapshot()
 def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
-    overview = Overview(selection.tenant, selection.period)
-    explanation = explain_drivers(selection.tenant, selection.period)
-    elsewhere = None if overview.total.now.calls else days_in_use(selection.tenant)
+    overview = Overview(selection.whose, selection.period)
+    explanation = explain_drivers(selection.whose, selection.period)
+    elsewhere = None if overview.total.now.calls else days_in_use(selection.whose)
     return {
         "selection": selection,
         "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
@@ -46,11 +48,11 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
         "explanation": explanation,
         "comparison_warnings": explanation.warnings,
         "causes": _causes(explanation, selection),
-        "forecast": forecast(selection.tenant, timezone.now()),
+        "forecast": forecast(selection.whose, timezone.now()),
         "chart": spend_chart(overview.daily_by_model(), selection),
         "models": label_table("model", overview, selection),
         "cases": _case_table(selection),
-        **watch_context(request, selection.tenant),
+        **watch_context(request, selection.whose),
     }
 
 
@@ -133,7 +135,7 @@ def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
             *(skill.runs, skill.calls, tokens_per_run(skill), cost_per_run(skill), skill.trend),
             *_spend_cells(parts.get(skill.skill_id or "", Compared()), overview),
         ]
-        for skill in skill_summaries(selection.tenant, selection.period)
+        for skill in skill_summaries(selection.whose, selection.period)
     ]
     return Table("skills", "Skills, most expensive first", columns, rows, limit=limit, stacks=True)
 
@@ -153,7 +155,7 @@ def _case_table(selection: Selection) -> Table:
             Cell(case.case_id, link("admin:usage_case_change", case.id)),
             *(case.tenant.slug, case.calls, total_cost_cell(case)),
         ]
-        for case in costliest_cases(selection.tenant, selection.period, TOP)
+        for case in costliest_cases(selection.whose, selection.period, TOP)
     ]
     more, warning = selection.link("admin:usage_case_changelist"), missing_calls_warning(selection.period.start)
     return Table("cases", "Most expensive cases", columns, rows, _NO_CASES, more=more, warning=warning)
@@ -162,16 +164,15 @@ def _case_table(selection: Selection) -> Table:
 MOST_SHOWN = 4
 
 
-def watch_context(request: HttpRequest, tenant: Tenant | None) -> dict[str, Any]:
+def watch_context(request: HttpRequest, tenant: Whose) -> dict[str, Any]:
     context: dict[str, Any] = {}
-    if request.user.has_perm("usage.view_alert"):
-        alerts = Alert.objects.filter(acknowledged_at=None)
-        alerts = alerts.filter(tenant=tenant) if tenant else alerts
+    if not (reach := reach_of(request.user, "usage.view_alert")).is_empty:
+        alerts = rows_of(alerts_within(Alert.objects.filter(acknowledged_at=None), reach), tenant)
         # "critical" sorts before "warning".
         context |= {"alerts": list(alerts.order_by("severity", "-id")[:MOST_SHOWN]), "open_alerts": alerts.count()}
-    if request.user.has_perm("usage.view_budget"):
-        context["standings"] = standings(tenant)[:MOST_SHOWN]
-        context["has_own_budgets"] = tenant and Budget.objects.filter(tenant=tenant).exists()
+    if not (reach := reach_of(request.user, "usage.view_budget")).is_empty:
+        context["standings"] = standings(tenant, reach)[:MOST_SHOWN]
+        context["has_own_budgets"] = isinstance(tenant, Tenant) and Budget.objects.filter(tenant=tenant).exists()
     return context
 
 

@@ -21,9 +21,10 @@ from usage.reports.totals import CALL_SUMS, totals_by
 @admin.register(Run)
 class RunAdmin(LedgerAdmin):
     def list_page(self, request: HttpRequest) -> HttpResponse:
-        search = search_of(request, {"skill": "skill_id"})
+        reach = self.reach(request)
+        search = search_of(request, {"skill": "skill_id"}, reach=reach)
         context = {
-            "choices": tenant_and_skill_choices(request, search.tenant),
+            "choices": tenant_and_skill_choices(request, search.tenant, reach),
             "hint": "Whole id of a run",
             "warnings": pruning_warnings(search.period),
         }

@@ -20,12 +20,12 @@ from usage.reports.summary import skill_summaries
 MOST_SKILLS = 200
 
 
-@page("skill/", name="skill", permission=SPEND_PERMISSION)
+@page("skill/", name="skill", permission=SPEND_PERMISSION, for_limited_logins=True)
 def skill_page(request: HttpRequest) -> HttpResponse:
     selection = Selection.of(request)
     if skill := request.GET.get("skill"):
         return render_report(request, "usage/spend/skill.html", skill, _skill_context(selection, skill))
-    table = skill_table(Overview(selection.tenant, selection.period), selection, MOST_SKILLS)
+    table = skill_table(Overview(selection.whose, selection.period), selection, MOST_SKILLS)
     context = {"selection": selection, "table": table, **first_call_context(request)}
     return render_report(request, "usage/spend/skills.html", "Skills", context)
 
@@ -34,7 +34,7 @@ def skill_page(request: HttpRequest) -> HttpResponse:
 def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
     tenant, period = selection.tenant, selection.period
     skill_id = "" if skill == NONE_KEY else skill
-    overview = Overview(tenant, period, skill_id)
+    overview = Overview(selection.whose, period, skill_id)
     days = overview.daily_by_model()
     parent = (tenant.slug, selection.link("admin:usage_tenant_change", tenant.id)) if tenant else None
     context = {
@@ -42,7 +42,7 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
         "selection": selection,
         "keep": {"skill": skill},
         "overview": overview,
-        "comparison_warnings": comparison_warnings(tenant, period),
+        "comparison_warnings": comparison_warnings(selection.whose, period),
         "calls_url": selection.link("admin:usage_call_changelist", skill=skill),
         "runs_url": selection.link("admin:usage_run_changelist", skill=skill),
         "chart": spend_chart(days, selection, skill),
@@ -51,7 +51,7 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
         "phases": label_table("phase", overview, selection, skill),
         "models": label_table("model", overview, selection, skill),
     }
-    if summaries := skill_summaries(tenant, period, skill_id):
+    if summaries := skill_summaries(selection.whose, period, skill_id):
         usual = summaries[0]
         context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": cost_per_run(usual)}
         # Thresholds and prices are a tenant's own, so advice is for the one that spends most on the skill.

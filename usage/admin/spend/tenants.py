@@ -11,18 +11,17 @@ from django.db.models.functions import Coalesce
 from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.utils.safestring import SafeString
-from unfold.admin import ModelAdmin
 from unfold.views import ChangeList
 from unfold.widgets import UnfoldAdminTextInputWidget
 
+from usage.access import Reach, rows_of
 from usage.admin.budgets.inline import MOST_INLINE, BudgetInline
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.spend.last_runs import last_runs_context
 from usage.admin.spend.overview import skill_table, spend_context
-from usage.admin.widgets.history import HistoryAdmin
+from usage.admin.widgets.limited import LimitedHistoryAdmin
 from usage.admin.widgets.pages import showing_bad_input
-from usage.admin.widgets.reporting import SPEND_PERMISSION
-from usage.admin.widgets.selection import PARAMETERS, Selection
+from usage.admin.widgets.selection import PARAMETERS, Selection, spend_reach
 from usage.admin.widgets.tables import download
 from usage.billing.statements.closing import markup_percent
 from usage.budgets.defaults import twin_warnings
@@ -70,7 +69,7 @@ class TenantList(ChangeList):
 
 
 @admin.register(Tenant)
-class TenantAdmin(HistoryAdmin, ModelAdmin):
+class TenantAdmin(LimitedHistoryAdmin):
     form = TenantForm
     search_fields = ["slug", "name", "cost_center"]
     fields = ["slug", "name", "cost_center", "markup_percent"]
@@ -80,18 +79,22 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
     change_form_after_template = "usage/budgets/other_budgets.html"
     change_form_outer_before_template = "usage/spend/tenant.html"
 
+    def rows_within(self, rows: QuerySet[Any], reach: Reach) -> QuerySet[Any]:
+        return rows_of(rows, reach, "id")
+
     def get_list_display(self, request: HttpRequest) -> list[str]:
-        centre = ["cost_center"] if Tenant.objects.filter(cost_center__gt="").exists() else []
-        spend = ["cost", "calls", "unpriced_calls", "last_used"] if _lists_spend(request) else []
+        centre = ["cost_center"] if self.reach(request).tenants().filter(cost_center__gt="").exists() else []
+        spend = ["cost", "calls", "unpriced_calls", "last_used"] if self._lists_spend(request) else []
         return ["tenant", "name", *centre, *spend]
 
     def get_ordering(self, request: HttpRequest) -> list[str]:
-        return ["-recent_cost", "slug"] if _lists_spend(request) else ["slug"]
+        return ["-recent_cost", "slug"] if self._lists_spend(request) else ["slug"]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Tenant]:
-        if _lists_spend(request):
-            return _with_recent_spend(Tenant.objects.all(), Period.parse(*map(request.GET.get, PARAMETERS[1:])))
-        return Tenant.objects.all()
+        tenants = self.rows_within(Tenant.objects.all(), self.reach_of_rows(request))
+        if self._lists_spend(request):
+            tenants = _with_recent_spend(tenants, Period.parse(*map(request.GET.get, PARAMETERS[1:])))
+        return tenants
 
     def get_changelist(self, request: HttpRequest, **options: Any) -> type[ChangeList]:
         return TenantList
@@ -100,10 +103,16 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
         return showing_bad_input(self._list_page)(request, context=extra_context or {})
 
     def _list_page(self, request: HttpRequest, context: dict[str, Any]) -> HttpResponse:
-        if _lists_spend(request):
+        if self._lists_spend(request):
             keep = {name: request.GET[name] for name in ("tenant", "q", "o") if request.GET.get(name)}
             context = {**context, "selection": Selection.of(request), "keep": keep}
         return super().changelist_view(request, context)
+
+    def _lists_spend(self, request: HttpRequest) -> bool:
+        """Whether to show spend. Autocompletes look tenants up through this admin too, and need no figures."""
+        is_list = getattr(request.resolver_match, "url_name", None) == "usage_tenant_changelist"
+        listed = self.reach(request)
+        return is_list and listed.narrowed_to(spend_reach(request)) == listed
 
     def get_readonly_fields(self, request: HttpRequest, obj: Tenant | None = None) -> list[str]:
         # Calls name a tenant by its slug, so the next one would bring the old name back as a second tenant.
@@ -138,10 +147,10 @@ class TenantAdmin(HistoryAdmin, ModelAdmin):
         return super().has_delete_permission(request, obj)
 
     def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
-        response = super().change_view(request, object_id, *arguments, **options)
+        response: Any = super().change_view(request, object_id, *arguments, **options)
         is_page = isinstance(response, TemplateResponse) and "adminform" in (response.context_data or {})
         # A form with errors is shown alone, so that they are in sight.
-        if is_page and request.method != "POST" and request.user.has_perm(SPEND_PERMISSION):
+        if is_page and request.method != "POST" and response.context_data["original"].pk in spend_reach(request):
             return showing_bad_input(_with_overview)(request, form_page=response)
         return response
 
@@ -170,12 +179,6 @@ def _with_pages(named: list[Any]) -> list[Any]:
     """Keep only the rows that have an admin page. Django gives those as links, and dependent rows as lists."""
     kept = [_with_pages(each) if isinstance(each, list) else each for each in named]
     return [each for each in kept if each and isinstance(each, list | SafeString)]
-
-
-def _lists_spend(request: HttpRequest) -> bool:
-    """Whether to show spend. Autocompletes look tenants up through this admin too, and need no figures."""
-    is_list = getattr(request.resolver_match, "url_name", None) == "usage_tenant_changelist"
-    return is_list and request.user.has_perm(SPEND_PERMISSION)
 
 
 def _with_recent_spend(tenants: QuerySet[Tenant], period: Period) -> QuerySet[Tenant]:

@@ -27,7 +27,7 @@ BREAKDOWNS = {"hours": HOUR, "cases": CASE, "skills": SKILL, "models": BASE_MODE
 _NO_USERS = "No end user matches. A call has one when it has a userId."
 
 
-@page("users/", name="users", permission=SPEND_PERMISSION)
+@page("users/", name="users", permission=SPEND_PERMISSION, for_limited_logins=True)
 def users_page(request: HttpRequest) -> HttpResponse:
     selection, user = Selection.of(request), parse_filters(request.GET).get(USER.name)
     if user is None:
@@ -37,7 +37,7 @@ def users_page(request: HttpRequest) -> HttpResponse:
 
 
 def _list_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
-    tenant, period, text = selection.tenant, selection.period, request.GET.get("q", "").strip()
+    tenant, period, text = selection.whose, selection.period, request.GET.get("q", "").strip()
     skip = values.optional("skip", values.count, request.GET.get("skip")) or 0
     with one_snapshot():
         total = Cut(tenant, period).total()

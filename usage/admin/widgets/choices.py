@@ -6,9 +6,9 @@ from datetime import date
 from django import forms
 from django.http import QueryDict
 
+from usage.access import Reach
 from usage.errors import BadInput
 from usage.ledger.dimensions import DIMENSIONS
-from usage.models import Tenant
 from usage.period import LENGTHS, NAMES
 
 _LABELS = {"groupBy": "Group by", "thenBy": "Then by", "filter": "Add a filter", "value": "Its value", "q": "Search"}
@@ -22,12 +22,13 @@ def add_error(form: forms.Form, error: BadInput) -> None:
         form.add_error(None, str(error))
 
 
-def refused_choices(query: QueryDict, error: BadInput) -> forms.Form:
+def refused_choices(query: QueryDict, error: BadInput, reach: Reach) -> forms.Form:
     """A form with a field for each parameter of the URL, and the error beside its field."""
     form = forms.Form(query, label_suffix="")
     for name in list(query)[:_MOST_FIELDS]:
         label = _LABELS.get(name) or (DIMENSIONS[name].title if name in DIMENSIONS else name.capitalize())
-        form.fields[name] = forms.CharField(label=label, required=False, widget=_widget(name, query.get(name, "")))
+        widget = _widget(name, query.get(name, ""), reach)
+        form.fields[name] = forms.CharField(label=label, required=False, widget=widget)
     add_error(form, error)
     return form
 
@@ -41,12 +42,11 @@ def day_input(value: str) -> forms.Widget:
     return forms.TextInput({"type": "date" if is_day else "text"})
 
 
-def _widget(name: str, value: str) -> forms.Widget:
+def _widget(name: str, value: str, reach: Reach) -> forms.Widget:
     if name in ("from", "to"):
         return day_input(value)
     if name == "tenant":
-        slugs = Tenant.objects.values_list("slug", flat=True)
-        return _select({"": "All tenants"} | {slug: slug for slug in slugs}, value)
+        return _select({"": "All tenants"} | {slug: slug for slug in reach.slugs()}, value)
     if name == "period":
         return _select({"": "Chosen days"} | NAMES | {key: f"Last {days} days" for key, days in LENGTHS.items()}, value)
     if name in ("groupBy", "thenBy", "filter"):

@@ -7,11 +7,10 @@ from django.http import HttpRequest, HttpResponse
 from django.urls import reverse
 
 from usage.admin.widgets.pages import render_page
+from usage.admin.widgets.selection import SPEND_PERMISSION as SPEND_PERMISSION
 from usage.admin.widgets.tables import download
 from usage.api.calls import EXAMPLE_CALL
 from usage.models import DailySpend
-
-SPEND_PERMISSION = "usage.view_call"
 
 
 def render_report(

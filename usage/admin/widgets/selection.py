@@ -6,20 +6,25 @@ from urllib.parse import urlencode
 from django.http import HttpRequest
 from django.urls import reverse
 
+from usage.access import EVERY_TENANT, Reach, Whose, reach_of
 from usage.ledger.dimensions import TENANT
 from usage.models import Tenant
-from usage.models.tenants import find_tenant, tenant_named
 from usage.period import LENGTHS, NAMES, Period
 
+SPEND_PERMISSION = "usage.view_call"
 PARAMETERS = ("tenant", "period", "from", "to")
 
 
-def chosen_tenant(request: HttpRequest) -> Tenant | None:
+def spend_reach(request: HttpRequest) -> Reach:
+    return reach_of(request.user, SPEND_PERMISSION)
+
+
+def chosen_tenant(request: HttpRequest, reach: Reach = EVERY_TENANT) -> Tenant | None:
     slugs = [request.GET[name] for name in (TENANT.name, *TENANT.other_names) if request.GET.get(name)]
     if not slugs:
         return None
     # Old alerts and bookmarks still name a tenant that has been merged or renamed.
-    return find_tenant(slugs[0]) or tenant_named(slugs[0])
+    return reach.tenant_named(slugs[0])
 
 
 def carry_in_menu(request: HttpRequest, tenant: Tenant | None) -> None:
@@ -34,18 +39,26 @@ class Selection:
 
     tenant: Tenant | None
     period: Period
+    reach: Reach = EVERY_TENANT
+    """What "All tenants" means to the login."""
     lengths = LENGTHS
 
     @classmethod
     def of(cls, request: HttpRequest, tenant: Tenant | None = None) -> "Selection":
-        selection = cls(tenant or chosen_tenant(request), Period.parse(*map(request.GET.get, ("period", "from", "to"))))
+        reach = spend_reach(request)
+        tenant = tenant or chosen_tenant(request, reach)
+        selection = cls(tenant, Period.parse(*map(request.GET.get, ("period", "from", "to"))), reach)
         vars(request)["selection"] = selection
         carry_in_menu(request, selection.tenant)
         return selection
 
     @property
+    def whose(self) -> Whose:
+        return self.tenant or self.reach
+
+    @property
     def slugs(self) -> list[str]:
-        return list(Tenant.objects.values_list("slug", flat=True))
+        return self.reach.slugs()
 
     @property
     def periods(self) -> dict[str, str]:

@@ -156,15 +156,22 @@ def charge_for(cost: Decimal, markup_percent: Decimal) -> Decimal:
 
 
 def charges_for(costs: Sequence[Decimal], markup_percent: Decimal) -> list[Decimal]:
-    """Charges that add up to the charge for the costs' sum. Each is within a cent of its exact share.
+    """Charges that add up to the charge for the costs' sum. Each is within a cent of its exact share."""
+    total = charge_for(sum(costs, Decimal(0)), markup_percent)
+    return _rounded_to_add_up([_marked_up(cost, markup_percent) for cost in costs], total)
 
-    All are rounded down, and the cents that are left go to those that lost the most.
-    """
-    shares = [_marked_up(cost, markup_percent) for cost in costs]
+
+def shared_out(charge: Decimal, weights: Sequence[Decimal]) -> list[Decimal]:
+    """A charge in parts that follow the weights, and add up to it."""
+    whole = sum(weights) or 1
+    return _rounded_to_add_up([charge * weight / whole for weight in weights], charge)
+
+
+def _rounded_to_add_up(shares: Sequence[Decimal], total: Decimal) -> list[Decimal]:
+    """All are rounded down, and the cents that are left go to those that lost the most."""
     charges = [share.quantize(CENT, ROUND_FLOOR) for share in shares]
-    left = charge_for(sum(costs, Decimal(0)), markup_percent) - sum(charges)
-    by_loss = sorted(range(len(costs)), key=lambda index: charges[index] - shares[index])
-    for index in by_loss[: int(left / CENT)]:
+    by_loss = sorted(range(len(shares)), key=lambda index: charges[index] - shares[index])
+    for index in by_loss[: int((total - sum(charges)) / CENT)]:
         charges[index] += CENT
     return charges
 

@@ -7,6 +7,7 @@ from typing import Literal
 
 from django.db.models import Prefetch, QuerySet
 
+from usage.access import EVERY_TENANT, Reach, Whose, rows_of
 from usage.billing.statements.charges import left_open, open_charges
 from usage.errors import shown
 from usage.metering.cost import ZERO
@@ -58,6 +59,8 @@ class Statement(Reply, kw_only=True):
     closed_by: str | None = None
     warnings: list[str]
 
+    csv_header = CSV_HEADER
+
     @property
     def is_closed(self) -> bool:
         return self.status == "closed"
@@ -89,9 +92,9 @@ def statement_of(tenant: Tenant, month: Period) -> Statement:
     return statement
 
 
-def left_open_warnings(month: Period, tenant: Tenant | None = None) -> list[str]:
+def left_open_warnings(month: Period, tenant: Whose = None) -> list[str]:
     """Warn of earlier months that are still open and have charges, as after a late call or an adjustment."""
-    tenants = [tenant] if tenant else list(Tenant.objects.order_by("slug"))
+    tenants = list(Reach.of(tenant).tenants())
     warnings = []
     for earlier, tenant_ids in sorted(left_open(tenants, month).items()):
         slugs = [shown(each.slug) for each in tenants if each.pk in tenant_ids]
@@ -112,20 +115,17 @@ def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:
     return [found[tenant.pk] for tenant in tenants]
 
 
-def all_statements(month: Period) -> list[Statement]:
+def all_statements(month: Period, reach: Reach = EVERY_TENANT) -> list[Statement]:
     """The month's statements that are closed or have something to charge, including merged tenants'."""
-    statements = statements_of(list(Tenant.objects.all()), month)
-    statements += map(_closed, _stored(month).exclude(merged_from=""))
+    statements = statements_of(list(reach.tenants()), month)
+    statements += map(_closed, rows_of(_stored(month), reach).exclude(merged_from=""))
     wanted = [statement for statement in statements if statement.is_closed or not statement.is_empty]
     return sorted(wanted, key=lambda statement: statement.tenant)
 
 
-def merged_statement(slug: str, month: Period, heir: Tenant | None = None) -> Statement | None:
+def merged_statement(slug: str, month: Period, heir: Whose = None) -> Statement | None:
     """The closed statement of a tenant that has since been merged. With `heir`, only if it was merged into that."""
-    stored = _stored(month).filter(merged_from=slug).exclude(merged_from="")
-    if heir:
-        stored = stored.filter(tenant=heir)
-    closed = stored.last()
+    closed = rows_of(_stored(month), heir).filter(merged_from=slug).exclude(merged_from="").last()
     return _closed(closed) if closed else None
 
 

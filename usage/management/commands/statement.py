@@ -2,6 +2,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from usage.billing.statements.closing import check_ended, close_month
+from usage.billing.statements.customers_copy import CUSTOMER, CustomerStatement, customers_copy, statement_csv
 from usage.billing.statements.statement import (
     CSV_HEADER,
     Statement,
@@ -27,15 +28,21 @@ class Command(LedgerCommand):
         parser.add_argument("--tenant", help="The default is every tenant that has something to charge.")
         parser.add_argument("--month", default="lastMonth", help="Such as 2026-11. The default is last month.")
         parser.add_argument("--csv", action="store_true", help="Print the lines and adjustments as CSV.")
+        parser.add_argument("--view", choices=[CUSTOMER], help="The customer's copy has no cost and no markup.")
         parser.add_argument("--close", action="store_true", help="Close the month. It cannot be opened again.")
         parser.add_argument("--allow-unpriced", action="store_true", help="Close it even if some calls have no price.")
 
     def handle(self, *args: Any, **options: Any) -> None:
         month, slug = Period.parse_month(options["month"], "--month"), options["tenant"]
+        if options["view"] and not slug:
+            raise BadInput("needs --tenant, since a customer's copy is for one customer", "--view")
         statements = _chosen(slug, month)
         if options["close"]:
             _close(statements, month, options["allow_unpriced"])
             statements = _chosen(slug, month)
+        if options["view"]:
+            self._print_copy(customers_copy(statements[0]), options)
+            return
         warnings = [] if slug else left_open_warnings(month)
         if options["json"]:
             everyones = {"month": month.name, "results": statements, "warnings": warnings}
@@ -52,6 +59,24 @@ class Command(LedgerCommand):
             warnings += [f"{statement.tenant}: {warning}" for warning in statement.warnings]
         for warning in warnings:
             self.stderr.write(printable(warning), style_func=str)
+
+    def _print_copy(self, copy: CustomerStatement, options: dict[str, Any]) -> None:
+        if options["json"]:
+            self.print_json(copy)
+            return
+        if options["csv"]:
+            self.stdout.write(statement_csv(copy).text, ending="")
+        else:
+            self.stdout.write(printable(f"{copy.tenant}, {copy.month}: {copy.status}"))
+            rows = [
+                [line.provider or NONE_KEY, line.model or NONE_KEY, grouped(line.calls), exact_dollars(line.charge_usd)]
+                for line in copy.lines
+            ]
+            rows += [["Adjustment", item.month, "", exact_dollars(item.charge_usd)] for item in copy.adjustments]
+            rows.append(["Total", "", "", exact_dollars(copy.total_usd)])
+            self.print_table(["Provider", "Model", "Calls", "Charge"], rows, numbers_from=2)
+        for warning in copy.warnings:
+            self.stderr.write(warning, style_func=str)
 
     def _print_one(self, statement: Statement) -> None:
         markup = exact_percent(statement.markup_percent)

@@ -1,0 +1,1 @@
+"""Signing in through the company's OpenID Connect provider."""

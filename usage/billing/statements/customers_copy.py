@@ -1,0 +1,148 @@
+"""What a customer is shown: charges, with nothing that would give away the cost, the markup or a discount."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Literal, NamedTuple
+
+from django.db.models import Sum
+from django.http import HttpResponse
+
+from usage.billing.statements.charges import shared_out
+from usage.billing.statements.statement import Statement, statement_of
+from usage.errors import BadInput, shown
+from usage.models import Charge, ClosedStatement, DailySpend, MonthlySpend, Tenant
+from usage.period import Period
+from usage.replies import Reply
+from usage.reports.cuts import one_snapshot
+from usage.reports.downloads import csv_response
+
+CUSTOMER = "customer"
+_REASONS = {
+    Charge.Kind.CHANGED.label: "The month's charges changed after it was closed",
+    Charge.Kind.MERGED.label: "Already charged on another statement",
+}
+
+
+class CustomerLine(Reply):
+    provider: str | None
+    model: str | None
+    calls: int
+    unpriced_calls: int
+    charge_usd: Decimal
+
+
+class CustomerAdjustment(Reply):
+    month: str
+    reason: str
+    charge_usd: Decimal
+
+
+class CustomerStatement(Reply):
+    """Its fields are named one by one, so that a field that a statement gains stays out until it is added here."""
+
+    tenant: str
+    tenant_name: str
+    month: str
+    status: Literal["open", "closed"]
+    lines: list[CustomerLine]
+    adjustments: list[CustomerAdjustment]
+    total_usd: Decimal
+    unpriced_calls: int
+    approximate_calls: int
+    closed_at: datetime | None
+    warnings: list[str]
+
+    csv_header = (
+        *("tenant", "month", "status", "kind", "forMonth", "provider", "model"),
+        *("calls", "unpricedCalls", "chargeUsd"),
+    )
+
+    @property
+    def csv_rows(self) -> Iterator[list[object]]:
+        whose = [self.tenant, self.month, self.status]
+        for line in self.lines:
+            calls = [line.provider, line.model, line.calls, line.unpriced_calls]
+            yield [*whose, "line", self.month, *calls, line.charge_usd]
+        for item in self.adjustments:
+            yield [*whose, "adjustment", item.month, None, None, None, None, item.charge_usd]
+
+
+def is_customers_view(view: str | None) -> bool:
+    """A misspelt view is refused, since the full statement might then be handed over."""
+    if view and view != CUSTOMER:
+        raise BadInput(f"must be {CUSTOMER} or absent, not {shown(view)}", "view")
+    return bool(view)
+
+
+def customers_copy(statement: Statement) -> CustomerStatement:
+    return CustomerStatement(
+        tenant=statement.tenant,
+        tenant_name=statement.tenant_name,
+        month=statement.month,
+        status=statement.status,
+        lines=[
+            CustomerLine(line.provider, line.model, line.calls, line.unpriced_calls, line.charge_usd)
+            for line in statement.lines
+        ],
+        adjustments=[
+            CustomerAdjustment(item.month, _REASONS[item.reason], item.charge_usd) for item in statement.adjustments
+        ],
+        total_usd=statement.total_usd,
+        unpriced_calls=statement.unpriced_calls,
+        approximate_calls=statement.approximate_calls,
+        closed_at=statement.closed_at,
+        warnings=list(_warnings(statement)),
+    )
+
+
+def statement_csv(copy: Statement | CustomerStatement) -> HttpResponse:
+    return csv_response(f"statement-{copy.tenant}-{copy.month}.csv", copy.csv_header, copy.csv_rows)
+
+
+def _warnings(statement: Statement) -> Iterator[str]:
+    if statement.unpriced_calls:
+        yield f"Calls that have no price yet, and may be charged for later: {statement.unpriced_calls:,}."
+    if statement.approximate_calls:
+        yield f"Calls whose charge is approximate: {statement.approximate_calls:,}."
+
+
+class DailyCharge(NamedTuple):
+    day: date
+    line: CustomerLine
+
+
+@one_snapshot()
+def charges_so_far(tenant: Tenant, month: Period) -> tuple[CustomerStatement, list[DailyCharge]]:
+    """An open month's statement, and its lines by day, newest first. The days add up to each line exactly."""
+    statement = statement_of(tenant, month)
+    spend = DailySpend.objects.filter(tenant=tenant, day__range=month.days).values_list("provider", "model", "day")
+    days = defaultdict(list)
+    for provider, model, *sums in spend.annotate(Sum("calls"), Sum("unpriced_calls"), Sum("cost_usd")).order_by("day"):
+        days[provider or None, model or None].append(sums)
+    found = []
+    for line in statement.lines:
+        own = days[line.provider, line.model]
+        charges = shared_out(line.charge_usd, [cost for *_, cost in own])
+        for (day, calls, unpriced, _), charge in zip(own, charges, strict=True):
+            found.append(DailyCharge(day, CustomerLine(line.provider, line.model, calls, unpriced, charge)))
+    return customers_copy(statement), sorted(found, key=lambda charge: charge.day, reverse=True)
+
+
+class PastStatement(NamedTuple):
+    month: date
+    merged_from: str
+    total_usd: Decimal | None
+    """None while the month is open."""
+
+
+def past_statements(tenant: Tenant, before: Period) -> list[PastStatement]:
+    """The earlier months that are closed or have calls, newest first."""
+    closed = ClosedStatement.objects.filter(tenant=tenant).values_list("month", "merged_from", "id")
+    totals = closed.annotate(total=Sum("charges__charge_usd", default=0))
+    found = [PastStatement(month, merged_from, total) for month, merged_from, _, total in totals]
+    in_use = MonthlySpend.objects.filter(tenant=tenant, month__lt=before.first).values_list("month", flat=True)
+    still_open = set(in_use) - {each.month for each in found if not each.merged_from}
+    found += [PastStatement(month, "", None) for month in still_open]
+    return sorted(found, key=lambda each: (each.month, each.merged_from), reverse=True)
