@@ -210,3 +210,12 @@ def test_a_ready_made_group_can_name_a_group_of_the_providers(admin_client):
     assert 'value="finance"' in admin_client.get(f"{GROUPS}{viewer.pk}/change/").text
     assert group("Viewer", "--oidc-group", "everyone").access.oidc_group == "everyone"
     assert seen(member_of(viewer)) == {"a": 1, "b": 2, "c": 3}
+
+
+def test_the_list_of_calls_pages_through_several_tenants_newest_first(team):
+    store(*(call(f"n{hour}", tenant="abc"[hour % 3], calledAt=f"2026-11-03T{hour:02}:00") for hour in range(9)))
+    client, url, found = team("a", "c"), "/api/calls?limit=2&from=2026-11-03", []
+    while url:
+        page = client.get(url).json()
+        found, url = found + [each["id"] for each in page["results"]], page["next"]
+    assert found == ["n8", "n6", "n5", "n3", "n2", "n0"]

@@ -29,20 +29,17 @@ PAGES = {
     "search for a case": "/admin/usage/call/?q=case-1-5",
     "API calls": "/api/calls",
 }
-GONE_QUIET = ["tenant-8", "tenant-9"]
+GONE_QUIET = ["quiet-0", "quiet-1"]
 TEAMS = {
     "the largest tenant": [LARGEST_TENANT],
     "a small tenant": ["tenant-7"],
     "five small tenants": [f"tenant-{number}" for number in range(1, 6)],
-    "two that have gone quiet": GONE_QUIET,
+    "two large ones that have gone quiet": GONE_QUIET,
 }
 
 
 def run(scale):
-    # A search from the newest call back would pass over two months of the others' calls before it found theirs.
-    last = (timezone.now() - timedelta(days=60)).isoformat()
-    calls = with_users_and_tags(generated_calls(int(1_000_000 * scale)))
-    fill_with(call for call in calls if call["tenant"] not in GONE_QUIET or call["calledAt"] < last)
+    fill_with(_with_quiet_tenants(with_users_and_tags(generated_calls(int(1_000_000 * scale)))))
     Budget.objects.create(period="month", hard_limit=1000)
     settle()
     administrator = logged_in_client()
@@ -52,6 +49,15 @@ def run(scale):
             one_by_one = [f"{path}{'&' if '?' in path else '?'}tenant={slug}" for slug in slugs]
             own, theirs = _in_turns((member, [path]), (administrator, one_by_one))
             yield Figure(f"{name}, {team}", own, "ms", theirs, "an administrator's, added up", at_most=1.5)
+
+
+def _with_quiet_tenants(calls):
+    """They have the first 30 days' calls, so a search from the newest back passes over all the others' first."""
+    last = (timezone.now() - timedelta(days=60)).isoformat()
+    for call in calls:
+        if call["calledAt"] < last:
+            call["tenant"] = GONE_QUIET[call["tenant"] == LARGEST_TENANT]
+        yield call
 
 
 def _member_of(name, slugs):

@@ -43,8 +43,8 @@ def numbered(number):
     return call(f"call-{number}", tenant=TENANTS[number % 3], calledAt=f"2026-11-0{1 + number % 5}T10:00:00Z", **shared)
 
 
-def log_in(url, password):
+def log_in(url, password, username="admin"):
     browser = requests.Session()
     browser.get(f"{url}/admin/login/")
-    form = {"username": "admin", "password": password, "csrfmiddlewaretoken": browser.cookies["csrftoken"]}
+    form = {"username": username, "password": password, "csrfmiddlewaretoken": browser.cookies["csrftoken"]}
     return browser.post(f"{url}/admin/login/?next=/admin/", form)

@@ -79,6 +79,9 @@ def test_the_demo_has_a_database_of_its_own_and_prints_a_key_that_works(embedded
         spend = requests.get(f"{server.url}/api/reports/spend?groupBy=day&period=90d", headers=headers).json()
         assert len(spend["rows"]) in (59, 60)
         assert embedded.json("verify_ledger")["calls"] == 0
+        team = log_in(server.url, printed(server, "Password"), printed(server, "Team").split()[0]).text
+        assert ("support-triage" in team, "globex" in team) == (True, False)
+        assert "Past statements" in requests.get(printed(server, "Customer")).text
 
 
 def test_a_port_that_is_taken_is_one_line(installation):

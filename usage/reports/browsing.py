@@ -21,6 +21,7 @@ from usage.reports.searches import (
     Search,
     enough_days,
     first_ids,
+    first_ids_of_each,
     ids_on_days,
     totals_for,
     with_matches,
@@ -46,8 +47,10 @@ def listed_calls(ids: list[int]) -> list[Call]:
 def newest_calls(search: Search, limit: int, calls: QuerySet[Call] | None = None) -> Found:
     """`calls` narrows the search by a filter that no table of totals has."""
     newest = _newest(_matching_calls(search, calls), "called_at", search)
-    if search.uses_an_index or not (search.chosen or calls is not None):
+    if search.uses_an_index:
         return Found(first_ids(newest, limit))
+    if not search.chosen and calls is None:
+        return Found(first_ids_of_each(newest, "called_at", search.tenant, limit))
     totals, counter, knows_all = totals_for(search)
     if knows_all and calls is None:
         return Found(ids_on_days(newest, "called_at", enough_days(totals, counter, search, limit), limit))
@@ -60,7 +63,7 @@ def find_runs(search: Search, limit: int) -> list[Run]:
         days = enough_days(DailyRuns.objects.filter(**search.labels), "runs", search, limit)
         ids = ids_on_days(newest, "started_at", days, limit)
     else:
-        ids = first_ids(newest, limit)
+        ids = first_ids_of_each(newest, "started_at", search.tenant, limit)
     return list(Run.objects.filter(id__in=ids).prefetch_related("tenant").order_by("-started_at", "-id"))
 
 

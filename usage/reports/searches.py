@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from django.contrib.postgres.aggregates import ArrayAgg
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
-from usage.access import Whose, rows_of
+from usage.access import Reach, Whose, rows_of
 from usage.ledger.dimensions import Dimension, TagDimension, dimension_named
 from usage.models import DailySpend, DailyTagSpend, DailyTotal, Tenant
 from usage.period import ONE_DAY, Period, midnight
@@ -18,6 +18,7 @@ from usage.reports.filters import period_of
 MOST_CALLS_READ = 200_000
 """The limit for one page, when no total tells on which days the calls are and no first day is given."""
 
+_MOST_ONE_BY_ONE = 50
 # What a call can be singled out for: (the calls, the rollup column that counts them).
 MARKS = {
     "unpriced": (Q(cost_usd=None), "unpriced_calls"),
@@ -77,6 +78,14 @@ def first_ids(newest: QuerySet[Any, Any], limit: int) -> list[int]:
     return [row[0] for row in newest[:limit]]
 
 
+def first_ids_of_each(newest: QuerySet[Any, Any], time: str, tenant: Whose, limit: int) -> list[int]:
+    """Ask for a few tenants one by one. Asked for together, they are searched for among everyone's newest rows."""
+    tenant_ids = Reach.of(tenant).ids or frozenset()
+    if not 1 < len(tenant_ids) <= _MOST_ONE_BY_ONE:
+        return first_ids(newest, limit)
+    return _first_of_all([newest.filter(tenant=tenant_id) for tenant_id in tenant_ids], time, limit)
+
+
 def totals_for(search: Search) -> tuple[QuerySet[Any], str, bool]:
     """The totals that show on which days the calls may be, their counting column, and whether they are exact."""
     counter = MARKS[search.mark][1] if search.mark else "calls"
@@ -116,7 +125,10 @@ def enough_days(totals: QuerySet[Any], counter: str, search: Search, limit: int)
 
 
 def ids_on_days(newest: QuerySet[Any, Any], time: str, days: Iterable[tuple[date, list[int]]], limit: int) -> list[int]:
-    parts = [newest.filter(_on_day(time, *day)) for day in days]
+    return _first_of_all([newest.filter(_on_day(time, *day)) for day in days], time, limit)
+
+
+def _first_of_all(parts: list[QuerySet[Any, Any]], time: str, limit: int) -> list[int]:
     if not parts:
         return []
     if len(parts) == 1:
