@@ -25,8 +25,8 @@ _COMMON = [
 ]
 _NARROWING = [
     OpenApiParameter("model", description="Includes its dated names and aliases."),
-    OpenApiParameter("from", description="The first UTC day, or a time."),
-    OpenApiParameter("to", description="The last UTC day, or a time."),
+    OpenApiParameter("from", description="The first day, or a time."),
+    OpenApiParameter("to", description="The last day, or a time."),
 ]
 
 

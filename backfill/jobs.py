@@ -12,7 +12,7 @@ from backfill.operations import Operation
 from backfill.planning import plan, store_batches
 from backfill.rewrites.base import Rewrite, calls_and_cost
 from backfill.rewrites.effect import Effect, Summary, added_up
-from backfill.rewrites.kinds import REWRITES, rewrite_of
+from backfill.rewrites.kinds import REWRITES, has_steps_left, rewrite_of
 from backfill.scope import CallScope
 from backfill.tally import OperationResult, Tallier, Tally
 from usage.db.locks import lock_until_commit
@@ -105,7 +105,9 @@ def _create(kind: str, parameters: dict[str, Any], requested_by: str, **fields: 
 def finish(backfill: Backfill, error: str = "") -> None:
     """Add up the batches and close the job. With an error it stops where it is; without, only once all are done."""
     job = backfill.lock_job()
-    if backfill.finished or (not error and backfill.batches.filter(call_ids__isnull=False).exists()):
+    if backfill.finished:
+        return
+    if not error and (backfill.batches.filter(call_ids__isnull=False).exists() or has_steps_left(backfill)):
         return
     outcome: OperationResult | Summary
     if backfill.is_rewrite:

@@ -10,6 +10,7 @@ from backfill.rewrites.prune import Prune
 from backfill.worker import SHARES, BackfillWork
 from usage import values
 from usage.billing.bills.syncing import BillSyncWork
+from usage.days import regrouping_warnings
 from usage.jobs import runner
 from usage.ledger.horizon import first_kept_day
 from usage.period import today
@@ -32,7 +33,7 @@ def take_turn(job_id: int) -> None:
 
 def prune_old_calls() -> None:
     """Start a pruning once a day has passed COSTTRACKER_KEEP_CALLS_DAYS, or again if the last one did not finish."""
-    if not settings.KEEP_CALLS_DAYS:
+    if not settings.KEEP_CALLS_DAYS or regrouping_warnings():
         return
     days = min(settings.KEEP_CALLS_DAYS, (today() - values.EARLIEST.date()).days)
     prune = Prune.of(today() - timedelta(days=days), settings.ARCHIVE_DIR)

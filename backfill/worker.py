@@ -15,7 +15,7 @@ from backfill.models import Backfill, Batch
 from backfill.operations import CHANGED_SINCE, OPERATIONS
 from backfill.planning import plan
 from backfill.rewrites.effect import Effect
-from backfill.rewrites.kinds import rewrite_of
+from backfill.rewrites.kinds import has_steps_left, rewrite_of
 from backfill.tally import OperationResult, Tallier, Tally, Unfixable, changed_runs
 from usage.db.locks import advisory_lock
 from usage.errors import BadInput
@@ -53,7 +53,7 @@ class BackfillWork(runner.Work):
         if backfill.planned_through is None or self.job.status == Job.Status.QUEUED:
             plan(backfill)
         while not backfill.finished:
-            did_one = _do_free_batch(backfill)
+            did_one = _do_free_batch(backfill) or _take_step(backfill)
             if not did_one:
                 finish(backfill)
             self.job.refresh_from_db()
@@ -115,6 +115,15 @@ def _do_free_batch(backfill: Backfill) -> bool:
                     return True
                 break
     return False
+
+
+def _take_step(backfill: Backfill) -> bool:
+    if not has_steps_left(backfill):
+        return False
+    with advisory_lock(f"backfill-steps-{backfill.pk}", wait=False) as held:
+        if held:
+            rewrite_of(backfill).take_step(backfill.job)
+    return held
 
 
 def _do_batch(backfill: Backfill, batch: Batch) -> None:

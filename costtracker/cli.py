@@ -42,6 +42,7 @@ COMMANDS = {
         "erase_user": "Remove a user's id from every table",
     },
     "Look after it": {
+        "set_time_zone": "Set the time zone in which days begin",
         "status": "Say whether all is well, and how large the data is",
         "verify_ledger": "Check the totals against the calls",
         "prune": "Remove old calls, and keep their daily totals",

@@ -107,6 +107,7 @@ MENU = {
                 Tab("Reconcile", "reconciliation", needs="bills"),
                 Tab("Billing accounts", "usage.billingaccount", needs="accounts"),
                 Tab("Invoices", "usage.invoice", needs="invoices"),
+                Tab("Exchange rates", "usage.exchangerate", needs="rates"),
             ],
         ),
     ],
@@ -119,6 +120,7 @@ MENU = {
     "System": [
         Entry("Jobs", "work_history", "usage.job", needs="jobs"),
         Entry("Logins", "person", [Tab("Logins", "auth.user"), Tab("Groups", "auth.group")]),
+        Entry("Time zone", "schedule", "time-zone"),
         Entry(
             "Status",
             "monitor_heart",

@@ -141,7 +141,7 @@ REST_FRAMEWORK = {
 
 SPECTACULAR_SETTINGS = {
     "TITLE": "costtracker",
-    "DESCRIPTION": "What your LLM calls cost. Money is in US dollars, written exactly, and days are UTC.",
+    "DESCRIPTION": "What your LLM calls cost. Money is written exactly, and days follow the installation's time zone.",
     "VERSION": "1",
     "SERVERS": [{"url": _public.path}] if _public.path else [],
     "OAS_VERSION": "3.1.0",

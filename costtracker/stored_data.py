@@ -30,6 +30,7 @@ _CHECKS = {
     "deliveries": _any_row(models.Delivery),
     "discounts": _any_row(models.Discount),
     "statements": _any_row(models.DailySpend) | _any_row(models.ClosedStatement),
+    "rates": _any_row(models.ExchangeRate),
     "bills": _any_row(models.Bill) | _any_row(models.Invoice),
     "accounts": _any_row(models.BillingAccount),
     "invoices": _any_row(models.Invoice),

@@ -9,6 +9,7 @@ from costtracker import startup
 from costtracker.db import embedded
 from tests.helpers import Api
 from tests.installation import Installation, migrated_template
+from usage import days
 from usage.prices.catalogue_sync import load_prices
 
 settings.register_profile("repeatable", deadline=None, derandomize=True, suppress_health_check=list(HealthCheck))
@@ -85,6 +86,13 @@ def catalogue(db):
             for table, rows in {"provider": "true", "llmmodel": "match IS NOT NULL", "price": "from_catalogue"}.items():
                 with cursor.copy(f"COPY (SELECT * FROM usage_{table} WHERE {rows}) TO STDOUT") as copy:
                     _catalogue_dump[f"usage_{table}"] = b"".join(copy)
+
+
+@pytest.fixture(autouse=True)
+def utc_days():
+    """A process keeps a copy of the time zone, which a test's rollback does not reach."""
+    yield
+    days.adopt(days.Days())
 
 
 @pytest.fixture

@@ -1,17 +1,26 @@
 """Figures as people read them, in pages, tables and alerts."""
 
 from decimal import ROUND_HALF_UP, Decimal
+from functools import cache
+
+from babel.numbers import get_currency_precision, get_currency_symbol
 
 UNKNOWN = "—"
+USD = "USD"
 
 
 def dollars(amount: Decimal | int | None) -> str:
     """Readable at both ends: $12,480.55, $0.042, $0.000033."""
+    return in_currency(amount, USD)
+
+
+def in_currency(amount: Decimal | int | None, currency: str) -> str:
+    """Rounded to the currency's smallest unit, or to two digits if it is less than ten of those."""
     if amount is None:
         return UNKNOWN
-    size = abs(Decimal(amount))
-    places = max(2, 1 - size.adjusted()) if size else 2
-    return exact_dollars(Decimal(amount).quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP))
+    size, digits = abs(Decimal(amount)), _sign_and_digits(currency)[1]
+    places = max(digits, 1 - size.adjusted()) if size else digits
+    return exact_money(Decimal(amount).quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP), currency)
 
 
 def dollars_beside(amount: Decimal, other: Decimal) -> str:
@@ -27,10 +36,27 @@ def signed_dollars(change: Decimal) -> str:
 
 def exact_dollars(amount: Decimal | None) -> str:
     """Every digit, and at least the cents: for rates, and for the lines of one call."""
+    return exact_money(amount, USD)
+
+
+def exact_money(amount: Decimal | None, currency: str) -> str:
+    """Every digit, and at least the currency's own: €12.50, ¥1,250, KWD 1.250."""
     if amount is None:
         return UNKNOWN
+    sign, digits = _sign_and_digits(currency)
     whole, _, fraction = f"{amount.copy_abs():,f}".partition(".")
-    return f"{'-' if amount < 0 else ''}${whole}.{fraction.rstrip('0').ljust(2, '0')}"
+    number = f"{whole}.{fraction.rstrip('0').ljust(digits, '0')}".removesuffix(".")
+    return f"{'-' if amount < 0 else ''}{sign}{number}"
+
+
+def sign_of(currency: str) -> str:
+    return _sign_and_digits(currency)[0]
+
+
+@cache
+def _sign_and_digits(currency: str) -> tuple[str, int]:
+    sign = get_currency_symbol(currency, "en_US")
+    return f"{sign} " if sign.isalpha() else sign, get_currency_precision(currency)
 
 
 def exact_percent(percentage: Decimal) -> str:

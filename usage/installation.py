@@ -8,6 +8,7 @@ from django.db import connection, transaction
 from django.db.migrations.executor import MigrationExecutor
 from django.db.migrations.loader import MigrationLoader
 
+from usage import days
 from usage.db.connections import no_time_limits
 from usage.db.locks import advisory_lock
 from usage.models import Call
@@ -21,6 +22,7 @@ def prepare(*, prices: bool = True) -> None:
     """Safe to repeat, to kill, and to run from several processes at once."""
     with no_time_limits(), advisory_lock("installation"):
         _migrate()
+        days.renew()
         if prices and not catalogue_is_current():
             load_prices()
         ensure_schedules()

@@ -6,6 +6,7 @@ from django.db import connection
 from django.utils import timezone
 
 from usage import values
+from usage.days import DAYS_SQL, Days, adopt
 from usage.db.prepared import execute_often
 from usage.errors import BadInput, shown
 from usage.models import ApiKey
@@ -17,7 +18,8 @@ from usage.models.tenants import Tenant, tenant_for
 _LAST_USED_STEP = timedelta(minutes=5)
 _COLUMNS = [field.attname for field in ApiKey._meta.fields]
 _WITH_HASH = f"""
-    SELECT {", ".join(_COLUMNS)}, (SELECT slug FROM usage_tenant WHERE id = tenant_id) FROM usage_apikey WHERE hash = %s
+    SELECT {", ".join(_COLUMNS)}, (SELECT slug FROM usage_tenant WHERE id = tenant_id), {DAYS_SQL}
+    FROM usage_apikey WHERE hash = %s
 """
 
 
@@ -48,13 +50,17 @@ def checked_user(value: object) -> str:
 
 
 def key_with_secret(secret: str) -> ApiKey | None:
-    """Read on every request, so that a revocation holds at once. Through the ORM this took half a request's time."""
+    """Read on every request, so that a revocation holds at once. Through the ORM this took half a request's time.
+
+    The same statement renews the time zone, which would otherwise cost live traffic one of its own.
+    """
     with connection.cursor() as cursor:
         execute_often(cursor, _WITH_HASH, [key_hash(secret)])
         row = cursor.fetchone()
     if row is None:
         return None
-    *fields, slug = row
+    fields, (slug, *days) = row[: len(_COLUMNS)], row[len(_COLUMNS) :]
+    adopt(Days(*days))
     key = ApiKey.from_db(connection.alias, _COLUMNS, fields)
     if key.tenant_id:
         key.tenant = Tenant.from_db(connection.alias, ["id", "slug"], [key.tenant_id, slug])

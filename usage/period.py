@@ -1,11 +1,11 @@
 import calendar
 import re
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
-
-from django.utils import timezone
+from datetime import date, datetime, timedelta
 
 from usage import values
+from usage.days import midnight as midnight
+from usage.days import today as today
 from usage.errors import BadInput, shown
 
 LENGTHS = {"7d": 7, "30d": 30, "90d": 90}
@@ -24,20 +24,12 @@ ONE_DAY = timedelta(days=1)
 _MONTH = re.compile(r"[0-9]{4}-(0[1-9]|1[0-2])")
 
 
-def today() -> date:
-    return timezone.now().date()
-
-
-def midnight(day: date) -> datetime:
-    return datetime.combine(day, time(), UTC)
-
-
 def parse_day(text: str, field: str) -> date:
     try:
         day = date.fromisoformat(text.strip())
     except ValueError:
         raise BadInput(f"must be a date such as 2026-12-01, not {shown(text)}", field) from None
-    return parse_bound(day.isoformat(), field).date()
+    return values.required(field, values.moment, day.isoformat()).date()
 
 
 def parse_bound(text: str, field: str, *, end: bool = False) -> datetime:
@@ -46,14 +38,14 @@ def parse_bound(text: str, field: str, *, end: bool = False) -> datetime:
         moment = values.moment(text)
     except BadInput as error:
         raise error.within(field) from None
-    if not end:
-        return moment
-    return moment + (ONE_DAY if len(text.strip()) <= len("2026-12-01") else timedelta(microseconds=1))
+    if len(text.strip()) <= len("2026-12-01"):
+        return midnight(moment.date() + ONE_DAY if end else moment.date())
+    return moment + datetime.resolution if end else moment
 
 
 @dataclass(frozen=True)
 class Period:
-    """UTC days, both ends included."""
+    """Days of the installation's time zone, both ends included."""
 
     first: date
     last: date

@@ -11,7 +11,9 @@ from backfill.rewrites.erasure import Erasure
 from backfill.rewrites.merge import Merge
 from backfill.rewrites.prune import Prune
 from backfill.rewrites.removals import DeleteCalls, UndoImport, imports
+from backfill.rewrites.time_zone import SetTimeZone, zone_names
 from usage import values
+from usage.days import local, zone_name
 from usage.models import Job, Tenant
 from usage.models.calls import Source
 
@@ -42,7 +44,7 @@ def _day(label: str, *, required: bool = False) -> forms.Field:
 
 def _describe_import(job: Job) -> str:
     files = Truncator(", ".join(map(str, job.parameters.get("files", ())))).chars(60)
-    return f"Job {job.pk}, {job.created_at:%Y-%m-%d %H:%M}: {files or job.requested_by}"
+    return f"Job {job.pk}, {local(job.created_at):%Y-%m-%d %H:%M}: {files or job.requested_by}"
 
 
 class UndoImportForm(RewriteForm):
@@ -109,4 +111,18 @@ class PruneForm(RewriteForm):
         return Prune.of(self.cleaned_data["before"], settings.ARCHIVE_DIR)
 
 
-FORMS: list[type[RewriteForm]] = [UndoImportForm, DeleteCallsForm, MergeForm, ErasureForm, PruneForm]
+class TimeZoneForm(RewriteForm):
+    kind = SetTimeZone
+
+    zone = forms.CharField(label="Time zone")
+
+    def __init__(self, data: Any = None) -> None:
+        super().__init__(data)
+        self.fields["zone"].widget = forms.Select(choices=[(name, name) for name in zone_names()])
+        self.fields["zone"].initial = zone_name()
+
+    def rewrite(self) -> Rewrite:
+        return SetTimeZone.of(self.cleaned_data["zone"])
+
+
+FORMS: list[type[RewriteForm]] = [UndoImportForm, DeleteCallsForm, MergeForm, ErasureForm, PruneForm, TimeZoneForm]

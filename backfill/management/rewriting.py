@@ -31,7 +31,7 @@ class RewriteCommand(LedgerCommand):
         if options["json"]:
             self.print_json(summary)
         else:
-            self._print_summary(summary)
+            self._print_summary(summary, rewrite)
 
     def _apply(self, rewrite: Rewrite, options: dict[str, Any]) -> Summary:
         # Whoever skipped the dry run still reads these before anything changes.
@@ -44,7 +44,7 @@ class RewriteCommand(LedgerCommand):
             work_to_end(backfill, lambda job: progress.update(bar, completed=job.done, total=job.total))
         return cast(Summary, backfill.summary)
 
-    def _print_summary(self, summary: Summary) -> None:
+    def _print_summary(self, summary: Summary, rewrite: Rewrite) -> None:
         if summary.dry_run:
             self._print_warnings(summary.warnings, self.stdout)
         if summary.rows:
@@ -53,7 +53,7 @@ class RewriteCommand(LedgerCommand):
             self.stdout.write("")
         self.stdout.write(printable(summary.message))
         if summary.dry_run:
-            self.stdout.write("This was a dry run. Add --apply to make the changes, which cannot be undone.")
+            self.stdout.write(f"This was a dry run. Add --apply to make the changes. {rewrite.finality}")
         else:
             self.stdout.write(f"Recorded as job {summary.job_id}.")
 

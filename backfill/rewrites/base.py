@@ -13,7 +13,7 @@ from usage import values
 from usage.formatting import counted, dollars
 from usage.ledger.rollups import id_array
 from usage.ledger.table import CallTable
-from usage.models import Call, Tenant, tenants
+from usage.models import Call, Job, Tenant, tenants
 
 
 class Rewrite(msgspec.Struct, frozen=True, omit_defaults=True, rename="camel"):
@@ -24,6 +24,7 @@ class Rewrite(msgspec.Struct, frozen=True, omit_defaults=True, rename="camel"):
     title: ClassVar[str]
     description: ClassVar[str]
     permission: ClassVar[str] = "usage.delete_call"
+    finality: ClassVar[str] = "Once applied, it cannot be undone."
     secret_fields: ClassVar[tuple[str, ...]] = ()
     """Fields that are kept out of the job's parameters, and forgotten when the job ends."""
     newest_first: ClassVar[bool] = False
@@ -59,6 +60,13 @@ class Rewrite(msgspec.Struct, frozen=True, omit_defaults=True, rename="camel"):
 
     def begin(self, job_id: int) -> None:
         """Runs in the transaction that creates the job."""
+
+    def has_steps_left(self) -> bool:
+        """For work that does not come in batches of one tenant's calls. One worker at a time does it."""
+        return False
+
+    def take_step(self, job: Job) -> None:
+        raise NotImplementedError
 
     def conclude(self, job_id: int) -> Effect:
         """Runs after the last batch, in the transaction that closes the job. Returns the calls that it touched."""

@@ -7,6 +7,7 @@ from decimal import Decimal
 import msgspec
 from django.db.models import Count, Max, Min, Q, QuerySet, Sum
 
+from usage.days import day_of
 from usage.metering.cost import ZERO
 from usage.models import Call, Tenant
 from usage.replies import Reply
@@ -65,7 +66,7 @@ def effect_on(calls: QuerySet[Call], shared_calls: int = 0) -> Effect:
     slugs = dict(Tenant.objects.filter(id__in={group[0] for group in groups}).values_list("id", "slug"))
     rows = []
     for tenant_id, source, first, last, number, cost, unpriced in groups:
-        rows.append(SourceRow(slugs[tenant_id], source, first.date(), last.date(), number, cost, unpriced))
+        rows.append(SourceRow(slugs[tenant_id], source, day_of(first), day_of(last), number, cost, unpriced))
     return added_up([Effect(shared_calls=shared_calls, rows=rows)])
 
 

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
 from backfill.rewrites.effect import Effect, effect_on
 from usage import values
+from usage.days import day_of
 from usage.errors import BadInput
 from usage.formatting import counted
 from usage.ledger.history import erasure
@@ -233,6 +234,6 @@ class Erasure(Rewrite, frozen=True):
         if horizon is None:
             return 0
         own = {"user_id": self.user} | ({"tenant__slug": self.tenant} if self.tenant else {})
-        totals = DailyUserSpend.objects.filter(**own, day__lt=horizon.date()).aggregate(calls=Sum("calls", default=0))
+        totals = DailyUserSpend.objects.filter(**own, day__lt=day_of(horizon)).aggregate(calls=Sum("calls", default=0))
         # A pruning that was stopped has left some calls before the horizon.
         return int(totals["calls"]) - Call.objects.filter(**own, called_at__lt=horizon).count()

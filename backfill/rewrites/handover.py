@@ -104,6 +104,8 @@ def _about_billing(old: Tenant, new: Tenant) -> Iterator[str]:
     if old.cost_center != new.cost_center:
         centre = f"the cost centre {new.cost_center}" if new.cost_center else "no cost centre"
         yield f"All the spend of {old} will count under {centre}, as that of {new} does."
+    if old.currency != new.currency:
+        yield f"{new} keeps its currency, {new.currency}. That of {old} is {old.currency}."
     if old.markup_percent != new.markup_percent:
         yield f"{new} keeps its markup of {plain(new.markup_percent)}%. That of {old} is {plain(old.markup_percent)}%."
 

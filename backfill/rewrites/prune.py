@@ -8,6 +8,7 @@ from backfill.rewrites.base import Rewrite, calls_and_cost
 from backfill.rewrites.effect import Effect, effect_on
 from usage.errors import BadInput
 from usage.ledger.history import prune
+from usage.ledger.history.regroup import check_finished
 from usage.ledger.table import CallTable
 from usage.models import Call
 from usage.period import midnight, today
@@ -27,6 +28,7 @@ class Prune(Rewrite, frozen=True):
     def of(cls, before: date, archive: str = "") -> "Prune":
         if before > today():
             raise BadInput(f"cannot be after today, {today()}, since a pruned day takes no more calls", "before")
+        check_finished()
         return cls(before, str(Path(archive).expanduser().resolve()) if archive else "")
 
     def __str__(self) -> str:

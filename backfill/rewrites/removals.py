@@ -6,6 +6,7 @@ from django.db.models import Exists, OuterRef, Q, QuerySet
 
 from backfill.rewrites.base import Rewrite, calls_and_cost, tenant_named
 from backfill.rewrites.effect import Effect, effect_on
+from usage.days import day_of
 from usage.errors import BadInput, shown
 from usage.formatting import counted
 from usage.jobs import runner
@@ -74,7 +75,7 @@ def _pruned_days(start: datetime | None = None) -> list[str]:
     horizon = kept_from()
     if horizon is None or (start and start >= horizon):
         return []
-    return [f"The days before {horizon:%Y-%m-%d} have been pruned, and keep their totals."]
+    return [f"The days before {day_of(horizon)} have been pruned, and keep their totals."]
 
 
 class UndoImport(Removal, frozen=True):

@@ -18,6 +18,7 @@ from usage.models import (
     Budget,
     Channel,
     Discount,
+    ExchangeRate,
     Invoice,
     LangfuseProject,
     Price,
@@ -25,7 +26,7 @@ from usage.models import (
 )
 
 _CHUNK = 1 << 20
-_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill, BillingAccount, Invoice, Discount)
+_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill, BillingAccount, Invoice, Discount, ExchangeRate)
 
 
 def restore_backup(path: Path, *, replace: bool = False) -> Manifest:

@@ -11,6 +11,7 @@ from django.utils import timezone
 
 from costtracker.db.standby import is_ledger_model
 from costtracker.status.checks import Check
+from usage.days import day_of
 from usage.ledger.horizon import first_kept_day
 from usage.models import DailyTotal
 from usage.replies import Reply
@@ -33,7 +34,7 @@ class Size(Reply):
 
 
 def measure() -> Size:
-    today = timezone.now().date()
+    today = day_of(timezone.now())
     first_recent_day = today - timedelta(days=RECENT_DAYS)
     totals = DailyTotal.objects.aggregate(
         first_day=Min("day"),

@@ -25,6 +25,7 @@ from usage.models import (
     Channel,
     Delivery,
     Discount,
+    ExchangeRate,
     Invoice,
     LangfuseProject,
     LLMModel,
@@ -48,6 +49,7 @@ def member_of(*groups):
 def add_team():
     """`acme` is the team's by name, and `lab` by its cost centre."""
     add_price(input="3", output="15")
+    ExchangeRate.objects.create(currency="EUR", month=Period.parse_month("lastMonth").first, per_usd=2)
     Budget.objects.create(period="day", hard_limit=2)
     Budget.objects.create(period="month", user_id="*", hard_limit=2)
     for slug in ("acme", "lab"):

@@ -56,13 +56,17 @@ def test_the_customers_copy_has_the_charges_and_nothing_else(api):
     assert api.get(f"{STATEMENT}2026-11", view="customer").body == exact("""{
         "tenant": "acme", "tenantName": "Acme <b>Ltd</b>", "month": "2026-11", "status": "open",
         "lines": [
-            {"provider": "acme-ai", "model": "m", "calls": 3, "unpricedCalls": 0, "chargeUsd": 3.29},
-            {"provider": "acme-ai", "model": "new", "calls": 1, "unpricedCalls": 1, "chargeUsd": 0}
+            {"provider": "acme-ai", "model": "m", "calls": 3, "unpricedCalls": 0, "chargeUsd": 3.29, "charge": 3.29},
+            {"provider": "acme-ai", "model": "new", "calls": 1, "unpricedCalls": 1, "chargeUsd": 0, "charge": 0}
         ],
         "adjustments": [
-            {"month": "2026-10", "reason": "The month's charges changed after it was closed", "chargeUsd": 10.96}
+            {
+                "month": "2026-10", "reason": "The month's charges changed after it was closed",
+                "chargeUsd": 10.96, "perUsd": 1, "charge": 10.96
+            }
         ],
-        "totalUsd": 14.25, "unpricedCalls": 1, "approximateCalls": 0, "closedAt": null,
+        "totalUsd": 14.25, "currency": "USD", "perUsd": 1, "total": 14.25, "timeZone": "UTC",
+        "unpricedCalls": 1, "approximateCalls": 0, "closedAt": null,
         "warnings": ["Calls that have no price yet, and may be charged for later: 1."]
     }""")
 
@@ -129,7 +133,8 @@ def test_the_page_lists_past_statements_with_those_of_a_tenant_that_was_merged_i
     close_month(Tenant.objects.get(slug="old"), Period.parse_month("2026-09"), "x")
     work_to_end(jobs.start_rewrite(Merge.of("old", "acme"), "test"))
     past = [
-        (each.month.month, each.merged_from, str(each.total_usd)) for each in page(client, customer).context["past"]
+        (each.month.month, each.merged_from, f"{each.total and round(each.total, 2)}")
+        for each in page(client, customer).context["past"]
     ]
     assert past == [(10, "", "21.92"), (9, "old", "0.80"), (9, "", "None"), (8, "", "None")]
     assert "$0.80" in page(client, customer, "?month=2026-09&formerly=old").text

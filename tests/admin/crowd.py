@@ -15,6 +15,7 @@ from backfill.worker import run_to_end, work_to_end
 from tests.helpers import add_price, call, store
 from usage.alerts.raising import raise_alert
 from usage.billing.statements.closing import close_month
+from usage.currencies import put_rate
 from usage.keys import create_api_key
 from usage.models import (
     Bill,
@@ -50,6 +51,7 @@ def fill():
         price.save()
         _settings(name)
         _tasks(name)
+    put_rate({"currency": "EUR", "month": "lastMonth", "perUsd": "0.9"}, HARMFUL)
     run_to_end(jobs.start(REPRICE, CallScope.parse(None), HARMFUL, dry_run=False))
     Job.objects.create(kind="import", parameters={"files": [HARMFUL]}, requested_by=HARMFUL, status="succeeded")
     work_to_end(jobs.start_rewrite(DeleteCalls.of(NAMES[0], "cursor"), HARMFUL))

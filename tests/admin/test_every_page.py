@@ -19,7 +19,7 @@ from usage.admin.widgets.pages import permissions
 
 pytestmark = pytest.mark.django_db
 
-MOST_QUERIES = 60
+MOST_QUERIES = 61
 # Fewer than there are rows in any list, so that a query for each row fails.
 MOST_REPEATS = 8
 # These ask once for each batch of calls. Only their total is bounded.
@@ -139,7 +139,8 @@ def test_names_stay_text_in_every_download(walks):
 
 def test_every_page_in_the_menu_had_a_harmful_name_to_show(walks):
     showing = {route_of(page.url) for page in walks.superuser if crowd.HARMFUL in page.words}
-    assert {route_of(page.url) for page in walks.empty} - showing == set()
+    takes_no_name = {"admin:usage_exchangerate_changelist"}
+    assert {route_of(page.url) for page in walks.empty} - showing == takes_no_name
 
 
 @pytest.mark.parametrize("who", ["superuser", "viewer"])

@@ -38,7 +38,7 @@ def test_an_administrator_has_every_entry(login, tenant):
         *SPEND,
         *("Budgets", "Alerts", "Prices", "Corrections", "Statements", "Bills"),
         *CONNECTIONS,
-        *("Jobs", "Logins", "Status"),
+        *("Jobs", "Logins", "Time zone", "Status"),
     ]
 
 
@@ -50,7 +50,7 @@ def test_an_empty_installation_lists_the_ways_to_add_something(login):
     assert list(entries(login("Administrator"))) == [
         *("Dashboard", "Tenants", "Budgets", "Alerts", "Prices", "Corrections", "Bills"),
         *CONNECTIONS,
-        *("Logins", "Status"),
+        *("Logins", "Time zone", "Status"),
     ]
     assert list(entries(login("Viewer"))) == ["Dashboard", "Budgets", "Prices", "Connect"]
 

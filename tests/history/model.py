@@ -5,10 +5,12 @@ A call is a number. Call 3 has 4,000 input tokens, so at a price of $2 a thousan
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, time, timedelta
 from itertools import count
+from zoneinfo import ZoneInfo
 
 MIDNIGHTS = [date(2026, 10, 1), date(2026, 10, 16), date(2026, 11, 1), date(2026, 11, 16)]
+ZONES = ["UTC", "America/Los_Angeles", "Pacific/Kiritimati"]
 USERS = ["alice@example.org", "bob@example.org"]
 NUMBERS = range(6)
 _SOURCES = ["api", "litellm", "otlp", "claude-code"]
@@ -32,7 +34,7 @@ def thousands_of(number):
 
 @dataclass
 class Report:
-    day: date
+    moment: datetime
     user: str
     skill: str
     import_job: int | None
@@ -43,10 +45,12 @@ class Call:
     cost: int
     reports: dict[str, Report]
     serial: int = field(default_factory=lambda: next(_stored))
+    pruned_day: date | None = None
+    """The day that it had when it was pruned, which no later zone changes."""
 
     @property
-    def day(self):
-        return min(report.day for report in self.reports.values())
+    def moment(self):
+        return min(report.moment for report in self.reports.values())
 
     @property
     def user(self):
@@ -74,18 +78,23 @@ class Ledger:
     tenants: dict[str, Tenant] = field(default_factory=dict)
     former_names: dict[str, str] = field(default_factory=dict)
     merged_statements: dict[tuple[str, str], dict] = field(default_factory=dict)
+    zone: str = "UTC"
     first_kept_day: date = date.min
+    kept_from: datetime = field(default_factory=lambda: datetime.min.replace(tzinfo=UTC))
     imports: list[int] = field(default_factory=list)
     repricings: dict[int, dict] = field(default_factory=dict)
     span_users: dict[int, str] = field(default_factory=dict)
     """A span's labels are kept for a day, so one that comes again is still erased even if its call was deleted."""
 
+    def day_of(self, call):
+        return call.pruned_day or max(call.moment.astimezone(ZoneInfo(self.zone)).date(), self.first_kept_day)
+
     def receive(self, name, number, source, skill="", import_job=None):
         tenant = self.tenants.setdefault(self.former_names.get(name, name), Tenant())
         user = self.span_users.setdefault(number, user_of(number)) if source == "otlp" else user_of(number)
-        report = Report(moment_of(number, source).date(), user, skill, import_job)
+        report = Report(moment_of(number, source), user, skill, import_job)
         call = tenant.calls.get(number)
-        if report.day < self.first_kept_day:
+        if report.moment < self.kept_from:
             return
         if call and source in call.reports:
             if call.reports[source].skill != skill:
@@ -118,7 +127,10 @@ class Ledger:
             _withdraw(tenant, lambda source, call: call.reports[source].import_job == job_id)
 
     def delete(self, name, only_source, first_day):
-        _withdraw(self.tenants[name], lambda source, call: only_source in (None, source) and call.day >= first_day)
+        def is_leaving(source, call):
+            return only_source in (None, source) and self.day_of(call) >= first_day
+
+        _withdraw(self.tenants[name], is_leaving)
 
     def erase(self, user):
         self.span_users = {number: each.replace(user, "") for number, each in self.span_users.items()}
@@ -128,10 +140,13 @@ class Ledger:
                     report.user = report.user.replace(user, "")
 
     def prune(self, before):
-        self.first_kept_day = max(self.first_kept_day, before)
         for tenant in self.tenants.values():
-            old = [number for number, call in tenant.calls.items() if call.day < before]
-            tenant.pruned += [(number, tenant.calls.pop(number)) for number in old]
+            for number, call in list(tenant.calls.items()):
+                if self.day_of(call) < before:
+                    call.pruned_day = self.day_of(call)
+                    tenant.pruned.append((number, tenant.calls.pop(number)))
+        if before > self.first_kept_day:
+            self.first_kept_day, self.kept_from = before, datetime.combine(before, time(), ZoneInfo(self.zone))
 
     def refuses_merge(self, old, new):
         names_statements = any(name == new for name, _ in self.merged_statements)
@@ -155,8 +170,8 @@ class Ledger:
         rows = defaultdict(lambda: (0, 0))
         for name, tenant in self.tenants.items():
             for call in tenant.all_calls():
-                calls, cost = rows[name, str(call.day), call.user or None]
-                rows[name, str(call.day), call.user or None] = (calls + 1, cost + call.cost)
+                key = (name, str(self.day_of(call)), call.user or None)
+                rows[key] = (rows[key][0] + 1, rows[key][1] + call.cost)
         return dict(rows)
 
     def closed_statements(self):

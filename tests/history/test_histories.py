@@ -193,13 +193,18 @@ class Histories(RuleBasedStateMachine):
         command("prune", "--before", before, "--apply")
         self.ledger.prune(before)
 
+    @rule(zone=st.sampled_from(model.ZONES))
+    def set_time_zone(self, zone):
+        command("set_time_zone", zone, "--apply")
+        self.ledger.zone = zone
+
     @rule(place=places, month=st.sampled_from(CLOSED_MONTHS))
     def close_month(self, place, month):
         name = chosen(self.ledger.tenants, place)
         tenant = self.ledger.tenants[name]
         statement = self.post(f"/api/workspaces/{name}/statements/{month}/close")
         if month not in tenant.statements:
-            cost = sum(each.cost for each in tenant.all_calls() if f"{each.day:%Y-%m}" == month)
+            cost = sum(each.cost for each in tenant.all_calls() if f"{self.ledger.day_of(each):%Y-%m}" == month)
             assert sum(line["costUsd"] for line in statement["lines"]) == cost
         assert statement == tenant.statements.setdefault(month, statement) | {"tenant": name}
 

@@ -29,6 +29,7 @@ BACKFILL = """
 from backfill import jobs, tasks
 from backfill.operations import REPRICE
 from backfill.rewrites.removals import DeleteCalls
+from backfill.rewrites.time_zone import SetTimeZone
 from backfill.scope import CallScope
 tasks.enqueue({})
 """
@@ -65,6 +66,12 @@ KINDS = {
         "usage_call", f"{CALLS} WHERE cost_usd = 0.004", 3, BACKFILL.format("jobs.start(REPRICE, CallScope(), 'admin')")
     ),
     "removal": Kind("usage_call", CALLS, 0, BACKFILL.format("jobs.start_rewrite(DeleteCalls.of('acme'), 'admin')")),
+    "time zone": Kind(
+        "usage_dailyspend",
+        "SELECT sum(calls) FROM usage_dailyspend WHERE day = '2026-11-03'",
+        3,
+        BACKFILL.format("jobs.start_rewrite(SetTimeZone.of('Pacific/Kiritimati'), 'admin')"),
+    ),
     "upload": Kind("usage_call", CALLS, 5, UPLOAD),
     "Langfuse": Kind("usage_call", CALLS, 4, LANGFUSE),
     "bills": Kind("usage_bill", "SELECT sum(billed_usd) FROM usage_billeditem", 12, BILLS),

@@ -8,6 +8,7 @@ from django.db.models.functions import Cast, Concat
 from django.utils import timezone
 from django_q.tasks import async_task
 
+from usage.days import day_of
 from usage.models import Alert
 from usage.period import midnight, today
 
@@ -61,7 +62,7 @@ def raise_sparingly(kind: str, severity: str, tenant_id: int, findings: Sequence
         alerts.filter(Q(cause__in=causes) | Q(created_at__gte=midnight(day))).values_list("cause", "created_at")
     )
     new = [finding for cause, finding in causes.items() if cause not in told]
-    told_today = [raised_at for raised_at in told.values() if raised_at.date() == day]
+    told_today = [raised_at for raised_at in told.values() if day_of(raised_at) == day]
     if new and len(told_today) + len(new) > MOST_A_DAY:
         others = f"{len(new) - 1:,} more came with it, and others" if len(new) > 1 else "Others"
         message = f"{new[0].message} {others} like it get no alerts of their own today."

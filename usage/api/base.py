@@ -12,6 +12,7 @@ from rest_framework.views import APIView
 from usage.access import NOT_YOURS, Reach, Whose, reach_of
 from usage.api.warnings import HEADER, WatchedQuery, with_warnings
 from usage.budgets.similar_tenants import without_similar_tenants
+from usage.days import regrouping_warnings, zone_name
 from usage.errors import BadInput, shown
 from usage.ledger.dimensions import TENANT
 from usage.live.limits import live_traffic
@@ -48,12 +49,13 @@ class ApiView(APIView):
         return super().initialize_request(request, *args, **kwargs)
 
     def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Response:
-        warnings = [*self._warnings, *self._query.warnings()]
+        is_report = self.is_report(request)
+        warnings = [*self._warnings, *self._query.warnings(), *(regrouping_warnings() if is_report else ())]
         if not isinstance(response, Response):
             if warnings:
                 response[HEADER] = json.dumps(warnings)
-        elif response.status_code < 400 and (warnings or self.is_report(request)):
-            response.data = with_warnings(response.data, warnings)
+        elif response.status_code < 400 and (warnings or is_report):
+            response.data = with_warnings(response.data, warnings, zone_name() if is_report else "")
         return super().finalize_response(request, response, *args, **kwargs)
 
     def is_report(self, request: Request) -> bool:

@@ -8,6 +8,7 @@ from django.db.models import Model
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, extend_schema
 from msgspec import UNSET, UnsetType
+from msgspec.structs import asdict
 from rest_framework.exceptions import NotFound, PermissionDenied
 from rest_framework.request import Request
 from rest_framework.response import Response
@@ -19,6 +20,7 @@ from usage.api.wire import sent_object
 from usage.billing.bills import accounts, invoices
 from usage.billing.bills.syncing import health_of
 from usage.errors import shown
+from usage.formatting import USD
 from usage.models import BillingAccount, Invoice
 from usage.models.authorship import signed
 from usage.replies import Reply
@@ -57,10 +59,22 @@ class StoredAccount(Reply):
 class SentInvoice(Reply):
     provider: str
     month: str
-    total_usd: Decimal
+    total_usd: Decimal | None = None
+    total: Decimal | UnsetType = UNSET
+    """With `currency`, in place of `totalUsd`."""
+    currency: str | UnsetType = UNSET
 
 
-class StoredInvoice(SentInvoice):
+class _InCurrency(Reply, kw_only=True):
+    total: Decimal | UnsetType | None = UNSET
+    currency: str | UnsetType = UNSET
+
+
+class StoredInvoice(_InCurrency):
+    provider: str
+    month: str
+    total_usd: Decimal | None
+    """For another currency, at the month's exchange rate. Null with no rate."""
     id: int
 
 
@@ -135,7 +149,8 @@ class InvoicesView(BillView):
     )
     def post(self, request: Request) -> Response:
         invoice = invoices.put_invoice(sent_object(request, invoices.FIELDS), self.caller)
-        return Response(SavedInvoice(*_invoice_fields(invoice), invoices.invoice_warnings(invoice)), status=201)
+        [stored] = _invoices([invoice])
+        return Response(SavedInvoice(**asdict(stored), warnings=invoices.invoice_warnings(invoice)), status=201)
 
 
 class InvoiceView(BillView):
@@ -167,11 +182,13 @@ def _account(account: BillingAccount) -> StoredAccount:
 
 
 def _invoices(page: list[Invoice]) -> list[StoredInvoice]:
-    return [StoredInvoice(*_invoice_fields(invoice)) for invoice in page]
-
-
-def _invoice_fields(invoice: Invoice) -> tuple[str, str, Decimal, int]:
-    return invoice.provider, f"{invoice.month:%Y-%m}", invoice.total_usd, invoice.pk
+    found = []
+    for invoice, total_usd in invoices.in_dollars(page).items():
+        stored = StoredInvoice(invoice.provider, f"{invoice.month:%Y-%m}", total_usd, invoice.pk)
+        if invoice.currency != USD:
+            stored.total, stored.currency = invoice.total, invoice.currency
+        found.append(stored)
+    return found
 
 
 urlpatterns = [

@@ -35,7 +35,8 @@ class SentBudget(WithLabel):
 
     tenant: str | None = None
     period: Literal["day", "week", "month", "quarter", "year", "total"] = "month"
-    unit: Literal["usd", "tokens"] = "usd"
+    unit: str = "usd"
+    """`usd`, `tokens`, or another currency in lower case, such as `eur`."""
     soft_limit: Decimal | None = None
     hard_limit: Decimal | None = None
     refuse_unpriced: bool = False
@@ -238,7 +239,7 @@ def _presented(budgets: list[Budget], tenant: Tenant | None = None, reach: Reach
 
 def _saved(budget: Budget) -> StoredBudget:
     [stored] = _presented([budget])
-    stored.warnings = warnings_about(budget) or UNSET
+    stored.warnings = [*(stored.warnings or ()), *warnings_about(budget)] or UNSET
     return stored
 
 
@@ -273,6 +274,9 @@ def _with_figures(stored: StoredBudget, standings: list[Standing]) -> StoredBudg
     first = (measured or standings)[0]
     stored.used, stored.held, stored.unpriced_calls = first.used, first.held, first.unpriced_calls
     stored.runs_out_at, stored.top_up, stored.enforced = first.runs_out_at, first.top_up or UNSET, first.enforced
+    stored.warnings = [first.rate_warning] if first.rate_warning else UNSET
+    if first.per_usd is None:
+        stored.used = stored.held = None
     if first.budget.is_for_each:
         stored.nearest = list(map(_near, measured[:MOST_NEAREST]))
     return stored

@@ -1,4 +1,4 @@
-from datetime import datetime, time
+from datetime import datetime
 
 import django_filters
 from django.db.models import QuerySet
@@ -16,11 +16,12 @@ from usage.api.intake import IntakeView
 from usage.api.paging import Page, limit_of, next_url, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.api.wire import json_body
+from usage.days import day_of
 from usage.errors import BadInput
 from usage.models import Call, Tenant
 from usage.models.calls import Source
 from usage.models.tenants import find_tenant
-from usage.period import Period, parse_bound
+from usage.period import Period, midnight, parse_bound
 from usage.prices.names import tiers_by_name
 from usage.reports.browsing import newest_calls
 from usage.reports.cuts import pruning_warnings
@@ -65,8 +66,8 @@ class CallsView(IntakeView, ReportView):
             *(OpenApiParameter(name) for name in CallFilter.declared_filters),
             *FILTERS,
             PERIOD[0],
-            OpenApiParameter("from", description="A UTC day or a time. With no dates the list covers all time."),
-            OpenApiParameter("to", description="A UTC day or a time, included."),
+            OpenApiParameter("from", description="A day or a time. With no dates the list covers all time."),
+            OpenApiParameter("to", description="A day or a time, included."),
             *PAGING,
         ],
         responses={200: schema_of(Page[StoredCall])},
@@ -80,7 +81,7 @@ class CallsView(IntakeView, ReportView):
         if len(found) > limit:
             stopped_at = Position(found[limit - 1].called_at, found[limit - 1].id)
         elif stopped_at:
-            self.warn(f"This page looked back to {stopped_at.time.date()}. Follow next for older calls, or give from.")
+            self.warn(f"This page looked back to {day_of(stopped_at.time)}. Follow next for older calls, or give from.")
         return Response(Page(_presented(found[:limit]), stopped_at and next_url(request, stopped_at)))
 
     @extend_schema(
@@ -106,7 +107,7 @@ class CallsView(IntakeView, ReportView):
             places.append(Position(*cursor))
         return Search(
             tenant=self._listed_tenant(),
-            first=start.date() if start else None,
+            first=day_of(start) if start else None,
             labels=filters.chosen(),
             any_id=(self.param("id") or "").strip(),
             mark="unpriced" if self._unpriced() else "",
@@ -121,7 +122,7 @@ class CallsView(IntakeView, ReportView):
         if self._unpriced() is False:
             calls = filters.with_no_cost(calls, "unpriced", "false")
         start, _ = self._times()
-        if start and start.time() != time():
+        if start and start != midnight(day_of(start)):
             calls = calls.filter(called_at__gte=start)
         return None if calls is everything else calls
 
@@ -134,8 +135,8 @@ class CallsView(IntakeView, ReportView):
         end = parse_bound(last, "to", end=True) if last else None
         # With both dates the period is left unread, and so the reply says that it was ignored.
         if not (start and end) and (name := self.param("period")):
-            first_day = str(start.date()) if start else None
-            last_day = str((end - datetime.resolution).date()) if end else None
+            first_day = str(day_of(start)) if start else None
+            last_day = str(day_of(end - datetime.resolution)) if end else None
             days = Period.parse(name, first_day, last_day)
             return start or days.start, end or days.end
         return start, end

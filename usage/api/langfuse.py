@@ -28,8 +28,8 @@ class BackfillView(ApiView):
     @extend_schema(
         summary="Sync a range of Langfuse's history",
         parameters=[
-            OpenApiParameter("from", description="The first UTC day, or a time. The default is 30 days before `to`."),
-            OpenApiParameter("to", description="The last UTC day, or a time. The default is now."),
+            OpenApiParameter("from", description="The first day, or a time. The default is 30 days before `to`."),
+            OpenApiParameter("to", description="The last day, or a time. The default is now."),
             _PROJECT,
         ],
         request=None,

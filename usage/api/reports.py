@@ -11,6 +11,7 @@ from usage import values
 from usage.api.base import WORKSPACE, ReportView, WorkspaceView
 from usage.api.paging import Page, limit_of, next_url, page_of, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
+from usage.currencies import currency_code
 from usage.errors import BadInput, shown
 from usage.ledger.dimensions import GROUPINGS
 from usage.ledger.horizon import missing_calls_warning
@@ -102,6 +103,7 @@ class SpendView(ReportView):
             OpenApiParameter("groupBy", description=f"Any of {GROUPINGS}, with commas. The default is day."),
             OpenApiParameter("limit", int, description="So many of the most expensive rows, and the others as rest."),
             OpenApiParameter("format", enum=["json", "csv"]),
+            OpenApiParameter("currency", description="Such as EUR. Rows and totals then also have `cost`."),
             TENANT,
             *PERIOD,
             *FILTERS,
@@ -117,7 +119,9 @@ class SpendView(ReportView):
         period, tenant = self.period(), self.whose()
         if not any(map(self.param, ("period", "from", "to"))):
             period = period_of(filters) or period
-        report = spend(period, group_by, tenant, filters, limit)
+        report = spend(
+            period, group_by, tenant, filters, limit, values.optional("currency", currency_code, self.param("currency"))
+        )
         if kind == "csv":
             self.warn(*report.warnings)
             return csv_response(f"spend_{period.first}_{period.last}.csv", report.header, report.cells)

@@ -14,9 +14,12 @@ from usage.period import CHOICES
 from usage.reports.filters import DimensionFilters
 
 PERIOD = [
-    OpenApiParameter("period", description=f"In UTC days: {CHOICES}. The default is 30d, which ends today."),
-    OpenApiParameter("from", OpenApiTypes.DATE, description="The first UTC day, instead of a period."),
-    OpenApiParameter("to", OpenApiTypes.DATE, description="The last UTC day."),
+    OpenApiParameter(
+        "period",
+        description=f"In days of the installation's time zone: {CHOICES}. The default is 30d, which ends today.",
+    ),
+    OpenApiParameter("from", OpenApiTypes.DATE, description="The first day, instead of a period."),
+    OpenApiParameter("to", OpenApiTypes.DATE, description="The last day."),
 ]
 PAGING = [
     OpenApiParameter("limit", int, description=f"Rows a page, up to {MAX_LIMIT}."),

@@ -7,6 +7,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage.api.base import ApiView, ReportView
+from usage.api.paging import Page
 from usage.api.schema import PERIOD, TENANT, schema_of
 from usage.billing.focus import FOCUS_COLUMNS, focus_rows
 from usage.billing.statements.closing import close_month
@@ -17,13 +18,19 @@ from usage.billing.statements.customers_copy import (
     is_customers_view,
     statement_csv,
 )
-from usage.billing.statements.statement import Statement, merged_statement, statement_of
+from usage.billing.statements.statement import (
+    Statement,
+    all_statements,
+    left_open_warnings,
+    merged_statement,
+    statement_of,
+)
 from usage.errors import BadInput, shown
 from usage.period import Period
 from usage.reports.downloads import csv_stream
 
 _STATEMENT = "workspaces/<str:tenant>/statements/<str:month>"
-_MONTH = OpenApiParameter("month", location=OpenApiParameter.PATH, description="A UTC month, such as 2026-11.")
+_MONTH = OpenApiParameter("month", location=OpenApiParameter.PATH, description="A month, such as 2026-11.")
 _VIEW = OpenApiParameter(
     "view",
     enum=[CUSTOMER],
@@ -50,6 +57,23 @@ class StatementView(ApiView):
         for_customer = is_customers_view(self.param("view")) or getattr(request.auth, "is_customers", False)
         copy = customers_copy(statement) if for_customer else statement
         return statement_csv(copy) if kind == "csv" else Response(copy)
+
+
+class StatementsView(ApiView):
+    read_permission = "usage.view_closedstatement"
+    for_limited_logins = True
+
+    @extend_schema(
+        operation_id="statements_list",
+        summary="Every tenant's statement for a month",
+        description="Those that are closed or have something to charge, all on one page.",
+        parameters=[OpenApiParameter("month", description="Such as 2026-11. The default is last month.")],
+        responses={200: schema_of(Page[Statement])},
+    )
+    def get(self, request: Request) -> Response:
+        month = Period.parse_month(self.param("month") or "lastMonth")
+        self.warn(*left_open_warnings(month, self.reach))
+        return Response(Page(all_statements(month, self.reach), None))
 
 
 class CloseView(ApiView):
@@ -83,6 +107,7 @@ class FocusView(ReportView):
 
 
 urlpatterns = [
+    path("statements", StatementsView.as_view()),
     path(_STATEMENT, StatementView.as_view()),
     path(f"{_STATEMENT}/close", CloseView.as_view()),
     path("reports/focus", FocusView.as_view(), name="api-focus"),

@@ -12,7 +12,9 @@ from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, schema_of
 from usage.api.wire import sent_object
 from usage.billing.statements.closing import markup_percent
+from usage.currencies import currency_code, currency_warnings
 from usage.errors import BadInput
+from usage.formatting import USD
 from usage.models import Tenant
 from usage.models.authorship import signed
 from usage.replies import Reply
@@ -23,6 +25,8 @@ class TenantReply(Reply):
     name: str
     markup_percent: Decimal
     cost_center: str | UnsetType = UNSET
+    currency: str | UnsetType = UNSET
+    """That of its statements. Left out for US dollars."""
 
 
 class TenantChange(Reply):
@@ -30,6 +34,7 @@ class TenantChange(Reply):
     markup_percent: Decimal | UnsetType = UNSET
     """The markup that open statements add to the cost. A closed statement keeps its own."""
     cost_center: str | UnsetType | None = UNSET
+    currency: str | UnsetType | None = UNSET
 
 
 class TenantsView(ApiView):
@@ -56,13 +61,16 @@ class TenantView(ApiView):
         return Response(_reply(self._stored(slug)))
 
     @extend_schema(
-        summary="Change a tenant's name, markup or cost centre",
+        summary="Change a tenant's name, markup, cost centre or currency",
         request={"application/json": schema_of(TenantChange)},
         examples=[OpenApiExample("A markup", {"markupPercent": 20}, request_only=True)],
         responses={200: schema_of(TenantReply)},
     )
     def patch(self, request: Request, slug: str) -> Response:
-        tenant, sent = self._stored(slug), sent_object(request, ("slug", "name", "markupPercent", "costCenter"))
+        tenant, sent = (
+            self._stored(slug),
+            sent_object(request, ("slug", "name", "markupPercent", "costCenter", "currency")),
+        )
         if sent.get("slug", slug) not in (slug, tenant.slug):
             raise BadInput("cannot be changed here; rename a tenant with merge_tenants", "slug")
         changed = []
@@ -75,16 +83,21 @@ class TenantView(ApiView):
         if "costCenter" in sent:
             tenant.cost_center = values.optional("costCenter", values.name, sent["costCenter"]) or ""
             changed.append("cost_center")
+        if "currency" in sent:
+            tenant.currency = values.optional("currency", currency_code, sent["currency"]) or USD
+            changed.append("currency")
+            self.warn(*currency_warnings(tenant.currency))
         signed(tenant, self.caller).save(update_fields=changed)
-        return Response(_reply(tenant))
+        return Response(_reply(tenant, with_currency="currency" in sent))
 
     def _stored(self, slug: str) -> Tenant:
         """Read the tenant again, since the copy that came with the API key may be stale."""
         return Tenant.objects.get(pk=self.tenant(slug).pk)
 
 
-def _reply(tenant: Tenant) -> TenantReply:
-    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent, tenant.cost_center or UNSET)
+def _reply(tenant: Tenant, with_currency: bool = False) -> TenantReply:
+    currency = tenant.currency if with_currency or tenant.currency != USD else UNSET
+    return TenantReply(tenant.slug, tenant.name, tenant.markup_percent, tenant.cost_center or UNSET, currency)
 
 
 urlpatterns = [

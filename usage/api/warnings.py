@@ -6,12 +6,13 @@ from typing import Any
 import msgspec
 from django.http import QueryDict
 
+from usage.days import zone_name
 from usage.errors import shown
 
 MOST_NAMED = 20
 HEADER = "Costtracker-Warnings"
 """The header that carries a CSV's warnings, as a JSON list."""
-_HINTS = {"timezone": " Days are UTC.", "tz": " Days are UTC."}
+_OF_ZONES = ("timezone", "tz")
 
 
 class WatchedQuery(QueryDict):
@@ -36,7 +37,8 @@ class WatchedQuery(QueryDict):
             if name in self._read_whole:
                 continue
             if name not in self._read:
-                warnings.append(f"The parameter {shown(name)} was ignored.{_HINTS.get(name.lower(), '')}")
+                hint = f" Days are {zone_name()}." if name.lower() in _OF_ZONES else ""
+                warnings.append(f"The parameter {shown(name)} was ignored.{hint}")
             elif len(set(given)) > 1:
                 warnings.append(f"The parameter {shown(name)} has several values. All but the last were ignored.")
             elif not given[-1].strip():
@@ -47,9 +49,11 @@ class WatchedQuery(QueryDict):
         return warnings
 
 
-def with_warnings(reply: object, warnings: list[str]) -> object:
-    """Add warnings to a reply, after any that it has of its own."""
+def with_warnings(reply: object, warnings: list[str], zone: str = "") -> object:
+    """Add warnings to a reply, after any that it has of its own. A report that is no list also gets its time zone."""
     if not isinstance(reply, msgspec.Struct | dict):
         return reply
     fields = msgspec.to_builtins(reply, builtin_types=(Decimal,), enc_hook=str)
+    if zone and "results" not in fields:
+        fields.setdefault("timeZone", zone)
     return {**fields, "warnings": [*fields.get("warnings", ()), *warnings]}

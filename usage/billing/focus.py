@@ -9,7 +9,7 @@ from django.db.models import Sum
 
 from usage import exactjson
 from usage.access import Whose
-from usage.period import ONE_DAY, Period
+from usage.period import ONE_DAY, Period, midnight
 from usage.reports.totals import daily_spend
 
 FOCUS_COLUMNS = (
@@ -58,7 +58,7 @@ def _dates(day: date) -> dict[str, Any]:
         "ChargePeriodStart": day,
         "ChargePeriodEnd": day + ONE_DAY,
     }
-    return {column: f"{bound}T00:00:00Z" for column, bound in days.items()}
+    return {column: f"{midnight(bound):%Y-%m-%dT%H:%M:%SZ}" for column, bound in days.items()}
 
 
 def _names(total: Mapping[str, Any]) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from django.db import transaction
 
 from usage.billing.bills.syncing import JOB_KIND, BillSyncWork, days_of, new_job, trailing_window
 from usage.billing.reconciliation.gap_alerts import alert_on_gaps
+from usage.days import local
 from usage.jobs import runner
 from usage.models import BillingAccount, Job
 
@@ -30,6 +31,8 @@ def sync_account(job_id: int) -> None:
     job = Job.objects.get(pk=job_id)
     runner.take_turn(BillSyncWork(job), runner.FOREVER)
     # While another account has yet to be read, its part of a day would look like a gap.
-    waiting = Job.objects.filter(kind=JOB_KIND, status__in=Job.UNFINISHED, created_at__date=job.created_at.date())
+    waiting = Job.objects.filter(
+        kind=JOB_KIND, status__in=Job.UNFINISHED, created_at__date=local(job.created_at).date()
+    )
     if not waiting.exists():
         alert_on_gaps(days_of(job))

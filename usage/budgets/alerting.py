@@ -24,6 +24,7 @@ from usage.budgets.in_force import (
 )
 from usage.budgets.overview import in_detail
 from usage.budgets.standings import Standing, standings_for, standings_of, words_for_reset
+from usage.days import day_of
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
 from usage.models import Alert, Budget
@@ -174,7 +175,7 @@ def alert_on_soft_limit(standing: Standing, newly_held: Decimal | int = 0) -> No
 def alert_on_refusal(standing: Standing, estimate: Estimate) -> None:
     if (limit := standing.hard_limit) is None:
         return
-    amount = estimate.in_unit_of(standing.budget)
+    amount = standing.amount_of(estimate)
     if amount is None or standing.used + standing.held >= limit:
         reason = _HELD
     else:
@@ -214,14 +215,14 @@ def _budget_cause(budget: Budget) -> str:
 def _period_cause(standing: Standing, limit: Decimal) -> str:
     """The cause includes the limit, so that a limit that was raised and is reached again alerts again."""
     budget = standing.budget
-    period = f"the {budget.period} of {standing.began_at.date()}"
+    period = f"the {budget.period} of {budget.span(day_of(standing.at))[0]}"
     return f"{_budget_cause(budget)}: {plain(limit)} {budget.unit} in {period}"
 
 
 def _cause(standing: Standing, limit: Decimal) -> str:
     """A budget for each name alerts once a day, however many names reach its limit."""
     if standing.budget.is_for_each:
-        return f"{_period_cause(standing, limit)}, on {standing.at.date()}"
+        return f"{_period_cause(standing, limit)}, on {day_of(standing.at)}"
     return _period_cause(standing, limit)
 
 
@@ -236,6 +237,8 @@ def _alert(
         f"{who} {event} of its {budget.title}, {budget.exactly(limit)}: {budget.readably(standing.used)} "
         f"used and {budget.readably(held)} reserved. {words_for_reset(standing.resets_at)}{note}"
     )
+    if standing.rate_warning:
+        message += f" {standing.rate_warning}"
     if budget.is_for_each:
         message += f" Other {budget.level}s that reach it today get no alert: the budget's page lists the nearest."
     severity = Severity.CRITICAL if kind == Kind.BUDGET_HARD else Severity.WARNING

@@ -13,13 +13,14 @@ from usage.budgets import labels
 from usage.budgets.alerting import end_outdated_alerts
 from usage.budgets.asks import note_earlier_asks
 from usage.budgets.rights import keep_within
+from usage.currencies import currency_code, rates_of
 from usage.db.locks import lock_until_commit
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant
 from usage.models.authorship import signed
 from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, LIMITS, MAX_LIMIT
 from usage.models.tenants import tenant_or_all
-from usage.period import parse_day
+from usage.period import parse_day, today
 
 
 def _one_of(choices: list[str]) -> Callable[[object], str]:
@@ -29,6 +30,19 @@ def _one_of(choices: list[str]) -> Callable[[object], str]:
         return value.lower()
 
     return check
+
+
+def checked_unit(value: object) -> str:
+    """A currency needs a rate by now, or a hard limit in it would refuse every call."""
+    if isinstance(value, str) and value.lower() == Budget.Unit.TOKENS:
+        return Budget.Unit.TOKENS.value
+    try:
+        rates = rates_of(currency_code(value))
+    except BadInput:
+        raise BadInput(f"must be usd or tokens, or another currency such as eur, not {shown(value)}") from None
+    if rates.on(today()) is None:
+        raise BadInput(f"{rates.lacking(today())} Add one first.")
+    return rates.currency.lower()
 
 
 def checked_amount(value: object) -> Decimal:
@@ -56,7 +70,7 @@ _TERMS: dict[str, tuple[str, Callable[[object], object], object]] = {
     "shared": ("shared", values.boolean, False),
     "period": ("period", _one_of(Budget.Period.values), _REQUIRED),
     "startsOn": ("starts_on", _day, None),
-    "unit": ("unit", _one_of(Budget.Unit.values), _REQUIRED),
+    "unit": ("unit", checked_unit, _REQUIRED),
     "softLimit": ("soft_limit", checked_amount, None),
     "hardLimit": ("hard_limit", checked_amount, None),
     "refuseUnpriced": ("refuse_unpriced", values.boolean, _REQUIRED),

@@ -35,7 +35,8 @@ class Estimate:
     warning: str = ""
 
     def in_unit_of(self, budget: Budget) -> Decimal | int | None:
-        return self.cost_usd if budget.unit == Budget.Unit.USD else self.tokens
+        """In tokens, or in dollars for a budget in any currency. A standing has the rate."""
+        return self.cost_usd if budget.currency else self.tokens
 
 
 def estimate_from(sent: Mapping[str, object], tenant: str, *, required: bool = True) -> Estimate:

@@ -10,6 +10,7 @@ from django.db import connection
 
 from usage.access import Reach, Whose
 from usage.budgets.labels import LABELS
+from usage.days import day_of
 from usage.db.prepared import execute_often
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
@@ -179,7 +180,7 @@ def allowances_for(spenders: Collection[Spender], now: datetime) -> list[Allowan
     """Those of the spenders' tenants, less the totals that have yet to begin and most budgets for other names."""
     names = {name for spender in spenders for _, name in spender.labels}
     tenants = id_array({spender.tenant_id for spender in spenders})
-    return _read(_OF_SPENDERS, {"now": now, "today": now.date(), "tenants": tenants, "names": list(names)})
+    return _read(_OF_SPENDERS, {"now": now, "today": day_of(now), "tenants": tenants, "names": list(names)})
 
 
 def levels_limited(tenant_ids: Collection[int]) -> set[str]:

@@ -12,6 +12,7 @@ from usage.budgets.asks import refusals_under, tenants_that_asked
 from usage.budgets.in_force import Allowance, allowances_of, allowances_under
 from usage.budgets.spend import largest_in
 from usage.budgets.standings import Standing, account_of, measured, whole_name
+from usage.days import day_of
 from usage.models import Budget, RefusedRequest
 
 _Limit = tuple[int, int | None]
@@ -80,7 +81,7 @@ def _refusals_by_limit(
     found: dict[_Limit, dict[str, tuple[RefusedRequest, ...]]] = defaultdict(dict)
     for refusal in refusals_under(budgets):
         budget = budgets[refusal.budget_id]
-        if refusal.refused_at.date() >= budget.span(now.date())[0]:
+        if day_of(refusal.refused_at) >= budget.span(day_of(now))[0]:
             by_name = found[budget.pk, None if budget.is_pooled else refusal.tenant_id]
             by_name[refusal.name] = (*by_name.get(refusal.name, ()), refusal)
     return found
@@ -88,11 +89,11 @@ def _refusals_by_limit(
 
 def _largest_names(allowances: Sequence[Allowance], most: int, now: datetime) -> dict[_Limit, list[str]]:
     found: dict[_Limit, list[str]] = {}
-    for unit in Budget.Unit:
-        chosen = [each for each in allowances if each.budget.is_for_each and each.budget.unit == unit]
-        accounts = {_limit(each): account_of(each, each.name, now.date()) for each in chosen}
+    for in_money in (True, False):
+        chosen = [each for each in allowances if each.budget.is_for_each and bool(each.budget.currency) == in_money]
+        accounts = {_limit(each): account_of(each, each.name, day_of(now)) for each in chosen}
         # A name that was topped up may have spent the most, and yet be far from its limit.
         enough = most + max((len(allowance.top_ups) for allowance in chosen), default=0)
-        largest = largest_in(accounts.values(), now, enough, in_usd=unit == Budget.Unit.USD)
+        largest = largest_in(accounts.values(), now, enough, in_usd=in_money)
         found |= {limit: largest[account] for limit, account in accounts.items()}
     return found

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from django.utils import timezone
 
 from usage.budgets.in_force import name_meant_by
-from usage.budgets.spend import Account, use_of
+from usage.budgets.spend import Account, amounts_of
 from usage.models import Budget
 from usage.period import ONE_DAY, today
 
@@ -16,7 +16,8 @@ PERIODS = {"day": 30, "week": 12, "month": 12, "quarter": 8, "year": 5}
 
 class PeriodUse(NamedTuple):
     first_day: date
-    used: Decimal | int
+    used: Decimal | int | None
+    """None if the period has no exchange rate."""
     unpriced_calls: int
 
 
@@ -27,10 +28,9 @@ def recent_periods(budget: Budget) -> list[PeriodUse]:
     for _ in range(PERIODS.get(budget.period, 0)):
         accounts.append(Account(owner_id, budget.level, name, *budget.span(day), budget.cost_center))
         day = accounts[-1].first_day - ONE_DAY
-    uses, periods = use_of(accounts, timezone.now()), []
+    amounts, periods = amounts_of([(account, budget.currency) for account in accounts], timezone.now()), []
     for account in accounts:
-        use = uses[account]
-        if use.used_usd or use.used_tokens or use.unpriced_calls:
-            used = use.used_usd if budget.unit == Budget.Unit.USD else use.used_tokens
-            periods.append(PeriodUse(account.first_day, used, use.unpriced_calls))
+        own = amounts[account, budget.currency]
+        if own.used or own.unpriced_calls:
+            periods.append(PeriodUse(account.first_day, None if own.rate_warning else own.used, own.unpriced_calls))
     return periods

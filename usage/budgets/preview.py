@@ -35,7 +35,7 @@ def preview(budget: Budget, reach: Reach = EVERY_TENANT) -> Preview:
 
 def sentence(budget: Budget) -> str:
     """For example "All tenants together may spend $5,000.00 a month on claude-opus-5."."""
-    verb = "spend" if budget.unit == Budget.Unit.USD else "use"
+    verb = "spend" if budget.currency else "use"
     when = f"a {budget.period}"
     if budget.is_total:
         when = f"in total from {budget.starts_on}" if budget.starts_on else "in total"

@@ -59,7 +59,8 @@ class Refusal(WithLabel):
         """What other tenants spend, and so what is left for this one, is not for one tenant to know."""
         if not (self.shared or self.cost_center):
             return self
-        detail = self.detail if self.reason == "unpricedModel" else f"{self.detail.rpartition(': ')[0]}."
+        has_figures = self.reason == "hardLimit" and self.used is not None
+        detail = f"{self.detail.rpartition(': ')[0]}." if has_figures else self.detail
         return replace(self, detail=detail, used=None, held=None, hard_limit=None)
 
 
@@ -68,7 +69,10 @@ def refusal_for_no_price(standing: Standing, estimate: Estimate) -> Refusal:
 
 
 def refusal_for_no_room(standing: Standing, estimate: Estimate) -> Refusal:
-    exactly, amount = standing.budget.exactly, estimate.in_unit_of(standing.budget)
+    if standing.per_usd is None:
+        refusal = _refusal(standing, "hardLimit", f"cannot be measured, and so admits nothing. {standing.rate_warning}")
+        return replace(refusal, used=None, held=None)
+    exactly, amount = standing.budget.exactly, standing.amount_of(estimate)
     wanted = "left" if amount is None else f"for {exactly(amount)}"
     figures = f"{exactly(standing.used)} used and {exactly(standing.held)} held, of {exactly(standing.hard_limit or 0)}"
     return _refusal(standing, "hardLimit", f"has no room {wanted}: {figures}.")
@@ -95,8 +99,9 @@ def _refusal(standing: Standing, reason: Literal["hardLimit", "unpricedModel"], 
 
 def warning_of_other_unit(budget: Budget, estimate: Estimate) -> str:
     unit = "tokens"
-    if budget.unit == Budget.Unit.USD:
-        unit = f"USD ({shown(estimate.unpriced_model)} has no price)" if estimate.unpriced_model else "USD"
+    if budget.currency:
+        cause = f" ({shown(estimate.unpriced_model)} has no price)" if estimate.unpriced_model else ""
+        unit = budget.currency + cause
     return (
         f"The estimate cannot be put in {unit}, so it holds nothing of the {budget.title}. "
         "It was admitted because that budget has room left."

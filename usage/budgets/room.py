@@ -11,7 +11,8 @@ from usage.budgets.estimates import Estimate
 from usage.budgets.in_force import Allowance, AllowanceIndex, Spender, allowances_for
 from usage.budgets.replies import Refusal, Verdict
 from usage.budgets.standings import Standing, key_of, measured
-from usage.models import Budget, RefusedRequest
+from usage.days import day_of
+from usage.models import RefusedRequest
 
 _Key = tuple[int, int | None, str]
 
@@ -50,7 +51,8 @@ class Room:
             return self._refuse(full, estimate)
         self._admitted |= {key_of(*named): named for named in self._under[spender]}
         states = [self._take_room(standing, estimate) for standing in standings]
-        return Verdict("soft" if "soft" in states else "ok", self._warnings(spender, estimate))
+        of_rates = dict.fromkeys(standing.rate_warning for standing in standings if standing.rate_warning)
+        return Verdict("soft" if "soft" in states else "ok", [*self._warnings(spender, estimate), *of_rates])
 
     def warnings_of_other_units(self, spender: Spender, estimate: Estimate) -> list[str]:
         budgets = [allowance.budget for allowance, _ in self._under[spender]]
@@ -60,7 +62,7 @@ class Room:
         asks.note_asks([allowance for allowance, _ in self._all_named()], self._now)
         refusals = []
         for standing, estimate in self._refused.values():
-            amount, budget = estimate.in_unit_of(standing.budget), standing.budget
+            amount, budget = standing.amount_of(estimate), standing.budget
             refusals.append(
                 RefusedRequest(
                     budget=budget, tenant_id=tenant_id, name=standing.name, amount=amount, refused_at=self._now
@@ -86,11 +88,11 @@ class Room:
         for standing in full:
             self._refused[standing.key] = standing, estimate
         # Waiting for any earlier reset would not help the caller.
-        last = max(full, key=lambda standing: (standing.budget.span(self._now.date())[1], standing.share))
+        last = max(full, key=lambda standing: (standing.budget.span(day_of(self._now))[1], standing.share))
         return replies.refusal_for_no_room(last, estimate)
 
     def _take_room(self, standing: Standing, estimate: Estimate) -> Literal["ok", "soft"]:
-        amount = estimate.in_unit_of(standing.budget) or 0
+        amount = standing.amount_of(estimate) or 0
         standing = self._standings[standing.key] = replace(standing, held=standing.held + amount)
         if standing.soft_limit is None or standing.used + standing.held < standing.soft_limit:
             return "ok"
@@ -112,6 +114,6 @@ class Room:
 
 
 def _fits(standing: Standing, estimate: Estimate) -> bool:
-    if estimate.is_free and standing.budget.unit == Budget.Unit.USD:
+    if estimate.is_free and standing.budget.currency:
         return True
-    return standing.has_room_for(estimate.in_unit_of(standing.budget))
+    return standing.has_room_for(standing.amount_of(estimate))

@@ -6,6 +6,7 @@ from usage.budgets.asks import refusals_under
 from usage.budgets.in_force import Allowance, allowances_under, name_meant_by
 from usage.budgets.spend import largest_in
 from usage.budgets.standings import account_of, measured
+from usage.days import day_of
 from usage.models import Budget, UsedModel
 from usage.models.budgets import for_each
 from usage.prices.names import ids_of_base_model
@@ -45,6 +46,6 @@ def _is_known_model(name: str) -> bool:
 
 def _spelled_otherwise(allowances: list[Allowance], name: str) -> list[str]:
     now = timezone.now()
-    accounts = [account_of(each, for_each(each.budget.level, name), now.date()) for each in allowances]
+    accounts = [account_of(each, for_each(each.budget.level, name), day_of(now)) for each in allowances]
     found = largest_in(accounts, now, 2, like=name).values()
     return sorted({each for names in found for each in names} - {name})

@@ -8,13 +8,13 @@ from decimal import Decimal
 from django.utils import timezone
 
 from usage.budgets.asks import LATELY
+from usage.budgets.estimates import Estimate
 from usage.budgets.in_force import Allowance, AllowanceIndex, Spender, allowances_of
-from usage.budgets.spend import Account, Use, use_of
+from usage.budgets.spend import Account, Amounts, amounts_of
+from usage.days import day_of, zone_name
 from usage.models import Budget, RefusedRequest
 from usage.models.budgets import who_is
 from usage.period import midnight
-
-_NO_USE = Use(Decimal(0), Decimal(0), Decimal(0), Decimal(0), 0)
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,9 @@ class Standing:
     enforced: bool = False
     """Whether its calls lately asked first. Only `usage.budgets.overview` fills in this and `refusals`."""
     refusals: tuple[RefusedRequest, ...] = ()
+    per_usd: Decimal | None = Decimal(1)
+    """None if the budget's currency has no rate. Nothing is then known of its use, and a hard limit has no room."""
+    rate_warning: str = ""
 
     @property
     def key(self) -> tuple[int, int | None, str]:
@@ -60,11 +63,11 @@ class Standing:
 
     @property
     def began_at(self) -> datetime:
-        return midnight(self.budget.span(self.at.date())[0])
+        return midnight(self.budget.span(day_of(self.at))[0])
 
     @property
     def resets_at(self) -> datetime | None:
-        return resets_at(self.budget, self.at.date())
+        return resets_at(self.budget, day_of(self.at))
 
     @property
     def soft_limit(self) -> Decimal | None:
@@ -86,10 +89,17 @@ class Standing:
         tenant_ids = asked.get(self.budget.pk, ())
         return self.tenant_id in tenant_ids if self.tenant_id else bool(tenant_ids)
 
+    def amount_of(self, estimate: Estimate) -> Decimal | int | None:
+        """An estimate in the budget's unit, or None if it cannot be put in that."""
+        amount = estimate.in_unit_of(self.budget)
+        return None if amount is None or self.per_usd is None else amount * self.per_usd
+
     def has_room_for(self, amount: Decimal | int | None) -> bool:
         """An unknown amount fits while there is any room."""
         if self.hard_limit is None:
             return True
+        if self.per_usd is None:
+            return False
         room = self.hard_limit - self.used - self.held
         return room > 0 if amount is None else amount <= room
 
@@ -140,7 +150,7 @@ def resets_at(budget: Budget, day: date) -> datetime | None:
 
 
 def words_for_reset(moment: datetime | None) -> str:
-    return f"It resets on {moment:%Y-%m-%d} at 00:00 UTC." if moment else "It never resets."
+    return f"It resets on {day_of(moment)} at 00:00 {zone_name()}." if moment else "It never resets."
 
 
 def standings_of(tenant_ids: Collection[int] | None) -> list[Standing]:
@@ -167,13 +177,15 @@ def key_of(allowance: Allowance, name: str) -> tuple[int, int | None, str]:
 def measured(named: Iterable[tuple[Allowance, str]], now: datetime) -> list[Standing]:
     """One standing for each limit, however many of the allowances share it."""
     distinct = {key_of(allowance, name): (allowance, name) for allowance, name in named}
-    accounts = {}
+    accounts, day = {}, day_of(now)
     for key, (allowance, name) in distinct.items():
-        account = account_of(allowance, name, now.date())
-        if (name or not allowance.budget.is_for_each) and account.first_day <= now.date():
-            accounts[key] = account
-    uses = use_of(accounts.values(), now)
-    return [_standing(*distinct[key], uses[accounts[key]] if key in accounts else _NO_USE, now) for key in distinct]
+        account = account_of(allowance, name, day)
+        if (name or not allowance.budget.is_for_each) and account.first_day <= day:
+            accounts[key] = account, allowance.budget.currency
+    amounts = amounts_of(accounts.values(), now)
+    return [
+        _standing(*distinct[key], amounts[accounts[key]] if key in accounts else Amounts(), now) for key in distinct
+    ]
 
 
 def account_of(allowance: Allowance, name: str, day: date) -> Account:
@@ -181,10 +193,7 @@ def account_of(allowance: Allowance, name: str, day: date) -> Account:
     return Account(allowance.owner_id, budget.level, name, *budget.span(day), budget.cost_center)
 
 
-def _standing(allowance: Allowance, name: str, use: Use, now: datetime) -> Standing:
+def _standing(allowance: Allowance, name: str, amounts: Amounts, now: datetime) -> Standing:
     budget = allowance.budget
-    used, held = use.used_usd, use.held_usd
-    if budget.unit == Budget.Unit.TOKENS:
-        used, held = use.used_tokens, use.held_tokens
     tenant, top_up = "" if budget.is_pooled else allowance.tenant, allowance.top_up_of(name)
-    return Standing(budget, allowance.owner_id, tenant, used, held, use.unpriced_calls, now, name, top_up)
+    return Standing(budget, allowance.owner_id, tenant, at=now, name=name, top_up=top_up, **amounts._asdict())

@@ -14,6 +14,7 @@ from usage.budgets.editing import checked_amount
 from usage.budgets.in_force import allowances_under, name_meant_by
 from usage.budgets.spelling import idle_name_warnings
 from usage.budgets.standings import resets_at
+from usage.days import day_of
 from usage.errors import BadInput, shown
 from usage.models import Budget, Tenant, TopUp
 from usage.models.budgets import for_each
@@ -33,7 +34,7 @@ def top_up(budget: Budget, sent: Mapping[str, object], by: str) -> TopUp:
         amount=_amount(budget, sent.get("amount")),
         tenant=_tenant(budget, values.optional("tenant", values.tenant_slug, sent.get("tenant"))),
         unit=budget.unit,
-        expires_at=resets_at(budget, now.date()),
+        expires_at=resets_at(budget, day_of(now)),
         created_at=now,
         created_by=by,
     )
@@ -47,6 +48,13 @@ def top_up(budget: Budget, sent: Mapping[str, object], by: str) -> TopUp:
 def remove_top_up(top_up: TopUp) -> None:
     top_up.delete()
     _review_alerts(top_up)
+
+
+def follow_new_midnight() -> None:
+    """After a change of time zone, a top-up lasts until its budget's present period ends in the new one."""
+    now = timezone.now()
+    for budget in Budget.objects.filter(top_ups__expires_at__gt=now).distinct():
+        budget.top_ups.filter(expires_at__gt=now).update(expires_at=resets_at(budget, day_of(now)))
 
 
 def top_up_warnings(top_up: TopUp) -> list[str]:

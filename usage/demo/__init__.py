@@ -8,6 +8,7 @@ from datetime import timedelta
 from django.db.models import Max
 from django.utils import timezone
 
+from usage.days import day_of
 from usage.demo.billing import add_discount, add_month_end
 from usage.demo.budgets import add_budgets
 from usage.demo.traffic import BURST_AGE, BURST_HOUR, TENANTS, calls_on
@@ -38,8 +39,8 @@ def fill_demo() -> None:
     now = timezone.now()
     newest = Call.objects.filter(metadata__generated=True).aggregate(at=Max("called_at"))["at"]
     for age in reversed(range(DAYS)):
-        day = now.date() - timedelta(days=age)
-        if newest is None or day >= newest.date():
+        day = day_of(now) - timedelta(days=age)
+        if newest is None or day >= day_of(newest):
             reply = ingest(
                 [
                     call
@@ -55,4 +56,4 @@ def fill_demo() -> None:
     add_budgets()
     if newest is None:
         # The schedule looks only at the present, and the burst is in the past.
-        alert_on_spikes(midnight(now.date() - timedelta(days=BURST_AGE)) + timedelta(hours=BURST_HOUR + 1))
+        alert_on_spikes(midnight(day_of(now) - timedelta(days=BURST_AGE)) + timedelta(hours=BURST_HOUR + 1))

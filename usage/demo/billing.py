@@ -10,12 +10,14 @@ from usage.billing.bills.store import store_export
 from usage.billing.reconciliation.gap_alerts import alert_on_gaps
 from usage.billing.statements.charges import CENT
 from usage.billing.statements.closing import close_month
+from usage.currencies import put_rate
 from usage.models import ClosedStatement, Discount, Invoice, Tenant
 from usage.period import ONE_DAY, Period, today
 from usage.reports.totals import daily_spend
 from usage.sources.rest.ingest import ingest
 
 MARKUPS = {"acme": 20, "initech": 15}
+EURO_RATES = ("0.92", "0.9")
 UNTRACKED_MODEL = "claude-opus-4-1"
 # The provider gives this discount, and nobody has entered it.
 DISCOUNTED_MODEL, SHARE_BILLED = "claude-haiku-4-5", Decimal("0.85")
@@ -32,6 +34,9 @@ def add_month_end() -> None:
     if ClosedStatement.objects.exists():
         return
     month = Period.parse_month("lastMonth")
+    for first, per_usd in zip((month.first, month.last + ONE_DAY), EURO_RATES, strict=True):
+        put_rate({"currency": "EUR", "month": f"{first:%Y-%m}", "perUsd": per_usd}, "the demo")
+    Tenant.objects.filter(slug="initech").update(currency="EUR")
     for tenant in Tenant.objects.filter(slug__in=MARKUPS):
         tenant.markup_percent = MARKUPS[tenant.slug]
         tenant.save()

@@ -12,6 +12,7 @@ from django.utils import timezone
 
 from usage import exactjson
 from usage.alerts.raising import MANY, Finding, end_alerts, raise_sparingly, stored_cause
+from usage.days import day_of
 from usage.diagnostics.large_calls import NEWS, tokens_of
 from usage.diagnostics.thresholds import InForce, in_force
 from usage.formatting import dollars, grouped
@@ -52,7 +53,7 @@ def alert_on_calls(entries: Sequence[Entry]) -> None:
 
 
 def _skill_and_day(entry: Entry) -> str:
-    return f"{entry.called_at:%Y-%m-%d} {entry.skill_id}"
+    return f"{day_of(entry.called_at)} {entry.skill_id}"
 
 
 def _critical_calls(entries: Sequence[Entry], thresholds: InForce) -> None:

@@ -15,6 +15,7 @@ from django.db.models import Sum
 from django.urls import reverse
 
 from usage.alerts.raising import raise_alert
+from usage.days import day_of
 from usage.diagnostics.large_calls import NEWS
 from usage.diagnostics.thresholds import in_force
 from usage.formatting import dollars, grouped
@@ -103,9 +104,9 @@ MOST_CULPRITS = 6
 
 
 def alert_on_spikes(now: datetime) -> None:
-    days = sorted({(now - DAY_STAYS_OPEN).date(), now.date()})
+    days = sorted({day_of(now - DAY_STAYS_OPEN), day_of(now)})
     spend = _spend_by_tenant(Period(days[0] - ONE_DAY * HISTORY_DAYS, days[-1]))
-    active = [tenant_id for tenant_id, by_day in spend.items() if max(by_day) >= (now - NEWS).date()]
+    active = [tenant_id for tenant_id, by_day in spend.items() if max(by_day) >= day_of(now - NEWS)]
     thresholds = in_force(active)
     for tenant in Tenant.objects.filter(id__in=active):
         own = thresholds.of(tenant.id)

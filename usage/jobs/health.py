@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from django.utils import timezone
 
 from usage.alerts.raising import end_alerts, raise_alert
+from usage.days import in_words
 from usage.links import link
 from usage.models import Alert, BillingAccount, LangfuseProject
 from usage.models.alerts import Kind, Severity
@@ -41,7 +42,7 @@ class Sync:
                 Kind.SYNC_FAILING,
                 self.severity,
                 None,
-                f"The sync of {self.title} has failed {failures} times in a row since {since:%Y-%m-%d %H:%M} UTC, "
+                f"The sync of {self.title} has failed {failures} times in a row since {in_words(since)}, "
                 f"so {self.loss}. {error}",
                 cause=f"{self.key} {self.row.pk} {since.isoformat()}",
                 link=link(f"admin:usage_{self.row._meta.model_name}_change", self.row.pk),

@@ -3,19 +3,20 @@
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any
 
 from django.db import models
 from django.db.models import F, Func, Q, TextField, Value
-from django.db.models.functions import Coalesce, Concat, Trunc
+from django.db.models.functions import Coalesce, Concat
 
 from usage import exactjson, values
+from usage.days import day_of, local, zone_name
 from usage.errors import BadInput, shown
 from usage.ledger.tags import MAX_KEY
 from usage.models import Call, Tenant
 from usage.models.calls import CALL_DAY, Source, Status
-from usage.period import ONE_DAY, Period, midnight, parse_day
+from usage.period import ONE_DAY, Period, parse_day
 from usage.prices.names import base_models, tiers_by_name
 from usage.prices.store import current_book
 
@@ -119,14 +120,15 @@ def _any_model(pairs: Collection[tuple[str, str]]) -> Q:
 
 
 class TimeDimension(Dimension):
-    """An hour, day, week or month in UTC. A week begins on Monday, and is named by that day."""
+    """An hour, day, week or month in the ledger's time zone. A week begins on Monday, and is named by that day."""
 
     def is_in(self, table: Table) -> bool:
         return table is Call or self.name != "hour"
 
     def expression(self, table: Table) -> Any:
         if self.name == "hour":
-            return Trunc("called_at", "hour", tzinfo=UTC)
+            hour = (Value("hour"), F("called_at"), Value(zone_name()))
+            return Func(*hour, function="date_trunc", output_field=models.DateTimeField())
         day: Any = CALL_DAY if table is Call else F("day")
         if self.name == "week":
             monday = "date_trunc('week', (%(expressions)s)::timestamp)::date"
@@ -137,16 +139,17 @@ class TimeDimension(Dimension):
 
     def condition(self, table: Table, chosen: Collection[str]) -> Q:
         condition = Q(pk__in=[])
-        for start, end in (self.span(self.text(value)) for value in chosen):
+        for text in map(self.text, chosen):
             if table is Call:
+                start, end = self.span(text)
                 condition |= Q(called_at__gte=start, called_at__lt=end)
             else:
-                condition |= Q(day__gte=start.date(), day__lt=end.date())
+                condition |= Q(day__range=self.days(text).days)
         return condition
 
     def text(self, value: Any) -> str:
         if isinstance(value, datetime):
-            return f"{value:%Y-%m-%dT%H}:00:00Z"
+            return f"{_hour_of(value):%Y-%m-%dT%H:%M}:00Z"
         return str(value)
 
     def containing(self, moment: datetime) -> str:
@@ -154,24 +157,35 @@ class TimeDimension(Dimension):
         if self.name == "hour":
             return self.text(moment)
         if self.name == "month":
-            return f"{moment:%Y-%m}"
-        return str(self.span(str(moment.date()))[0].date())
+            return f"{day_of(moment):%Y-%m}"
+        return str(self.days(str(day_of(moment))).first)
+
+    def days(self, text: str) -> Period:
+        """The days of the hour, day, week or month that a filter names."""
+        if self.name == "hour":
+            return Period(day := day_of(self.span(text)[0]), day)
+        if self.name == "month":
+            return Period(*Period.parse_month(text).days)
+        day = parse_day(text, self.name)
+        if self.name == "week":
+            monday = day - ONE_DAY * day.weekday()
+            return Period(monday, monday + ONE_DAY * 6)
+        return Period(day, day)
 
     def span(self, text: str) -> tuple[datetime, datetime]:
         """The start and the exclusive end of the hour, day, week or month that a filter names."""
         if self.name == "hour":
             if _DATE.fullmatch(text):
                 raise BadInput(f"must have a time, as in {text}T14:00:00Z. For the whole day, use day", "hour")
-            start = values.required("hour", values.moment, text).replace(minute=0, second=0, microsecond=0)
+            start = _hour_of(values.required("hour", values.moment, text))
             return start, start + timedelta(hours=1)
-        if self.name == "month":
-            month = Period.parse_month(text)
-            return month.start, month.end
-        start = midnight(parse_day(text, self.name))
-        if self.name == "week":
-            start -= ONE_DAY * start.weekday()
-            return start, start + ONE_DAY * 7
-        return start, start + ONE_DAY
+        days = self.days(text)
+        return days.start, days.end
+
+
+def _hour_of(moment: datetime) -> datetime:
+    """The start of a moment's hour. In some zones that is at half past in UTC."""
+    return moment.replace(second=0, microsecond=0) - timedelta(minutes=local(moment).minute)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from django.db.models import QuerySet
 from usage.models import Call, Horizon
 
 KEPT_FROM = "(SELECT coalesce(max(kept_from), '-infinity') FROM usage_horizon)"
-FIRST_KEPT_DAY = f"({KEPT_FROM} AT TIME ZONE 'UTC')::date"
+FIRST_KEPT_DAY = "(SELECT coalesce(max(first_day), '-infinity') FROM usage_horizon)"
 
 
 def kept_from() -> datetime | None:
@@ -16,8 +16,7 @@ def kept_from() -> datetime | None:
 
 
 def first_kept_day() -> date | None:
-    moment = kept_from()
-    return moment.date() if moment else None
+    return Horizon.objects.values_list("first_day", flat=True).first()
 
 
 def kept_calls() -> QuerySet[Call]:
@@ -32,7 +31,7 @@ def pruned_reason() -> str:
 
 def missing_calls_warning(start: datetime | None = None) -> str:
     """A warning for a report that needs the calls from `start` on, or "" if none of them has been pruned."""
-    moment = kept_from()
-    if moment is None or (start and start >= moment):
+    horizon = Horizon.objects.first()
+    if horizon is None or (start and start >= horizon.kept_from):
         return ""
-    return f"This needs the calls themselves, which are kept from {moment:%Y-%m-%d}. Earlier ones have been pruned."
+    return f"This needs the calls themselves, which are kept from {horizon.first_day}. Earlier ones have been pruned."

@@ -7,10 +7,11 @@ from functools import cache
 
 from django.db.backends.utils import CursorWrapper
 
+from usage.days import day_sql
 from usage.ledger.entry import COLUMNS
 from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
 
-DAY = "(called_at AT TIME ZONE 'UTC')::date"
+DAY = day_sql("called_at")
 # The app's own cache hits reached no provider, so their tokens count nowhere.
 BILLED = "status <> 'cacheHit'"
 
@@ -205,7 +206,7 @@ MONTHLY_SPEND = Rollup(
     "usage_monthlyspend",
     keys={
         "tenant_id": "tenant_id",
-        "month": "date_trunc('month', called_at AT TIME ZONE 'UTC')::date",
+        "month": f"date_trunc('month', {DAY}::timestamp)::date",
         **_columns("provider", "model"),
     },
     sums=_TOTALS,
@@ -265,7 +266,7 @@ ROLLUPS = (
 DAILY_RUNS = Rollup(
     "dailyRuns",
     "usage_dailyruns",
-    keys={"tenant_id": "tenant_id", "day": "(started_at AT TIME ZONE 'UTC')::date", "skill_id": "skill_id"},
+    keys={"tenant_id": "tenant_id", "day": day_sql("started_at"), "skill_id": "skill_id"},
     sums={"runs": "count(*)"},
 )
 
@@ -281,7 +282,9 @@ SUPERSEDED = """
 def adding_statement(names: tuple[str, ...]) -> str:
     """SQL that adds the calls with the given ids to the named totals, reading each call only once."""
     inserts = ", ".join(f"{each.table}_ AS ({each.adding('written')})" for each in ROLLUPS if each.name in names)
+    # Each call's day is worked out once, and not once for each total.
+    inserts = inserts.replace(DAY, "call_day")
     words = set(re.findall(r"\w+", inserts))
     columns = ", ".join(column for column in COLUMNS if column in words and column != "id")
-    written = f"SELECT {columns} FROM usage_call WHERE id = ANY(%s::bigint[])"
+    written = f"SELECT {columns}, {DAY} call_day FROM usage_call WHERE id = ANY(%s::bigint[])"
     return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT"

@@ -16,7 +16,7 @@ from usage.live.limits import LIVE_WAIT_SECONDS, is_live
 # would take up every thread, and other tenants would wait too.
 _BRIEF_WAIT_SECONDS = 0.05
 # A job that kept live traffic waiting then pauses for so many times as long as it held the lock.
-_PAUSE_FACTOR = 1.5
+PAUSE_FACTOR = 1.5
 _LONGEST_PAUSE_SECONDS = 3.0
 # With a tenant's id, an advisory lock's key. Live writers take it shared, only to show a job that they are there.
 _LIVE_SPACE = 403
@@ -107,7 +107,7 @@ def _job_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         yield cursor
         gives_way = can_pause and _live_are_waiting(cursor, tenants)
     if gives_way:
-        time.sleep(min((time.monotonic() - began) * _PAUSE_FACTOR, _LONGEST_PAUSE_SECONDS))
+        time.sleep(min((time.monotonic() - began) * PAUSE_FACTOR, _LONGEST_PAUSE_SECONDS))
 
 
 def _live_are_waiting(cursor: CursorWrapper, tenants: dict[str, str]) -> bool:

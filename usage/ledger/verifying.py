@@ -9,7 +9,7 @@ from django.db import connection, transaction
 from django.db.backends.utils import CursorWrapper
 
 from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
-from usage.ledger.rollups import MONTHLY_SPEND, ROLLUPS, RUNS, SUPERSEDED, Rollup
+from usage.ledger.rollups import DAILY_RUNS, MONTHLY_SPEND, ROLLUPS, RUNS, SUPERSEDED, Rollup
 from usage.ledger.table import locked
 from usage.models import Tenant
 from usage.replies import Reply
@@ -70,7 +70,7 @@ def _checks() -> Iterator[tuple[str, str]]:
         yield rollup.name, _unmatched(stored, _expected(rollup), rollup.columns, ", ".join(rollup.keys))
     stored = f"SELECT day, skill_id, runs FROM usage_dailyruns WHERE {_KEPT_DAYS} AND runs <> 0"
     begun = f"""
-        SELECT (started_at AT TIME ZONE 'UTC')::date, skill_id, count(*) FROM ({_expected(RUNS)}) run
+        SELECT {DAILY_RUNS.keys["day"]}, skill_id, count(*) FROM ({_expected(RUNS)}) run
         WHERE {RUNS.is_whole("run")} GROUP BY 1, 2
     """
     yield "dailyRuns", _unmatched(stored, begun, "day, skill_id, runs", "day, skill_id")

@@ -12,6 +12,7 @@ from rich.progress import Progress
 from rich.table import Table
 from rich.text import Text
 
+from usage import days
 from usage.db.connections import no_time_limits
 from usage.errors import BadInput
 from usage.installation import prepare
@@ -48,6 +49,10 @@ class LedgerCommand(BaseCommand):
                 # A program that uses call_command has a database already, and may be inside a transaction.
                 if getattr(self, "_from_shell", False):
                     self.set_up()
+                else:
+                    days.renew()
+                for warning in days.regrouping_warnings():
+                    self.stderr.write(warning, style_func=str)
                 return super().execute(*args, **options)
         except BadInput as error:
             raise CommandError(str(error)) from None

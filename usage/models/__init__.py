@@ -2,8 +2,10 @@ from usage.models.access import GroupAccess, Identity
 from usage.models.alerts import Alert, Channel, Delivery
 from usage.models.billing import Bill, BilledItem, BillingAccount, Invoice, ReportedGap
 from usage.models.budgets import Budget, TopUp
+from usage.models.calendar import Calendar
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
+from usage.models.exchange_rates import ExchangeRate
 from usage.models.forms import SentForm
 from usage.models.history import FormerCallId, Horizon, PrunedReport
 from usage.models.intake import IntakeProblem
@@ -38,6 +40,7 @@ __all__ = [
     "BilledItem",
     "BillingAccount",
     "Budget",
+    "Calendar",
     "Call",
     "Case",
     "CatalogueLoad",
@@ -54,6 +57,7 @@ __all__ = [
     "Delivery",
     "Deployment",
     "Discount",
+    "ExchangeRate",
     "FormerCallId",
     "FormerSlug",
     "Generation",

@@ -1,9 +1,12 @@
 """What providers say they billed: from their APIs, their consoles' cost exports, or their invoices."""
 
+from decimal import Decimal
+
 from django.db import models
 from simple_history.models import HistoricalRecords
 
-from usage.models.fields import SecretField, label, money
+from usage.formatting import USD
+from usage.models.fields import SecretField, currency, label, money
 from usage.models.langfuse import validate_host
 from usage.values import MAX_NAME
 
@@ -90,7 +93,9 @@ class Invoice(models.Model):
 
     provider = models.CharField(max_length=MAX_NAME)
     month = models.DateField(help_text="Its first day.")
-    total_usd = money("total")
+    total_usd = money("total", null=True, blank=True)
+    currency = currency()
+    foreign_total = money("total in its currency", null=True, help_text="In place of dollars, which follow the rate.")
     history = HistoricalRecords()
 
     class Meta:
@@ -101,10 +106,24 @@ class Invoice(models.Model):
                 violation_error_message="This provider already has an invoice for this month. Add to its total.",
             ),
             models.CheckConstraint(condition=models.Q(month__day=1), name="invoice_is_for_a_month"),
+            models.CheckConstraint(
+                name="invoice_has_one_total",
+                condition=models.Q(currency=USD, total_usd__isnull=False, foreign_total=None)
+                | ~models.Q(currency=USD) & models.Q(total_usd=None, foreign_total__isnull=False),
+            ),
         ]
 
     def __str__(self) -> str:
         return f"{self.provider} {self.month:%Y-%m}"
+
+    @property
+    def total(self) -> Decimal | None:
+        """In its own currency."""
+        return self.total_usd if self.currency == USD else self.foreign_total
+
+    def set_total(self, total: Decimal, currency: str) -> None:
+        self.currency = currency
+        self.total_usd, self.foreign_total = (total, None) if currency == USD else (None, total)
 
 
 class ReportedGap(models.Model):

@@ -10,7 +10,7 @@ from django.utils import timezone
 from simple_history.models import HistoricalRecords
 
 from usage import values
-from usage.formatting import dollars, exact_dollars, grouped
+from usage.formatting import exact_money, grouped, in_currency
 from usage.models.fields import label, money
 from usage.models.tenants import Tenant
 
@@ -65,24 +65,26 @@ class Budget(Labelled, models.Model):
     """Limits on spend: whose, on which calls, and in what time. What is used is read from the ledger's totals."""
 
     class Period(models.TextChoices):
-        DAY = "day", "UTC day"
-        WEEK = "week", "UTC week, from Monday"
-        MONTH = "month", "UTC month"
-        QUARTER = "quarter", "UTC quarter"
-        YEAR = "year", "UTC year"
+        DAY = "day", "Day"
+        WEEK = "week", "Week, from Monday"
+        MONTH = "month", "Month"
+        QUARTER = "quarter", "Quarter"
+        YEAR = "year", "Year"
         TOTAL = "total", "In total, never reset"
 
     class Unit(models.TextChoices):
+        """A unit can also be another currency, in lower case."""
+
         USD = "usd", "USD"
         TOKENS = "tokens", "Tokens"
 
     tenant = models.ForeignKey(Tenant, models.CASCADE, null=True, blank=True, related_name="budgets")
     period = models.CharField(max_length=10, choices=Period, default=Period.MONTH)
-    unit = models.CharField(max_length=10, choices=Unit, default=Unit.USD)
+    unit = models.CharField(max_length=10, default=Unit.USD)
     soft_limit = money(null=True, blank=True, help_text="Reaching it raises an alert.")
     hard_limit = money(null=True, blank=True, help_text="A reservation that would pass it is refused.")
     refuse_unpriced = models.BooleanField(
-        "refuse unpriced models", default=False, help_text="Their calls cannot use up a budget in USD."
+        "refuse unpriced models", default=False, help_text="Their calls cannot use up a budget in money."
     )
     user_id = label("user", default="", db_default="")
     skill_id = label("skill", default="", db_default="")
@@ -103,7 +105,7 @@ class Budget(Labelled, models.Model):
         constraints = [
             models.CheckConstraint(
                 name="budget_has_known_terms",
-                condition=Q(period__in=[*_ADJECTIVES, "total"], unit__in=["usd", "tokens"]),
+                condition=Q(period__in=[*_ADJECTIVES, "total"], unit__regex="^([a-z]{3}|tokens)$"),
             ),
             models.CheckConstraint(name="budget_for_user_or_skill", condition=Q(user_id="") | Q(skill_id="")),
             models.CheckConstraint(
@@ -124,7 +126,7 @@ class Budget(Labelled, models.Model):
             ),
             models.CheckConstraint(
                 name="budget_counts_whole_tokens",
-                condition=Q(unit="usd") | Q(soft_limit=Floor("soft_limit"), hard_limit=Floor("hard_limit")),
+                condition=~Q(unit="tokens") | Q(soft_limit=Floor("soft_limit"), hard_limit=Floor("hard_limit")),
             ),
         ]
 
@@ -209,8 +211,16 @@ class Budget(Labelled, models.Model):
         return self.period == self.Period.TOTAL
 
     @property
+    def currency(self) -> str:
+        """Empty for a budget in tokens."""
+        return "" if self.unit == self.Unit.TOKENS else self.unit.upper()
+
+    def get_unit_display(self) -> str:
+        return self.currency or self.Unit.TOKENS.label
+
+    @property
     def title(self) -> str:
-        unit = "USD" if self.unit == self.Unit.USD else "token"
+        unit = self.currency or "token"
         return f"{_ADJECTIVES.get(self.period, self.period)} {unit} budget"
 
     @property
@@ -239,11 +249,11 @@ class Budget(Labelled, models.Model):
             return day, day + timedelta(days=1)
         return week_of(day) if self.period == self.Period.WEEK else month_of(day, _MONTHS[self.period])
 
-    def readably(self, amount: Decimal | int) -> str:
-        return dollars(amount) if self.unit == self.Unit.USD else self.exactly(amount)
+    def readably(self, amount: Decimal | int | None) -> str:
+        return in_currency(amount, self.currency) if self.currency else f"{grouped(amount)} tokens"
 
     def exactly(self, amount: Decimal | int) -> str:
-        return exact_dollars(Decimal(amount)) if self.unit == self.Unit.USD else f"{grouped(amount)} tokens"
+        return exact_money(Decimal(amount), self.currency) if self.currency else f"{grouped(amount)} tokens"
 
 
 DEFAULTS = Q(tenant=None, shared=False, cost_center="")
@@ -273,7 +283,7 @@ class TopUp(Labelled, models.Model):
     user_id = label("user", default="")
     skill_id = label("skill", default="")
     amount = money()
-    unit = models.CharField(max_length=10, choices=Budget.Unit, help_text="It lapses if the budget's unit changes.")
+    unit = models.CharField(max_length=10, help_text="It lapses if the budget's unit changes.")
     expires_at = models.DateTimeField(null=True, help_text="Empty under a total.")
     created_at = models.DateTimeField(default=timezone.now)
     created_by = models.TextField(blank=True)

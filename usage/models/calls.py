@@ -3,12 +3,15 @@ from decimal import Decimal
 from django.db import models
 from django.db.models import F, Func, Q
 
+from usage.days import day_sql
 from usage.metering.cost import Rates
 from usage.metering.counts import Counts
 from usage.metering.tiers import STANDARD
 from usage.models.fields import label, money, unchecked_tenant
 
-CALL_DAY = Func("called_at", template="(%(expressions)s AT TIME ZONE 'UTC')::date", output_field=models.DateField())
+CALL_DAY = Func("called_at", template=day_sql("%(expressions)s"), output_field=models.DateField())
+UTC_DAY = Func("called_at", template="(%(expressions)s AT TIME ZONE 'UTC')::date", output_field=models.DateField())
+"""Providers bill by this day. An index has it too, since an index cannot follow a setting."""
 
 
 class Source(models.TextChoices):
@@ -161,7 +164,7 @@ class Call(models.Model):
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
             models.Index(fields=["called_at", "id"], name="call_time"),
             models.Index(fields=["source", "called_at"], name="call_source_time"),
-            models.Index(F("tenant"), CALL_DAY, name="call_tenant_day"),
+            models.Index(F("tenant"), UTC_DAY, name="call_tenant_day"),
             models.Index(fields=["tenant", "run_id"], name="call_run"),
             models.Index(fields=["tenant", "case_id"], name="call_case", condition=~Q(case_id="")),
             models.Index(fields=["tenant", "user_id"], name="call_user", condition=~Q(user_id="")),

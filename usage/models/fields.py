@@ -6,6 +6,7 @@ from django.db import models
 
 from usage import exactjson
 from usage.encryption import decrypt, encrypt
+from usage.formatting import USD
 
 
 def money(verbose_name: str | None = None, **options: Any) -> Any:
@@ -14,6 +15,10 @@ def money(verbose_name: str | None = None, **options: Any) -> Any:
 
 def percent(verbose_name: str | None = None, **options: Any) -> Any:
     return models.DecimalField(verbose_name, max_digits=8, decimal_places=4, **options)
+
+
+def currency(**options: Any) -> Any:
+    return models.CharField(max_length=3, default=USD, db_default=USD, **options)
 
 
 def label(verbose_name: str | None = None, **options: Any) -> Any:

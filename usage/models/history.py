@@ -10,13 +10,14 @@ class Horizon(models.Model):
 
     id = models.SmallIntegerField(primary_key=True, default=1)
     kept_from = models.DateTimeField()
+    first_day = models.DateField(help_text="The day that began then, in the time zone of that time.")
 
     class Meta:
         default_permissions = ()
         constraints = [models.CheckConstraint(condition=models.Q(id=1), name="one_horizon")]
 
     def __str__(self) -> str:
-        return f"Calls are kept from {self.kept_from:%Y-%m-%d}"
+        return f"Calls are kept from {self.first_day}"
 
 
 class PrunedReport(models.Model):

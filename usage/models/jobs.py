@@ -3,6 +3,7 @@ from datetime import timedelta
 from django.db import models
 from django.utils import timezone
 
+from usage.days import local, zone_name
 from usage.models.fields import ExactDecoder, ExactEncoder
 
 
@@ -59,7 +60,7 @@ class Job(models.Model):
         """A sentence on why it waits and until when, or "" if it does not."""
         if self.is_over or not self.waiting_for:
             return ""
-        until = f" until {self.waiting_until:%Y-%m-%d %H:%M:%S} UTC" if self.waiting_until else ""
+        until = f" until {local(self.waiting_until):%Y-%m-%d %H:%M:%S} {zone_name()}" if self.waiting_until else ""
         return f"Job {self.pk} waits{until}, since {self.waiting_for}."
 
     @property

@@ -63,7 +63,7 @@ class Case(Totals):
 
 
 class DailySpend(Totals):
-    """The calls of one UTC day that share a skill, phase and model."""
+    """The calls of one day that share a skill, phase and model."""
 
     tenant = models.ForeignKey(Tenant, models.PROTECT, related_name="+", db_index=False)
     day = models.DateField()
@@ -102,7 +102,7 @@ class DailySpend(Totals):
 
 
 class MonthlySpend(Totals):
-    """The calls of one UTC month on one model. A budget over many tenants or months reads these, and not each day."""
+    """The calls of one month on one model. A budget over many tenants or months reads these, and not each day."""
 
     tenant = unchecked_tenant()
     month = models.DateField(help_text="Its first day.")
@@ -117,7 +117,7 @@ class MonthlySpend(Totals):
 
 
 class DailyTotal(Totals):
-    """A tenant's calls of one UTC day, in two rows at most, however many names they carry."""
+    """A tenant's calls of one day, in two rows at most, however many names they carry."""
 
     tenant = unchecked_tenant()
     day = models.DateField()
@@ -128,7 +128,7 @@ class DailyTotal(Totals):
 
 
 class DailyUserSpend(Totals):
-    """One user's calls of one UTC day. The calls that name no user have a row too."""
+    """One user's calls of one day. The calls that name no user have a row too."""
 
     tenant = unchecked_tenant()
     day = models.DateField()
@@ -141,7 +141,7 @@ class DailyUserSpend(Totals):
 
 
 class DailyTagSpend(Totals):
-    """The calls of one UTC day that carry one tag. A call counts once under each of its keys."""
+    """The calls of one day that carry one tag. A call counts once under each of its keys."""
 
     tenant = unchecked_tenant()
     day = models.DateField()
@@ -155,7 +155,7 @@ class DailyTagSpend(Totals):
 
 
 class DailyEstimate(models.Model):
-    """What was reserved for the calls of one UTC day that may have been billed, and whose cost or usage is unknown."""
+    """What was reserved for the calls of one day that may have been billed, and whose cost or usage is unknown."""
 
     tenant = unchecked_tenant()
     day = models.DateField()
@@ -194,7 +194,7 @@ class DailyLabelEstimate(models.Model):
 
 
 class DailyRuns(models.Model):
-    """How many runs of a skill began on a UTC day. A trigger on the runs keeps it, and may leave a 0."""
+    """How many runs of a skill began on a day. A trigger on the runs keeps it, and may leave a 0."""
 
     tenant = models.ForeignKey(Tenant, models.CASCADE, related_name="+", db_index=False)
     day = models.DateField()

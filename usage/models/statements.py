@@ -3,18 +3,21 @@
 from django.db import models
 from django.db.models import Q
 
-from usage.models.fields import label, money, percent
+from usage.models.fields import currency, label, money, percent
 from usage.models.tenants import Tenant
 
 
 class ClosedStatement(models.Model):
-    """What a tenant was charged for one UTC month. Its figures never change."""
+    """What a tenant was charged for one month. Its figures never change."""
 
     tenant = models.ForeignKey(Tenant, models.PROTECT, related_name="+")
     month = models.DateField(help_text="Its first day.")
     merged_from = label(help_text="The slug of the tenant that it was made for, if that has been merged into this one.")
     tenant_name = models.TextField(blank=True)
     markup_percent = percent()
+    currency = currency()
+    per_usd = money(default=1, db_default=1)
+    time_zone = models.TextField(default="UTC", db_default="UTC")
     closed_at = models.DateTimeField()
     closed_by = models.TextField(help_text="A name, not a link, so that it outlives the user or key.")
 
@@ -46,6 +49,8 @@ class Charge(models.Model):
     cost_usd = money("cost")
     markup_percent = percent()
     charge_usd = models.DecimalField("charge", max_digits=24, decimal_places=2)
+    per_usd = money(default=1, db_default=1)
+    charge = models.DecimalField(max_digits=36, decimal_places=4, help_text="In the statement's currency.")
 
     class Meta:
         default_permissions = ()

@@ -5,7 +5,7 @@ from simple_history.models import HistoricalRecords
 
 from usage import values
 from usage.errors import BadInput, shown
-from usage.models.fields import percent
+from usage.models.fields import currency, percent
 
 DEFAULT_TENANT = "default"
 MAX_MARKUP = 1000
@@ -40,6 +40,7 @@ class Tenant(models.Model):
         db_collation="C",
         help_text="Reports and budgets add up the tenants that have the same one, with all their past spend.",
     )
+    currency = currency(help_text="That of its statements.")
     history = HistoricalRecords(cascade_delete_history=True)
 
     class Meta:

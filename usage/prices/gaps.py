@@ -1,17 +1,19 @@
 """The stored calls that have no cost or only an approximate one, and the counts that no parser placed."""
 
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time
+from datetime import date
 from typing import Any, NamedTuple
 
 from django.db.models import F, Max, Min, QuerySet, Sum
 
 from usage.access import Reach, Whose, rows_of
+from usage.days import day_sql
 from usage.db.connections import reading_connection
 from usage.metering.book import PriceBook
 from usage.metering.cost import Rates
 from usage.metering.pricing import rates_for, seller_of
 from usage.models import Call, DailySpend
+from usage.period import ONE_DAY, midnight
 from usage.prices.descriptions import rate_label
 from usage.prices.store import current_book
 
@@ -91,7 +93,8 @@ def _newest(row: dict[str, Any], tenant: Whose) -> QuerySet[Call, int]:
         provider=row["provider"],
         model=row["model"],
         unpriced_reason=row["unpriced_reason"],
-        called_at__range=[datetime.combine(row["last"], clock, UTC) for clock in (time.min, time.max)],
+        called_at__gte=midnight(row["last"]),
+        called_at__lt=midnight(row["last"] + ONE_DAY),
     )
     return rows_of(calls, tenant).order_by("-called_at", "-id").values_list("id", flat=True)[:1]
 
@@ -133,11 +136,11 @@ def unread_fields(tenant: Whose, limit: int) -> list[UnreadField]:
     ids = Reach.of(tenant).ids
     with reading_connection().cursor() as cursor:
         cursor.execute(
-            """
+            f"""
             SELECT field, provider, model, count(*), count(*) FILTER (WHERE cost_usd IS NULL),
                 min(day), max(day), max(id)
             FROM (
-                SELECT id, provider, model, cost_usd, unread_fields, (called_at AT TIME ZONE 'UTC')::date AS day
+                SELECT id, provider, model, cost_usd, unread_fields, {day_sql("called_at")} AS day
                 FROM usage_call
                 WHERE unread_fields IS NOT NULL AND status <> 'cacheHit'
                     AND (%(all)s OR tenant_id = ANY(%(tenants)s::int[]))

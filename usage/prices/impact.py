@@ -6,6 +6,7 @@ from functools import cache
 
 from django.db.models import Sum
 
+from usage.days import day_of
 from usage.metering.book import PriceBook, Sheet
 from usage.models import DailySpend, UsedModel
 from usage.models.calls import UnpricedReason
@@ -44,7 +45,7 @@ def affected_calls(before: PriceBook, after: PriceBook) -> list[Affected]:
 
     @cache
     def differs(provider: str, model: str, tenant: str, day: date) -> bool:
-        moments = [midnight(day), *(moment for moment in change_times(provider, model) if moment.date() == day)]
+        moments = [midnight(day), *(moment for moment in change_times(provider, model) if day_of(moment) == day)]
         return any(
             _terms(before, provider, model, moment, tenant) != _terms(after, provider, model, moment, tenant)
             for moment in moments

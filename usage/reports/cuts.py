@@ -3,17 +3,22 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any, NamedTuple
 
 from django.db import connections, router, transaction
-from django.db.models import F, QuerySet, Sum, Value
+from django.db.models import Case, DecimalField, F, Q, QuerySet, Sum, Value, When
+from msgspec import UNSET
 
 from usage.access import Reach, Whose
-from usage.ledger.dimensions import USER, Dimension, Table, TagDimension, dimension_named
+from usage.currencies import Rates, rates_of
+from usage.days import day_of
+from usage.errors import BadInput
+from usage.ledger.dimensions import DAY, USER, Dimension, Table, TagDimension, dimension_named
 from usage.ledger.horizon import first_kept_day, missing_calls_warning
+from usage.metering.cost import ZERO
 from usage.models import Call, DailySpend, DailyTagSpend, DailyTotal, DailyUserSpend, Tenant
-from usage.period import Period
+from usage.period import ONE_DAY, Period, midnight
 from usage.reports.filters import Filters
 from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Figures, calls_in, daily_rows, total_of
 
@@ -36,6 +41,25 @@ class Cut:
     filters: Filters = field(default_factory=dict)
     among: Mapping[Dimension, Collection[Any]] = field(default_factory=dict)
     """For dimensions that are grouped by: the only values whose groups are wanted."""
+    rates: Rates | None = None
+    """With these, figures also have a `cost` in their currency. `in_currency` sets them."""
+
+    def in_currency(self, currency: str | None) -> "Cut":
+        """Refused if a month that has no rate has a cost."""
+        if currency is None:
+            return self
+        rates = rates_of(currency)
+        if rates.on(self.period.first) is None:
+            last = min(self.period.last, min(rates.by_month, default=date.max) - ONE_DAY)
+            before = replace(self, period=Period(self.period.first, last)).readable([DAY])
+            days = [
+                group.values[0]
+                for group in before.groups([DAY], max(before.period.length, 1))
+                if group.figures.cost_usd
+            ]
+            if days or last == self.period.last:
+                raise BadInput(rates.lacking(min(days, default=last)), "currency")
+        return replace(self, rates=rates)
 
     def table_for(self, by: Sequence[Dimension] = ()) -> Table:
         """The smallest table that has every dimension in the filters and the grouping."""
@@ -50,7 +74,7 @@ class Cut:
 
     def total(self, by: Sequence[Dimension] = ()) -> Figures:
         groups = self.readable(by).groups((), 1)
-        return groups[0].figures if groups else Figures()
+        return groups[0].figures if groups else Figures(cost=ZERO if self.rates else UNSET)
 
     def groups(self, by: Sequence[Dimension], limit: int) -> list[Group]:
         """The most expensive groups, in order of cost."""
@@ -62,7 +86,7 @@ class Cut:
             # Ranking tens of thousands of users by one sum is quicker than adding up all five for each.
             ranked = rows.values_list("user_id", flat=True).alias(cost=Sum("cost_usd")).order_by("-cost", "user_id")
             rows = rows.filter(user_id__in=list(ranked[:limit]))
-        return _grouped(rows, [dimension.expression(table) for dimension in by], limit)
+        return _grouped(rows, [dimension.expression(table) for dimension in by], limit, self.rates)
 
     def warnings(self, by: Sequence[Dimension] = ()) -> list[str]:
         return pruning_warnings(self.period) if self.table_for(by) is Call else []
@@ -90,10 +114,11 @@ class Cut:
         tagged = chosen_rows = self._rows(DailyTagSpend).filter(key=key)
         for _, chosen in filters:
             chosen_rows = chosen_rows.filter(value__in=chosen)
-        groups = _grouped(chosen_rows, _keys(by, F("value")), limit)
+        groups = _grouped(chosen_rows, _keys(by, F("value")), limit, self.rates)
         if all("" in chosen for _, chosen in filters):
             keys = _keys(by, Value(""))
-            groups += _difference(_grouped(self._rows(DailyTotal), keys), _grouped(tagged, keys))
+            wholes = _grouped(self._rows(DailyTotal), keys, rates=self.rates)
+            groups += _difference(wholes, _grouped(tagged, keys, rates=self.rates))
         return sorted(groups, key=lambda group: (-group.figures.cost_usd, group.values))[:limit]
 
 
@@ -114,7 +139,7 @@ def pruning_warnings(period: Period) -> list[str]:
 
 def lifelong_warnings(started_at: datetime) -> list[str]:
     """A warning for the report of one run or case, if its first calls have been pruned."""
-    return pruning_warnings(Period(started_at.date(), started_at.date()))
+    return pruning_warnings(Period(day_of(started_at), day_of(started_at)))
 
 
 @contextmanager
@@ -137,14 +162,26 @@ def _keys(by: Sequence[Dimension], tag: Any) -> list[Any]:
     return [tag if isinstance(dimension, TagDimension) else dimension.expression(DailyTotal) for dimension in by]
 
 
-def _grouped(rows: QuerySet[Any], keys: Sequence[Any], limit: int | None = None) -> list[Group]:
-    sums = CALL_SUMS if rows.model is Call else ROLLUP_SUMS
+def _grouped(
+    rows: QuerySet[Any], keys: Sequence[Any], limit: int | None = None, rates: Rates | None = None
+) -> list[Group]:
+    sums: dict[str, Any] = CALL_SUMS if rows.model is Call else ROLLUP_SUMS
+    if rates:
+        sums = {"converted": Sum(F("cost_usd") * _rate_of_row(rates, rows.model), default=ZERO), **sums}
     if all(isinstance(key, Value) for key in keys):
         figures = total_of([rows.aggregate(**sums)])
         return [Group(tuple(key.value for key in keys), figures)] if figures.calls else []
     named = {f"key_{number}": key for number, key in enumerate(keys)}
     found = rows.values(**named).annotate(**sums).order_by("-cost", *named)[:limit]
     return [Group(tuple(row[name] for name in named), total_of([row])) for row in found]
+
+
+def _rate_of_row(rates: Rates, table: Table) -> Case:
+    latest_first = []
+    for month, per_usd in reversed(list(rates.by_month.items())):
+        is_later = Q(called_at__gte=midnight(month)) if table is Call else Q(day__gte=month)
+        latest_first.append(When(is_later, then=Value(per_usd)))
+    return Case(*latest_first, default=Value(rates.on(date.min)), output_field=DecimalField())
 
 
 def _difference(wholes: Sequence[Group], parts: Sequence[Group]) -> list[Group]:

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 from django.db import connections, router
 
 from usage.access import Reach, Whose
+from usage.days import day_of
 from usage.ledger.dimensions import HOUR, Dimension, TimeDimension
 from usage.metering.cost import ZERO
 from usage.models import DailyTagSpend
-from usage.period import ONE_DAY, Period
+from usage.period import ONE_DAY, Period, midnight
 from usage.reports.cuts import Cut, one_snapshot
 from usage.reports.filters import period_of
 
@@ -44,8 +45,8 @@ def stacks(cut: Cut, along: Dimension, within: Dimension | None) -> Stacks:
         if within and parts:
             among = {within: list(parts)} if times else {within: list(parts), along: list(bars)}
             for (bar, part), figures in replace(cut, among=among).groups([along, within], len(bars) * len(parts)):
-                cells[part][bar] = figures.cost_usd
-        bars[OTHERS] = cut.total().cost_usd - sum(bars.values())
+                cells[part][bar] = figures.amount
+        bars[OTHERS] = cut.total().amount - sum(bars.values())
     for part, cost in parts.items():
         cells[part][OTHERS] = cost - sum(cells[part].values())
     cells[OTHERS] = {bar: cost - sum(own[bar] for own in cells.values()) for bar, cost in bars.items()}
@@ -53,7 +54,7 @@ def stacks(cut: Cut, along: Dimension, within: Dimension | None) -> Stacks:
 
 
 def _costs(cut: Cut, dimension: Dimension, limit: int) -> dict[Any, Decimal]:
-    return {values[0]: figures.cost_usd for values, figures in cut.groups([dimension], limit) if figures.cost_usd}
+    return {values[0]: figures.amount for values, figures in cut.groups([dimension], limit) if figures.cost_usd}
 
 
 def _as_text(
@@ -83,13 +84,13 @@ def _times(dimension: Dimension, cut: Cut) -> list[str]:
     if (named := period_of(cut.filters)) and period.first <= named.first <= named.last <= period.last:
         period = named
     times: list[str] = []
-    moment, step = period.start, timedelta(hours=1) if dimension is HOUR else ONE_DAY
+    moment = period.start
     while moment < period.end:
         if (text := dimension.containing(moment)) not in times[-1:]:
             times.append(text)
         if len(times) > MOST_TIME_BARS:
             return []
-        moment += step
+        moment = moment + timedelta(hours=1) if dimension is HOUR else midnight(day_of(moment) + ONE_DAY)
     return times
 
 

@@ -1,7 +1,6 @@
 """A filter for each dimension, for the API, the admin and the report command alike."""
 
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
 
 import django_filters
@@ -84,8 +83,7 @@ def period_of(filters: Filters) -> Period | None:
     """The days of the hour, day, week or month that the filters name, if they name one."""
     for name, text in filters.items():
         if isinstance(dimension := dimension_named(name), TimeDimension):
-            start, end = dimension.span(text)
-            return Period(start.date(), (end - datetime.resolution).date())
+            return dimension.days(text)
     return None
 
 

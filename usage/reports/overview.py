@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
 from usage.access import Whose, rows_of
+from usage.days import day_of
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, DailyTotal
 from usage.period import ONE_DAY, Period, today
@@ -105,7 +106,7 @@ class Forecast(NamedTuple):
 
 def forecast(tenant: Whose, now: datetime) -> Forecast:
     """This month's spend so far, plus the recent daily rate for the time that is left."""
-    day = now.date()
+    day = day_of(now)
     month = Period(*Period.month_of(day).days)
     recent = Period(day - ONE_DAY * FORECAST_DAYS, day - ONE_DAY)
     sums = daily_rows(DailyTotal, Period(min(month.first, recent.first), day), tenant).aggregate(

@@ -10,6 +10,7 @@ from django.contrib.postgres.aggregates import ArrayAgg
 from django.db.models import Max, Min, Q, QuerySet, Sum
 
 from usage.access import Reach, Whose, rows_of
+from usage.days import day_of
 from usage.ledger.dimensions import Dimension, TagDimension, dimension_named
 from usage.models import DailySpend, DailyTagSpend, DailyTotal, Tenant
 from usage.period import ONE_DAY, Period, midnight
@@ -105,13 +106,13 @@ def with_matches(totals: QuerySet[Any], counter: str, search: Search) -> QuerySe
     totals = totals.filter(Q((f"{counter}__gt", 0)), day__range=search.period.days)
     totals = rows_of(totals, search.tenant)
     if search.after:
-        totals = totals.filter(day__lte=search.after.time.date())
+        totals = totals.filter(day__lte=day_of(search.after.time))
     return totals
 
 
 def enough_days(totals: QuerySet[Any], counter: str, search: Search, limit: int) -> Iterator[tuple[date, list[int]]]:
     """The latest days that have matching rows, with their tenants, until they hold a page."""
-    begun_day = search.after.time.date() if search.after else None
+    begun_day = day_of(search.after.time) if search.after else None
     days = with_matches(totals, counter, search).values_list("day")
     days = days.annotate(tenants=ArrayAgg("tenant_id", distinct=True), found=Sum(counter))
     wanted = limit
@@ -158,7 +159,7 @@ def within_reach(newest: QuerySet[Any, Any], totals: QuerySet[Any], search: Sear
 
 def _reach(search: Search) -> date:
     """The day at which the calls, counted back from the newest, pass the most that a page may read."""
-    begun_day = search.after.time.date() if search.after else None
+    begun_day = day_of(search.after.time) if search.after else None
     days = with_matches(DailyTotal.objects.all(), "calls", search).values_list("day").annotate(Sum("calls"))
     read = 0
     for day, calls in days.order_by("-day"):

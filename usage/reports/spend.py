@@ -11,6 +11,7 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from usage.access import Whose
+from usage.days import zone_name
 from usage.errors import BadInput
 from usage.ledger.dimensions import DIMENSIONS, TENANT, Dimension, TagDimension, TimeDimension, dimension_named
 from usage.models import Tenant
@@ -18,9 +19,9 @@ from usage.period import Period
 from usage.replies import Reply
 from usage.reports.cuts import Cut, Group, one_snapshot
 from usage.reports.filters import Filters, model_warnings
-from usage.reports.totals import Figures, sum_of
+from usage.reports.totals import IN_EVERY_REPORT, Figures, sum_of
 
-FIGURES = dict(zip(Figures.__struct_encode_fields__, Figures.__struct_fields__, strict=True))
+FIGURES = dict(zip(Figures.__struct_encode_fields__, IN_EVERY_REPORT, strict=False))
 MOST_ROWS = 100_000
 REST = "(rest)"
 # msgspec refuses such a name for a field.
@@ -62,6 +63,8 @@ class Spend(Reply):
     rest: Figures | None = None
     """With a limit, the sum of the groups that are not among the rows."""
     warnings: list[str] = msgspec.field(default_factory=list)
+    currency: str | UnsetType = UNSET
+    time_zone: str = msgspec.field(default_factory=zone_name)
 
     def for_json(self) -> "Spend":
         """A copy with every tag under its own name, which a row's type cannot always have as a field."""
@@ -74,17 +77,21 @@ class Spend(Reply):
         return msgspec.structs.replace(self, rows=rows)
 
     @property
+    def _figures(self) -> dict[str, str]:
+        return FIGURES | {"cost": "cost"} if self.currency else FIGURES
+
+    @property
     def header(self) -> list[str]:
-        return [*self.group_by, *FIGURES]
+        return [*self.group_by, *self._figures, *(["currency"] if self.currency else [])]
 
     @property
     def cells(self) -> list[list[Any]]:
         """The rows of the CSV. `rest` is the last one, so that a spreadsheet's sum is the total."""
-        attributes = [*(_attribute(dimension_named(name)) for name in self.group_by), *FIGURES.values()]
+        attributes = [*(_attribute(dimension_named(name)) for name in self.group_by), *self._figures.values()]
         cells = [[_cell(getattr(row, attribute)) for attribute in attributes] for row in self.rows]
         if self.rest and self.rest.calls:
-            cells.append([REST] * len(self.group_by) + [getattr(self.rest, name) for name in FIGURES.values()])
-        return cells
+            cells.append([REST] * len(self.group_by) + [getattr(self.rest, name) for name in self._figures.values()])
+        return [[*row, self.currency] for row in cells] if self.currency else cells
 
 
 def _cell(value: object) -> object:
@@ -104,9 +111,10 @@ def spend(
     tenant: Whose = None,
     filters: Filters | None = None,
     limit: int | None = None,
+    currency: str | None = None,
 ) -> Spend:
     """With a limit, the most expensive rows come first. Without one they are in order of time, and then of cost."""
-    cut, by = Cut(tenant, period, filters or {}), [dimension_named(name) for name in group_by]
+    cut, by = Cut(tenant, period, filters or {}).in_currency(currency), [dimension_named(name) for name in group_by]
     groups, total = top_groups(cut, by, min(limit or MOST_ROWS, MOST_ROWS))
     rest = total - sum_of(group.figures for group in groups)
     warnings = [*cut.warnings(by), *model_warnings(cut.filters, tenant)]
@@ -115,14 +123,16 @@ def spend(
         groups.sort(key=lambda group: [group.values[place] for place in times])
     if rest.calls and len(groups) == MOST_ROWS:
         warnings.append(f"A report has {MOST_ROWS:,} rows at most. The others are added up in rest.")
-    return Spend(str(period), list(group_by), total, _rows(by, groups), rest if limit or rest.calls else None, warnings)
+    report = Spend(str(period), list(group_by), total, _rows(by, groups), warnings=warnings, currency=currency or UNSET)
+    report.rest = rest if limit or rest.calls else None
+    return report
 
 
 def top_groups(cut: Cut, by: Sequence[Dimension], limit: int) -> tuple[list[Group], Figures]:
     """The most expensive groups, with each tenant as its slug, and the total of all groups."""
     with one_snapshot():
         groups = cut.readable(by).groups(by, limit)
-        total = sum_of(group.figures for group in groups) if len(groups) < limit else cut.total(by)
+        total = sum_of(group.figures for group in groups) if 0 < len(groups) < limit else cut.total(by)
         if TENANT not in by:
             return groups, total
         slugs, place = dict(Tenant.objects.values_list("id", "slug")), by.index(TENANT)

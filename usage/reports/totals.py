@@ -2,14 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
 from django.db.models import Count, Model, Q, QuerySet, Sum
+from msgspec import UNSET, UnsetType
 
 from usage.access import Reach, Whose, rows_of
+from usage.days import days_are_utc
 from usage.models import Call, DailyRuns, DailySpend, Tenant
-from usage.models.calls import CALL_DAY, Status
+from usage.models.calls import CALL_DAY, UTC_DAY, Status
 from usage.period import Period
 from usage.replies import NONE_KEY, Reply
 from usage.values import PICODOLLAR
@@ -47,6 +50,12 @@ class Figures(Reply, kw_only=True):
     output_tokens: int = 0
     total_tokens: int = 0
     cost_usd: Decimal = Decimal(0)
+    cost: Decimal | UnsetType = UNSET
+    """In the currency that was asked for, each month at its rate."""
+
+    @property
+    def amount(self) -> Decimal:
+        return self.cost_usd if self.cost is UNSET else self.cost
 
     def add(self, row: Row) -> None:
         self.calls += row["count"]
@@ -55,9 +64,17 @@ class Figures(Reply, kw_only=True):
         self.output_tokens += row["output"]
         self.total_tokens += row["input"] + row["output"]
         self.cost_usd += row["cost"]
+        if "converted" in row:
+            self.cost = (self.cost or 0) + row["converted"]
 
     def __sub__(self, part: "Figures") -> "Figures":
-        return Figures(**{name: getattr(self, name) - getattr(part, name) for name in Figures.__struct_fields__})
+        left = Figures(**{name: getattr(self, name) - getattr(part, name) for name in IN_EVERY_REPORT})
+        if self.cost is not UNSET:
+            left.cost = self.cost - (part.cost or 0)
+        return left
+
+
+IN_EVERY_REPORT = tuple(name for name in Figures.__struct_fields__ if name != "cost")
 
 
 class Share(Reply):
@@ -86,11 +103,13 @@ def daily_runs(period: Period, tenant: Whose) -> QuerySet[DailyRuns]:
 
 
 def calls_in(period: Period, tenant: Whose) -> QuerySet[Call]:
-    if Reach.of(tenant).is_limited:
-        # With a range of times, PostgreSQL would read a large tenant's calls through the index of everyone's.
-        calls = Call.objects.alias(utc_day=CALL_DAY)
-        return rows_of(calls.filter(utc_day__gte=period.first, utc_day__lte=period.last), tenant)
-    return Call.objects.filter(called_at__gte=period.start, called_at__lt=period.end)
+    start, end = period.start, period.end
+    if not Reach.of(tenant).is_limited:
+        return Call.objects.filter(called_at__gte=start, called_at__lt=end)
+    # With a range of times, PostgreSQL would read a large tenant's calls through the index of everyone's.
+    calls = rows_of(Call.objects.alias(utc_day=UTC_DAY, day=CALL_DAY), tenant)
+    calls = calls.filter(utc_day__gte=start.date(), utc_day__lte=(end - datetime.resolution).date())
+    return calls if days_are_utc() else calls.filter(day__gte=period.first, day__lte=period.last)
 
 
 def grouped_rows(rows: QuerySet[DailySpend], columns: Sequence[str], sums: Mapping[str, Any], **more: Any) -> list[Row]:
@@ -157,8 +176,10 @@ def total_of(rows: Iterable[Row]) -> Figures:
 def sum_of(parts: Iterable[Figures]) -> Figures:
     figures = list(parts)
     sums: dict[str, Any] = {}
-    for name in Figures.__struct_fields__:
+    for name in IN_EVERY_REPORT:
         sums[name] = sum((getattr(part, name) for part in figures), getattr(Figures(), name))
+    if converted := [part.cost for part in figures if part.cost is not UNSET]:
+        sums["cost"] = sum(converted)
     return Figures(**sums)
 
 

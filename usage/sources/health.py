@@ -11,6 +11,7 @@ from django.db import Error, connection, transaction
 from django.db.models import Count, Max, Q, Sum
 from django.utils import timezone
 
+from usage.days import day_of
 from usage.models import Call, IntakeProblem, Job, LangfuseProject, Sighting
 from usage.models.calls import Source, Status
 from usage.period import midnight
@@ -51,7 +52,7 @@ class Problem:
 
 def source_health() -> list[SourceHealth]:
     """The live sources, and every other that has a call. A call that two sources reported counts for both."""
-    today = midnight(timezone.now().date())
+    today = midnight(day_of(timezone.now()))
     calls = Call.objects.filter(source__in=Source.values, called_at__gte=today)
     counts = Counter(dict(calls.values_list("source").annotate(calls=Count("*"))))
     last_calls = _last_calls()
@@ -166,7 +167,7 @@ def _without_values(message: str) -> str:
 
 def _add(source: str, key_name: str, effect: str, times: Counter[str]) -> None:
     now = timezone.now()
-    known = set(IntakeProblem.objects.filter(day=now.date(), source=source).values_list("message", flat=True))
+    known = set(IntakeProblem.objects.filter(day=day_of(now), source=source).values_list("message", flat=True))
     listed: Counter[str] = Counter()
     for message, count in times.items():
         if len(known) < MOST_A_DAY:
@@ -180,12 +181,12 @@ def _add(source: str, key_name: str, effect: str, times: Counter[str]) -> None:
             ON CONFLICT (day, source, key_name, effect, message)
             DO UPDATE SET times = problem.times + excluded.times, last_at = excluded.last_at
             """,
-            [(now.date(), source, key_name, effect, message, listed[message], now) for message in sorted(listed)],
+            [(day_of(now), source, key_name, effect, message, listed[message], now) for message in sorted(listed)],
         )
 
 
 def first_day_of_problems() -> date:
-    return timezone.now().date() - timedelta(days=KEPT_DAYS - 1)
+    return day_of(timezone.now()) - timedelta(days=KEPT_DAYS - 1)
 
 
 def forget_old_problems() -> int:

@@ -13,8 +13,8 @@ class Command(RewriteCommand):
         super().add_arguments(parser)
         parser.add_argument("--tenant", required=True)
         parser.add_argument("--source", help=f"One of {', '.join(Source.values)}. The default is all.")
-        parser.add_argument("--from", metavar="DATE", help="The first UTC day, or a time.")
-        parser.add_argument("--to", metavar="DATE", help="The last UTC day, or a time.")
+        parser.add_argument("--from", metavar="DATE", help="The first day, or a time.")
+        parser.add_argument("--to", metavar="DATE", help="The last day, or a time.")
 
     def rewrite(self, options: dict[str, Any]) -> DeleteCalls:
         return DeleteCalls.of(options["tenant"], options["source"] or "", options["from"] or "", options["to"] or "")

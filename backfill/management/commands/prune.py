@@ -14,7 +14,7 @@ class Command(RewriteCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
-        parser.add_argument("--before", required=True, metavar="DATE", help="The first UTC day that keeps its calls.")
+        parser.add_argument("--before", required=True, metavar="DATE", help="The first day that keeps its calls.")
         parser.add_argument(
             "--archive", metavar="FOLDER", help="Write the calls here first. The default is COSTTRACKER_ARCHIVE_DIR."
         )

@@ -11,5 +11,5 @@ class Command(OperationCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
         parser.add_argument("--model", help="Includes its dated names and aliases. The default is all models.")
-        parser.add_argument("--from", help="The first UTC day, or a time.")
-        parser.add_argument("--to", help="The last UTC day, or a time.")
+        parser.add_argument("--from", help="The first day, or a time.")
+        parser.add_argument("--to", help="The last day, or a time.")

@@ -3,6 +3,7 @@ from pathlib import Path
 from typing import Any
 
 from costtracker.backup.restoring import restore_backup
+from usage.days import in_words
 from usage.management.base import LedgerCommand
 from usage.stored_secrets import unreadable_secrets
 
@@ -22,7 +23,7 @@ class Command(LedgerCommand):
             restored = {"file": options["file"], "calls": manifest.calls, "createdAt": manifest.created_at}
             self.print_json(restored | {"secretsToEnter": unreadable})
             return
-        self.stdout.write(f"Restored the backup of {manifest.created_at:%Y-%m-%d %H:%M} UTC: {manifest.calls:,} calls.")
+        self.stdout.write(f"Restored the backup of {in_words(manifest.created_at)}: {manifest.calls:,} calls.")
         if unreadable:
             self.stdout.write("Set COSTTRACKER_ENCRYPTION_KEY to the backup's key, or enter these secrets again:")
             for secret in unreadable:

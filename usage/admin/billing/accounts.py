@@ -19,6 +19,7 @@ from usage.billing.bills.accounts import SETTINGS, admin_key, base_url, check_ke
 from usage.billing.bills.fetching import BillSyncError
 from usage.billing.bills.syncing import JOB_KIND, check_key, health_of, parse_since
 from usage.billing.tasks import request_sync
+from usage.days import local, with_zone
 from usage.errors import BadInput
 from usage.links import link
 from usage.models import BillingAccount
@@ -115,9 +116,9 @@ class AccountAdmin(HistoryAdmin, ModelAdmin):
         health = health_of(account)
         return format_html('<span class="{}">{}</span>', "ct-bad" if health.needs_attention else "", health.state)
 
-    @admin.display(description="last synced (UTC)", ordering="synced_at")
+    @admin.display(description=with_zone("last synced"), ordering="synced_at")
     def last_synced(self, account: BillingAccount) -> str:
-        return f"{account.synced_at:%Y-%m-%d %H:%M}" if account.synced_at else "Never"
+        return f"{local(account.synced_at):%Y-%m-%d %H:%M}" if account.synced_at else "Never"
 
 
 @page("billing-accounts/<int:id>/test/", name="billing-account-test", permission=CHANGE)

@@ -12,7 +12,8 @@ from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.reporting import SPEND_PERMISSION
 from usage.billing.bills.exports import signed_money
 from usage.billing.bills.invoices import invoice_month, invoice_provider, invoice_warnings
-from usage.formatting import exact_dollars
+from usage.currencies import currency_code
+from usage.formatting import USD, exact_money
 from usage.links import link
 from usage.models import Invoice
 from usage.period import Period
@@ -34,23 +35,32 @@ class InvoiceForm(forms.ModelForm):
     total_usd = CheckedField(
         lambda text: signed_money(str(text).removeprefix("$")),
         required=True,
-        label="Total (USD)",
+        label="Total",
         widget=UnfoldAdminTextInputWidget,
         help_text="For the month's usage on all your accounts there, before tax. Write it as 1234.50.",
     )
+    currency = CheckedField(currency_code, widget=UnfoldAdminTextInputWidget, help_text="Such as USD or EUR.")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         if self.instance.month:
-            self.initial.update(month=f"{self.instance.month:%Y-%m}", total_usd=plain(self.instance.total_usd))
+            self.initial.update(month=f"{self.instance.month:%Y-%m}", total_usd=plain(self.instance.total))
         else:
             self.initial.setdefault("month", Period.parse_month("lastMonth").name)
+
+    def clean(self) -> dict[str, Any] | None:
+        """The field for the total has the name that it had when all were in dollars, and scripts still send that."""
+        sent = self.cleaned_data
+        if "total_usd" in sent and "currency" in sent:
+            self.instance.set_total(sent["total_usd"], sent["currency"] or USD)
+            sent.update(total_usd=self.instance.total_usd, currency=self.instance.currency)
+        return super().clean()
 
 
 @admin.register(Invoice)
 class InvoiceAdmin(HistoryAdmin, ModelAdmin):
     form = InvoiceForm
-    fields = ["provider", "month", "total_usd"]
+    fields = ["provider", "month", "total_usd", "currency"]
     search_fields = ["provider"]
     ordering = ["-month", "provider"]
 
@@ -66,7 +76,7 @@ class InvoiceAdmin(HistoryAdmin, ModelAdmin):
 
     @admin.display(ordering="total_usd")
     def total(self, invoice: Invoice) -> str:
-        return exact_dollars(invoice.total_usd)
+        return exact_money(invoice.total, invoice.currency)
 
     def ledger(self, invoice: Invoice) -> str:
         page = link("reconciliation", groupBy="month", period=self.for_month(invoice))

@@ -12,19 +12,19 @@ from usage.admin.widgets.previews import has_changed, seal
 from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.selection import chosen_tenant
 from usage.admin.widgets.tables import Cell, Column, Table
-from usage.billing.statements.closing import check_ended, close_month, has_ended
+from usage.billing.statements.closing import check_ended, check_rates, close_month, has_ended
 from usage.billing.statements.customers_copy import customers_copy, is_customers_view, statement_csv
 from usage.billing.statements.statement import (
-    CSV_HEADER,
     Statement,
     all_statements,
+    csv_of,
     left_open_warnings,
     merged_statement,
     statement_of,
 )
 from usage.customers import customers_statement
 from usage.errors import BadInput
-from usage.formatting import exact_dollars, exact_percent
+from usage.formatting import USD, exact_dollars, exact_money, exact_percent
 from usage.links import link
 from usage.models import Tenant
 from usage.period import ONE_DAY, Period
@@ -39,11 +39,10 @@ def statements_page(request: HttpRequest) -> HttpResponse:
     month, reach = _chosen_month(request), reach_of(request.user, VIEW)
     statements = all_statements(month, reach)
     if request.GET.get("download") == "lines":
-        rows = [row for statement in statements for row in statement.csv_rows]
-        return csv_response(f"statements-{month}.csv", CSV_HEADER, rows)
+        return csv_response(f"statements-{month}.csv", *csv_of(statements))
     context = _month_context(month, statements) | {
         "table": _table(month, statements),
-        "left_open": left_open_warnings(month, reach),
+        "left_open": [*left_open_warnings(month, reach), *_lacking_rates(statements)],
     }
     return render_report(request, "usage/billing/statements.html", "Statements", context)
 
@@ -81,6 +80,7 @@ def close_statements(request: HttpRequest) -> HttpResponse:
         return back
     try:
         check_ended(month)
+        check_rates(still_open)
         if any(statement.unpriced_calls for statement in still_open) and not request.POST.get("allow_unpriced"):
             raise BadInput("Nothing was closed, since some calls are unpriced. Price them, or tick the box.")
     except BadInput as error:
@@ -99,6 +99,10 @@ def _close(request: HttpRequest, month: Period, statements: list[Statement]) -> 
         except BadInput as error:
             messages.warning(request, error.reason)
     return closed
+
+
+def _lacking_rates(statements: list[Statement]) -> list[str]:
+    return sorted({warning for statement in statements for warning in statement.rate_warnings})
 
 
 def _seal(still_open: list[Statement]) -> str:
@@ -143,6 +147,12 @@ def _table(month: Period, statements: list[Statement]) -> Table:
         rows.append([tenant, status, statement.unpriced_calls, *amounts, statement.closed_at, statement.closed_by])
     cost = sum(statement.cost_usd for statement in statements)
     total = sum(statement.total_usd for statement in statements)
+    footer = ["Total", None, None, cost, None, None, total, None, None]
+    if any(statement.currency != USD for statement in statements):
+        columns.insert(-2, Column("In its currency", style="ct-number"))
+        footer.insert(-2, None)
+        for row, statement in zip(rows, statements, strict=True):
+            row.insert(-2, exact_money(statement.total, statement.currency))
     return Table(
         f"statements-{month}",
         f"{month.first:%B %Y}",
@@ -150,5 +160,5 @@ def _table(month: Period, statements: list[Statement]) -> Table:
         rows,
         empty="No tenant has anything to charge in this month.",
         limit=TENANTS_SHOWN,
-        footer=["Total", None, None, cost, None, None, total, None, None],
+        footer=footer,
     )

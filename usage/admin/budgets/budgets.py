@@ -23,6 +23,7 @@ from usage.budgets.periods import recent_periods
 from usage.budgets.preview import crowding_warning, preview
 from usage.budgets.rights import budgets_within
 from usage.budgets.standings import Standing
+from usage.days import local, with_zone
 from usage.formatting import UNKNOWN, grouped
 from usage.models import Budget
 from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, DEFAULTS, LIMITS
@@ -149,6 +150,8 @@ class BudgetAdmin(LimitedHistoryAdmin, TenantPickerAdmin):
         standing = _standing(budget)
         if standing is None:
             return UNKNOWN
+        if standing.per_usd is None:
+            return "No exchange rate"
         used = budget.readably(standing.used)
         if not (budget.is_for_each or budget.is_default):
             return used
@@ -173,11 +176,11 @@ class BudgetAdmin(LimitedHistoryAdmin, TenantPickerAdmin):
         can_refuse = budget.hard_limit is not None or budget.refuse_unpriced
         return "Nobody" if can_refuse and any(each.enforced for each in budget.standings) else "Only alerts"
 
-    @admin.display(description="runs out (UTC)")
+    @admin.display(description=with_zone("runs out"))
     def runs_out(self, budget: Budget) -> str:
         standing = _standing(budget)
         if standing and standing.runs_out_at:
-            return f"{standing.runs_out_at:%Y-%m-%d %H:%M}"
+            return f"{local(standing.runs_out_at):%Y-%m-%d %H:%M}"
         return "Used up" if standing and standing.share >= 1 else UNKNOWN
 
     @admin.display(description="unpriced calls")
@@ -247,7 +250,12 @@ def _period_table(budget: Budget) -> Table:
         tables.count("Unpriced calls"),
     ]
     rows = [
-        [f"{day:%Y-%m}" if budget.period == "month" else day, used, used / limit if limit else None, unpriced]
+        [
+            f"{day:%Y-%m}" if budget.period == "month" else day,
+            used,
+            used / limit if limit and used is not None else None,
+            unpriced,
+        ]
         for day, used, unpriced in recent_periods(budget)
     ]
     return Table("periods", f"Used, by {budget.period}", columns, rows, empty="There have been no such calls lately.")

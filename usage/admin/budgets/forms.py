@@ -1,5 +1,6 @@
 """The forms for a budget: on its own page, and on its tenant's."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -9,8 +10,11 @@ from django.utils.text import capfirst
 from unfold.widgets import UnfoldAdminSelectWidget, UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
 from usage.access import EVERY_TENANT, Reach
+from usage.admin.prices.price_forms import CheckedField
+from usage.budgets.editing import checked_unit
 from usage.budgets.labels import LABELS
 from usage.budgets.rights import keep_within
+from usage.currencies import currencies_in_use
 from usage.errors import BadInput
 from usage.models import Budget
 from usage.models.budgets import ALL_CALLS, ALWAYS_TOTAL, LIMITS
@@ -20,7 +24,14 @@ _RELEASED_FIELDS = {"user": "user_id", "skill": "skill_id"}
 """Links and scripts may still give a user or a skill in these."""
 
 
+def units_on_offer() -> list[tuple[str, str]]:
+    return [*((currency.lower(), currency) for currency in currencies_in_use()), (Budget.Unit.TOKENS.value, "Tokens")]
+
+
 class BudgetForm(forms.ModelForm):
+    unit_choices: Sequence[tuple[str, str]] = ()
+    """A page with many forms reads them once."""
+
     level = forms.ChoiceField(
         label="On",
         required=False,
@@ -34,8 +45,12 @@ class BudgetForm(forms.ModelForm):
         help_text="* gives each its own limit. Write a tag as team=search, or team=*.",
     )
 
+    unit = forms.CharField(initial=Budget.Unit.USD, widget=UnfoldAdminSelectWidget)
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
+        if "unit" in self.fields:
+            self.fields["unit"].widget.choices = self.unit_choices or units_on_offer()
         label = Budget(user_id=self.initial.get("user_id", ""), skill_id=self.initial.get("skill_id", ""))
         label = label if label.name else self.instance
         self.initial = {"level": label.level, "name": label.name, **self.initial}
@@ -54,6 +69,10 @@ class BudgetForm(forms.ModelForm):
         if self.cleaned_data.get("period") != Budget.Period.TOTAL:
             self.cleaned_data["starts_on"] = self.instance.starts_on = None
         return self.cleaned_data
+
+    def clean_unit(self) -> str:
+        unit = self.cleaned_data["unit"]
+        return unit if unit == self.instance.unit else CheckedField(checked_unit).clean(unit)
 
     def _label(self) -> tuple[str, str]:
         for level, field in _RELEASED_FIELDS.items():

@@ -6,9 +6,10 @@ from typing import Any
 from django import forms
 from django.db.models import QuerySet
 from django.db.models.functions import Concat, Length
+from django.http import HttpRequest
 from unfold.admin import TabularInline
 
-from usage.admin.budgets.forms import BudgetForm
+from usage.admin.budgets.forms import BudgetForm, units_on_offer
 from usage.budgets.editing import store_budget
 from usage.models import Budget
 from usage.models.budgets import LIMITS
@@ -45,3 +46,8 @@ class BudgetInline(TabularInline):
     ordering = ["id"]
     extra = 0
     verbose_name_plural = "Budgets (a tenant with one of its own leaves the default budgets)"
+
+    def get_formset(self, request: HttpRequest, obj: Any = None, **options: Any) -> Any:
+        formset = super().get_formset(request, obj, **options)
+        formset.form.unit_choices = units_on_offer()
+        return formset

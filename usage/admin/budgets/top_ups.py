@@ -16,6 +16,7 @@ from usage.admin.widgets.pages import page
 from usage.budgets.labels import LABELS
 from usage.budgets.rights import budgets_within
 from usage.budgets.top_ups import FIELDS, remove_top_up, top_up, top_up_warnings
+from usage.days import day_of, zone_name
 from usage.errors import BadInput
 from usage.models import Budget
 
@@ -53,7 +54,7 @@ def add_top_up(request: HttpRequest, id: int) -> HttpResponse:
     except BadInput as error:
         messages.error(request, f"Nothing was topped up: {error}")
     else:
-        until = f" until {added.expires_at:%Y-%m-%d} at 00:00 UTC" if added.expires_at else ""
+        until = f" until {day_of(added.expires_at)} at 00:00 {zone_name()}" if added.expires_at else ""
         has = "have" if budget.shared and not added.name else "has"
         who = capfirst(added.who) if added.name or budget.is_pooled else added.who
         messages.success(request, f"{who} {has} {budget.exactly(added.amount)} more{until}.")

@@ -14,6 +14,7 @@ from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.widgets.pages import render_page
 from usage.admin.widgets.sent_forms import mark_as_carried_out
+from usage.days import day_of
 from usage.keys import checked_user, customers_page
 from usage.links import link
 from usage.models import ApiKey
@@ -69,7 +70,7 @@ class ApiKeyAdmin(ModelAdmin):
 
     @admin.display(ordering="revoked_at")
     def state(self, key: ApiKey) -> str:
-        return f"Revoked on {key.revoked_at:%Y-%m-%d}" if key.revoked_at else "Active"
+        return f"Revoked on {day_of(key.revoked_at)}" if key.revoked_at else "Active"
 
     def save_model(self, request: HttpRequest, obj: Any, form: forms.ModelForm, change: bool) -> None:
         if change:

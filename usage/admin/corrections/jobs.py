@@ -87,7 +87,7 @@ class JobAdmin(ReadOnlyAdmin):
         progress = f" {job.progress:.0%}" if job.status in Job.UNFINISHED and job.progress else ""
         return format_html('<span class="{}">{}{}</span>', _tone(job), job.state, progress)
 
-    @admin.display(description="what (UTC)")
+    @admin.display(description="what (times in UTC)")
     def subject(self, job: Job) -> str:
         if hasattr(job, "backfill") and job.backfill.subject:
             return job.backfill.subject

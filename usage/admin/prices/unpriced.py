@@ -1,5 +1,6 @@
 """The calls whose cost is missing, approximate or disputed, each with the way to mend it."""
 
+from datetime import date
 from typing import Any
 
 from django import forms
@@ -18,6 +19,7 @@ from usage.metering.doubts import DOUBTS
 from usage.metering.pricing import UNKNOWN_REGION
 from usage.models import LLMModel
 from usage.models.calls import Source, UnpricedReason
+from usage.period import midnight
 from usage.prices.disputes import Dispute, disputes
 from usage.prices.gaps import NEWEST_CALLS, Gap, approximate_costs, unpriced_models, unread_fields
 from usage.prices.names import alias_candidates, checked_alias
@@ -63,7 +65,7 @@ def _line(request: HttpRequest, gap: Gap, tenant: str | None) -> dict[str, Any]:
 def _disputed_line(request: HttpRequest, dispute: Dispute, tenant: str | None) -> dict[str, Any]:
     remedies = [("See a call", link("admin:usage_call_change", dispute.example_id))]
     if request.user.has_perm("usage.add_price"):
-        start, days = {"from": dispute.first_day}, {"from": dispute.first_day, "to": dispute.last_day}
+        start, days = _price_from(dispute.first_day), {"from": dispute.first_day, "to": dispute.last_day}
         remedies += [
             (
                 "Add your own price",
@@ -72,6 +74,11 @@ def _disputed_line(request: HttpRequest, dispute: Dispute, tenant: str | None) -
             ("Preview the repricing", link("reprice", tenant=tenant, model=dispute.model, **days)),
         ]
     return {"dispute": dispute, "source": Source(dispute.source).label, "remedies": remedies}
+
+
+def _price_from(day: date) -> dict[str, date]:
+    """Prices are dated in UTC, where the day may begin on the one before."""
+    return {"from": midnight(day).date()}
 
 
 def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
@@ -94,7 +101,7 @@ def _remedies(gap: Gap, tenant: str | None) -> list[tuple[str, str]]:
         # No price would help, and the reason itself says what would.
         return []
     names = {"provider": gap.provider or None, "model": gap.model}
-    add = link("admin:usage_price_add", **names, tenant=gap.price_for or None, **{"from": gap.first_day})
+    add = link("admin:usage_price_add", **names, tenant=gap.price_for or None, **_price_from(gap.first_day))
     if gap.price_for is not None:
         return [("Add the rate", add), reprice]
     return [("Add a price", add), ("Add an alias", link("add-alias", **names)), reprice]

@@ -5,11 +5,11 @@ from operator import attrgetter
 
 from usage import exactjson
 from usage.admin.widgets.tables import Column, Table
+from usage.days import with_zone
 from usage.models import Call
 from usage.prices.names import base_models
 
 _ATTRIBUTES = {
-    "Time (UTC)": "called_at",
     "Call": "external_id",
     "Tenant": "tenant.slug",
     "Skill": "skill_id",
@@ -42,5 +42,6 @@ def exported_calls(calls: Sequence[Call]) -> Table:
     for call in calls:
         base_model = bases.get((call.provider, call.model), call.model)
         tags = exactjson.dumps(call.tags) if call.tags else ""
-        rows.append([*_values_of(call), base_model, " ".join(call.flags), tags])
-    return Table("calls", "Calls", [Column(title) for title in (*_ATTRIBUTES, "Base model", "Flags", "Tags")], rows)
+        rows.append([call.called_at, *_values_of(call), base_model, " ".join(call.flags), tags])
+    titles = (with_zone("Time"), *_ATTRIBUTES, "Base model", "Flags", "Tags")
+    return Table("calls", "Calls", [Column(title) for title in titles], rows)

@@ -7,6 +7,7 @@ from typing import Any
 
 from usage.admin.widgets import tables
 from usage.admin.widgets.tables import Cell, Column, Table
+from usage.days import day_of, local, zone_name
 from usage.formatting import exact_dollars
 from usage.ledger.dimensions import TAG_PREFIX
 from usage.links import link
@@ -66,14 +67,14 @@ def _facts(call: Call, run: Run | None) -> Iterator[tuple[str, Cell]]:
     def with_its_calls(parameter: str, value: str) -> Cell:
         return Cell(value, link("admin:usage_call_changelist", tenant=slug, **{parameter: value}))
 
-    yield "Time", Cell(f"{call.called_at:%Y-%m-%d %H:%M:%S} UTC")
+    yield "Time", Cell(f"{local(call.called_at):%Y-%m-%d %H:%M:%S} {zone_name()}")
     yield "Tenant", Cell(slug, link("admin:usage_tenant_change", call.tenant_id))
     yield "Skill", Cell(call.skill_id, link("skill", tenant=slug, skill=call.skill_id))
     yield "Run", Cell(call.named_run_id, link("admin:usage_run_change", run.id) if run else "")
     yield "Phase", Cell(call.phase)
     yield "Step", Cell(call.step_name)
     yield "Case", with_its_calls("case", call.case_id)
-    yield "End user", Cell(call.user_id, link("users", tenant=slug, user=call.user_id, to=call.called_at.date()))
+    yield "End user", Cell(call.user_id, link("users", tenant=slug, user=call.user_id, to=day_of(call.called_at)))
     yield "Request", with_its_calls("request", call.request_id)
     for key, value in (call.tags or {}).items():
         yield f"Tag {key}", with_its_calls(f"{TAG_PREFIX}{key}", value)
@@ -85,7 +86,7 @@ def _facts(call: Call, run: Run | None) -> Iterator[tuple[str, Cell]]:
     yield "Region", Cell(call.region)
     yield "Status", Cell(call.get_status_display())
     yield "Source", Cell(call.get_source_display())
-    yield "Stored", Cell(f"{call.stored_at:%Y-%m-%d %H:%M:%S} UTC")
+    yield "Stored", Cell(f"{local(call.stored_at):%Y-%m-%d %H:%M:%S} {zone_name()}")
 
 
 def _counts(call: Call) -> Iterator[tuple[str, int | None]]:

@@ -21,6 +21,7 @@ from usage.admin.widgets import tables
 from usage.admin.widgets.reporting import render_report
 from usage.admin.widgets.spend_tables import FIGURE_COLUMNS, figure_cells, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
+from usage.days import day_of
 from usage.links import link
 from usage.models import Call, Case
 from usage.period import ONE_DAY, midnight
@@ -62,7 +63,7 @@ class CaseAdmin(LedgerAdmin):
             "case": row,
             "warnings": lifelong_warnings(row.started_at),
             "crumbs": [("Cases", link("admin:usage_case_changelist"))],
-            "user_url": link("users", tenant=row.tenant.slug, user=row.user_id, to=row.ended_at.date()),
+            "user_url": link("users", tenant=row.tenant.slug, user=row.user_id, to=day_of(row.ended_at)),
             "calls": calls_in_order(calls, ("skill_id", "step_name"), every_call),
             **breakdowns,
         }

@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 from usage.admin.widgets.charts import GREY, Chart, colour, model_colours, series_of
 from usage.admin.widgets.selection import Selection
-from usage.admin.widgets.spend_tables import FIGURE_COLUMNS, figure_cells
+from usage.admin.widgets.spend_tables import figure_cells, figure_columns
 from usage.admin.widgets.tables import Cell, Column, Table
+from usage.days import local, with_zone
+from usage.formatting import USD, sign_of
 from usage.ledger.dimensions import BASE_MODEL, CASE, DAY, HOUR, MODEL, SKILL, TENANT, USER, Dimension, TimeDimension
 from usage.models import Tenant
 from usage.replies import NONE_KEY
@@ -29,10 +31,11 @@ Query = Mapping[str, Any]
 class Exploration:
     selection: Selection
     filters: Filters
+    currency: str | None = None
 
-    @property
+    @cached_property
     def cut(self) -> Cut:
-        return Cut(self.selection.whose, self.selection.period, self.filters)
+        return Cut(self.selection.whose, self.selection.period, self.filters).in_currency(self.currency)
 
     @property
     def query(self) -> dict[str, str]:
@@ -40,7 +43,7 @@ class Exploration:
 
     def link(self, by: Sequence[Dimension], changes: Query | None = None) -> str:
         query = {"groupBy": ",".join(dimension.name for dimension in by), **self.query, **(changes or {})}
-        return self.selection.link("explore", **query)
+        return self.selection.link("explore", currency=self.currency, **query)
 
     def calls_link(self, changes: Query | None = None) -> str:
         query = {**self.query, **(changes or {})}
@@ -65,20 +68,23 @@ class Exploration:
         """The URL parameters that filter on one value of a dimension."""
         if not isinstance(dimension, TimeDimension):
             return {dimension.name: text or NONE_KEY}
-        (start, end), period = dimension.span(text), self.selection.period
-        first, last = max(start.date(), period.first), min((end - datetime.resolution).date(), period.last)
+        own, period = dimension.days(text), self.selection.period
+        first, last = max(own.first, period.first), min(own.last, period.last)
         days = {"period": None, "from": str(first), "to": str(last)}
         return {**days, HOUR.name: text} if dimension is HOUR else days
 
     def table(self, name: str, by: Sequence[Dimension], limit: int, more: str = "") -> Table:
         groups, total = top_groups(self.cut, by, limit)
-        rows = [self._row(by, group, total.cost_usd) for group in groups]
+        rows = [self._row(by, group, total.amount) for group in groups]
         blanks = [""] * (len(by) - 1)
         rest = total - sum_of(group.figures for group in groups)
         if rest.calls:
-            rows.append([REST, *blanks, *figure_cells(rest, total.cost_usd)])
-        columns = [*(Column(_title(dimension), style="ct-name") for dimension in by), *FIGURE_COLUMNS]
-        footer = ["Total", *[None] * len(blanks), *figure_cells(total, total.cost_usd)]
+            rows.append([REST, *blanks, *figure_cells(rest, total.amount)])
+        columns = [
+            *(Column(_title(dimension), style="ct-name") for dimension in by),
+            *figure_columns(self.currency or USD),
+        ]
+        footer = ["Total", *[None] * len(blanks), *figure_cells(total, total.amount)]
         empty = "No call matches. Remove a filter, or choose a longer period."
         return Table(name, f"By {_words(by)}, most expensive first", columns, rows, empty, more=more, footer=footer)
 
@@ -103,15 +109,15 @@ class Exploration:
             bars = [slugs.get(bar or "") for bar in bars] if along is TENANT else bars
             parts = {slugs.get(part or ""): costs for part, costs in parts.items()} if within is TENANT else parts
         colours = _colours(within, [part for part in parts if part is not OTHERS])
-        series = []
+        series, currency = [], self.currency or USD
         for part, costs in parts.items():
             if within is None:
-                series.append(series_of("Cost", costs, self.narrower_link(by, {}), colour(0)))
+                series.append(series_of("Cost", costs, self.narrower_link(by, {}), colour(0), currency))
             elif part is OTHERS:
-                series.append(series_of(REST, costs, self.link([within]), GREY))
+                series.append(series_of(REST, costs, self.link([within]), GREY, currency))
             else:
                 url = self.narrower_link(by, self.narrowing(within, part))
-                series.append(series_of(label_of(within, part), costs, url, colours[part]))
+                series.append(series_of(label_of(within, part), costs, url, colours[part], currency))
         drawing = {
             "type": "bar",
             "horizontal": not isinstance(along, TimeDimension),
@@ -119,6 +125,7 @@ class Exploration:
             "labels": [REST if bar is OTHERS else label_of(along, bar) for bar in bars],
             "narrowings": [None if bar is OTHERS else self.narrowing(along, bar) for bar in bars],
             "series": series,
+            "sign": sign_of(currency),
         }
         empty = "No priced call matches."
         return Chart(name, f"Spend by {_words(by)}", [], [], empty, drawing=drawing if series else None)
@@ -126,12 +133,12 @@ class Exploration:
 
 def label_of(dimension: Dimension, text: str) -> str:
     if dimension is HOUR:
-        return f"{HOUR.span(text)[0]:%Y-%m-%d %H:%M}"
+        return f"{local(HOUR.span(text)[0]):%Y-%m-%d %H:%M}"
     return text or NONE_KEY
 
 
 def _title(dimension: Dimension) -> str:
-    return "Hour (UTC)" if dimension is HOUR else dimension.title
+    return with_zone("Hour") if dimension is HOUR else dimension.title
 
 
 def _words(by: Sequence[Dimension]) -> str:

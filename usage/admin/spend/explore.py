@@ -11,7 +11,9 @@ from usage.admin.spend.exploration import REST, Exploration, label_of
 from usage.admin.widgets.pages import page, render_page
 from usage.admin.widgets.reporting import SPEND_PERMISSION, first_call_context
 from usage.admin.widgets.selection import Selection
+from usage.currencies import currencies_in_use, currency_code
 from usage.errors import BadInput
+from usage.formatting import USD
 from usage.ledger.dimensions import (
     BASE_MODEL,
     DAY,
@@ -54,7 +56,8 @@ def _exploration(request: HttpRequest) -> Exploration:
         filters |= _added_filter(dimension_named(name, "filter"), value)
     if not any(map(request.GET.get, ("period", "from", "to"))):
         selection = replace(selection, period=period_of(filters) or selection.period)
-    return Exploration(selection, filters)
+    currency = values.optional("currency", currency_code, request.GET.get("currency"))
+    return Exploration(selection, filters, None if currency == USD else currency)
 
 
 def _added_filter(dimension: Dimension, value: str) -> Filters:
@@ -73,7 +76,9 @@ def _groupings(request: HttpRequest) -> list[Dimension]:
 
 def _download(exploration: Exploration, by: Sequence[Dimension]) -> HttpResponse:
     cut = exploration.cut
-    report = spend(cut.period, [dimension.name for dimension in by], cut.tenant, cut.filters)
+    report = spend(
+        cut.period, [dimension.name for dimension in by], cut.tenant, cut.filters, None, exploration.currency
+    )
     days = cut.readable(by).period
     return csv_response(f"spend_{days.first}_{days.last}.csv", report.header, report.cells)
 
@@ -90,6 +95,8 @@ def _context(request: HttpRequest, exploration: Exploration, by: Sequence[Dimens
         "selection": selection,
         "keep": exploration.query,
         "warnings": [*exploration.cut.warnings(by), *model_warnings(exploration.filters, selection.whose)],
+        "currency": exploration.currency,
+        "currencies": currencies_in_use(),
         "group_by": by[0],
         "then_by": by[1] if len(by) > 1 else None,
         # In groupBy, a comma would end the name.
@@ -101,7 +108,7 @@ def _context(request: HttpRequest, exploration: Exploration, by: Sequence[Dimens
         "more_rows": exploration.link(by, {"limit": MOST_ROWS}) if has_rest and limit < MOST_ROWS else "",
         "calls_url": exploration.calls_link(),
         "api_url": request.build_absolute_uri(
-            selection.link("api-spend", groupBy=names, **exploration.query, limit=limit)
+            selection.link("api-spend", groupBy=names, **exploration.query, limit=limit, currency=exploration.currency)
         ),
     }
 

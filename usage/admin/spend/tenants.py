@@ -25,7 +25,8 @@ from usage.admin.widgets.selection import PARAMETERS, Selection, spend_reach
 from usage.admin.widgets.tables import download
 from usage.billing.statements.closing import markup_percent
 from usage.budgets.defaults import twin_warnings
-from usage.formatting import dollars, grouped
+from usage.currencies import currency_code, currency_warnings
+from usage.formatting import USD, dollars, grouped
 from usage.links import link
 from usage.models import DailySpend, DailyTotal, Tenant
 from usage.period import Period
@@ -41,12 +42,23 @@ class TenantForm(forms.ModelForm):
         help_text="20 adds 20% to the cost on every open statement. A closed statement keeps its own markup.",
     )
 
+    currency = CheckedField(
+        currency_code,
+        widget=UnfoldAdminTextInputWidget,
+        help_text="That of its statements, such as EUR. Any but USD needs exchange rates.",
+    )
+
     class Meta:
         labels = {"slug": "Id"}
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.initial["markup_percent"] = plain(Decimal(self.instance.markup_percent))
+
+    def clean_currency(self) -> str:
+        if "currency" not in self.data:
+            return self.instance.currency
+        return self.cleaned_data["currency"] or USD
 
     def clean_markup_percent(self) -> Decimal:
         if "markup_percent" not in self.data:
@@ -72,7 +84,7 @@ class TenantList(ChangeList):
 class TenantAdmin(LimitedHistoryAdmin):
     form = TenantForm
     search_fields = ["slug", "name", "cost_center"]
-    fields = ["slug", "name", "cost_center", "markup_percent"]
+    fields = ["slug", "name", "cost_center", "markup_percent", "currency"]
     inlines = [BudgetInline]
     actions = None
     list_before_template = "usage/spend/tenants.html"
@@ -123,6 +135,8 @@ class TenantAdmin(LimitedHistoryAdmin):
             # A version from the history has the slug of its time, and the tenant may have been renamed since.
             obj.refresh_from_db(fields=["slug"])
         super().save_model(request, obj, form, change)
+        for warning in currency_warnings(obj.currency):
+            messages.warning(request, warning)
 
     def save_formset(self, request: HttpRequest, form: Any, formset: Any, change: bool) -> None:
         for budget in formset.save():

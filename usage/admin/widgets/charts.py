@@ -13,7 +13,7 @@ from usage.admin.widgets import tables
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import total_cost_cell
 from usage.admin.widgets.tables import Column, Table
-from usage.formatting import dollars
+from usage.formatting import USD, in_currency
 from usage.links import link
 from usage.models import UsedModel
 from usage.period import ONE_DAY, Period
@@ -91,10 +91,12 @@ def _by_span(costs: Mapping[date, Decimal], spans: Sequence[Period]) -> list[Dec
     return [_sum_within(costs, span) for span in spans]
 
 
-def series_of(label: str, amounts: Sequence[Decimal | None], url: str, colour: str) -> dict[str, Any]:
+def series_of(
+    label: str, amounts: Sequence[Decimal | None], url: str, colour: str, currency: str = USD
+) -> dict[str, Any]:
     """Floats only set the heights. What people read is formatted here, from the exact amounts."""
     heights = [None if amount is None else float(amount) for amount in amounts]
-    texts = [dollars(amount) for amount in amounts]
+    texts = [in_currency(amount, currency) for amount in amounts]
     return {"label": label, "heights": heights, "texts": texts, "url": url, "colour": colour}
 
 

@@ -7,6 +7,7 @@ from django.http import HttpRequest, HttpResponse
 from simple_history.admin import SimpleHistoryAdmin
 from simple_history.template_utils import HistoricalRecordContextHelper
 
+from usage.days import in_words
 from usage.replies import plain
 
 
@@ -19,7 +20,7 @@ class _PlainValues(HistoricalRecordContextHelper):
         if isinstance(value, Decimal):
             return plain(value)
         if isinstance(value, datetime):
-            return f"{value:%Y-%m-%d %H:%M} UTC"
+            return in_words(value)
         return super().prepare_delta_change_value(change, value)
 
 

@@ -1,10 +1,12 @@
 """The columns that every breakdown of spend has."""
 
 from decimal import Decimal
+from functools import partial
 from typing import Any, Protocol
 
 from usage.admin.widgets import tables
-from usage.admin.widgets.tables import Cell
+from usage.admin.widgets.tables import Cell, Column
+from usage.formatting import USD, in_currency
 from usage.reports.totals import Figures
 
 FIGURE_COLUMNS = [
@@ -15,6 +17,11 @@ FIGURE_COLUMNS = [
 ]
 
 
+def figure_columns(currency: str) -> list[Column]:
+    cost = Column(f"Cost ({currency})", partial(in_currency, currency=currency), "ct-number")
+    return [cost if column.title == "Cost" and currency != USD else column for column in FIGURE_COLUMNS]
+
+
 class Costed(Protocol):
     calls: Any
     unpriced_calls: Any
@@ -22,7 +29,11 @@ class Costed(Protocol):
 
 
 def figure_cells(figures: Figures, whole: Decimal) -> list[Any]:
-    return [figures.calls, figures.total_tokens, total_cost_cell(figures), share_of(figures, whole)]
+    """Figures that were converted to a currency are shown in that, and `whole` is in it too."""
+    cost = total_cost_cell(figures)
+    if cost.value is not None:
+        cost = cost._replace(value=figures.amount)
+    return [figures.calls, figures.total_tokens, cost, share_of(figures, whole)]
 
 
 def total_cost_cell(figures: Costed) -> Cell:
@@ -36,4 +47,4 @@ def total_cost_cell(figures: Costed) -> Cell:
 
 
 def share_of(figures: Figures, whole: Decimal) -> Decimal | None:
-    return round(figures.cost_usd / whole, 6) if whole and figures.unpriced_calls < figures.calls else None
+    return round(figures.amount / whole, 6) if whole and figures.unpriced_calls < figures.calls else None

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from django.http import HttpRequest, HttpResponse
 
+from usage.days import local, with_zone
 from usage.errors import BadInput, shown
 from usage.formatting import UNKNOWN, dollars, grouped, percent
 from usage.period import Period, today
@@ -21,7 +22,7 @@ _SHORT_NAME = 10
 
 def _text(value: object) -> str:
     if isinstance(value, datetime):
-        return f"{value:%Y-%m-%d %H:%M:%S}"
+        return f"{local(value):%Y-%m-%d %H:%M:%S}"
     return UNKNOWN if value is None or value == "" else str(value)
 
 
@@ -44,7 +45,7 @@ def share(title: str) -> Column:
 
 
 def moment(title: str) -> Column:
-    return Column(f"{title} (UTC)", style="ct-time")
+    return Column(with_zone(title), style="ct-time")
 
 
 def minor(column: Column) -> Column:
@@ -111,9 +112,9 @@ class Table:
         return csv_response(f"{self.name}_{period.first}_{period.last}.csv", header, rows)
 
     def csv_lines(self, with_unpriced: bool = True) -> list[list[Any]]:
-        lines = [
-            [column.title for column in self.columns],
-            *([cell.value for cell in _cells(row)] for row in self.rows),
+        lines: list[list[Any]] = [
+            [str(column.title) for column in self.columns],
+            *([_in_csv(cell.value) for cell in _cells(row)] for row in self.rows),
         ]
         counts = [_unpriced_calls(row) for row in self.rows]
         if with_unpriced and counts and None not in counts and UNPRICED_CALLS not in lines[0]:
@@ -131,6 +132,10 @@ class Table:
 
 def _cells(row: Sequence[Any]) -> Iterator[Cell]:
     return (value if isinstance(value, Cell) else Cell(value) for value in row)
+
+
+def _in_csv(value: object) -> object:
+    return local(value) if isinstance(value, datetime) else value
 
 
 def _unpriced_calls(row: Sequence[Any]) -> int | None:

@@ -9,8 +9,8 @@ from typing import Any
 from usage import values
 from usage.billing.bills.exports import ANTHROPIC, OPENAI, signed_money
 from usage.billing.bills.model_names import is_web_search
+from usage.days import utc_midnight
 from usage.errors import BadInput, shown
-from usage.period import midnight
 
 Json = dict[str, Any]
 
@@ -35,7 +35,12 @@ class CostApi:
 
 
 def _openai_query(since: date) -> Json:
-    return {"start_time": int(midnight(since).timestamp()), "bucket_width": "1d", "group_by": "line_item", "limit": 180}
+    return {
+        "start_time": int(utc_midnight(since).timestamp()),
+        "bucket_width": "1d",
+        "group_by": "line_item",
+        "limit": 180,
+    }
 
 
 def _openai_day(bucket: Json) -> date:

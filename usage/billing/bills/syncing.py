@@ -11,6 +11,7 @@ from django.utils import timezone
 from usage.billing.bills.exports import Export
 from usage.billing.bills.fetching import fetch_costs
 from usage.billing.bills.store import store_synced
+from usage.days import utc_today
 from usage.errors import BadInput
 from usage.formatting import dollars
 from usage.jobs import runner
@@ -18,26 +19,26 @@ from usage.jobs.health import Sync, SyncState
 from usage.metering.cost import ZERO
 from usage.models import BillingAccount, Job
 from usage.models.alerts import Severity
-from usage.period import Period, parse_day, today
+from usage.period import Period, parse_day
 
 JOB_KIND = "billSync"
 
 
 def trailing_window() -> Period:
     """Last month and this one, since providers revise a month for about a week after it ends."""
-    return Period(Period.parse_month("lastMonth").first, today())
+    return Period((utc_today().replace(day=1) - timedelta(days=1)).replace(day=1), utc_today())
 
 
 def parse_since(text: str, field: str) -> date:
     day = parse_day(text, field)
-    if day > today():
+    if day > utc_today():
         raise BadInput(f"{day} has not begun", field)
     return day
 
 
 def check_key(account: BillingAccount) -> str:
     """Ask for the last week once, and store nothing. Raises BillSyncError."""
-    export = fetch_costs(account, today() - timedelta(days=6), retry=False)
+    export = fetch_costs(account, utc_today() - timedelta(days=6), retry=False)
     return f"The key works. The last 7 days were billed at {dollars(_total(export))}."
 
 
@@ -47,12 +48,12 @@ def new_job(account: BillingAccount, requested_by: str, since: date | None = Non
         if account.synced_at:
             # After a long failure, the days that were unsettled at the last good sync come before the window.
             since = min(since, account.synced_at.date() - timedelta(days=7))
-    parameters = {"account": str(account), "accountId": account.pk, "from": str(since), "to": str(today())}
+    parameters = {"account": str(account), "accountId": account.pk, "from": str(since), "to": str(utc_today())}
     return Job.objects.create(kind=JOB_KIND, parameters=parameters, requested_by=requested_by)
 
 
 def days_of(job: Job) -> Period:
-    return Period(date.fromisoformat(job.parameters["from"]), today())
+    return Period(date.fromisoformat(job.parameters["from"]), utc_today())
 
 
 class BillSyncWork(runner.Work):

@@ -1,33 +1,34 @@
 """Billed against tracked, as finely as each bill allows: a model's day, a provider's day, or an invoice's month."""
 
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 
 from django.db.models import QuerySet, Sum
-from django.db.models.functions import TruncDate, TruncMonth
 
 from usage.billing.bills.exports import ROUNDING
+from usage.billing.bills.invoices import in_dollars
 from usage.billing.bills.model_names import WEB_SEARCH, Name, billed_name, is_web_search, tracked_name
 from usage.billing.reconciliation.coverage import ProviderDay, counted_bills, covered_days
-from usage.ledger.horizon import first_kept_day
+from usage.billing.reconciliation.tracked import calls_on, first_day_with_calls, first_exact_day, tracked_on
+from usage.days import utc_today
 from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO
 from usage.metering.units import UNITS
 from usage.models import Bill, BilledItem, Invoice
-from usage.models.calls import CostBasis
-from usage.period import Period, today
+from usage.models.calls import UTC_DAY, CostBasis
+from usage.period import Period
 from usage.prices.store import current_book
 from usage.replies import NONE_KEY
-from usage.reports.totals import BILLED, calls_in, daily_spend
+from usage.reports.totals import BILLED
 
 TOLERANCE = Decimal("0.01")
 ALL_MODELS = Name("", "", in_book=True)
 
 _NO_MODEL = Name(NONE_KEY, NONE_KEY, in_book=False)
 _HALF_A_CENT = Decimal("0.005")
-_TRACKED = [Sum("cost_usd"), Sum("calls"), Sum("unpriced_calls"), Sum("approximate_calls")]
 
 
 @dataclass
@@ -66,6 +67,8 @@ class Comparison(Amounts):
     name: Name
     settled: bool
     is_invoice: bool = False
+    last_day: date | None = None
+    """Set where the pruned days of a month, from `day` to this one, are compared together."""
 
 
 def total_of(parts: Iterable[Amounts]) -> Amounts:
@@ -83,8 +86,11 @@ class _Sheet:
     whole_days: Collection[ProviderDay]
     """The days that can be compared only as a whole, and not by model."""
     rows: dict[tuple[date, str, str], Comparison] = field(default_factory=dict)
+    pruned_months: Mapping[ProviderDay, Period] = field(default_factory=dict)
 
     def row(self, day: date, provider: str, name: Name) -> Comparison:
+        together = self.pruned_months.get((day, provider))
+        day = together.first if together else day
         if (day, provider) in self.whole_days:
             name = ALL_MODELS
         elif not name.key:
@@ -92,6 +98,7 @@ class _Sheet:
         key = (day, provider, name.key)
         if key not in self.rows:
             self.rows[key] = Comparison(day=day, provider=provider, name=name, settled=self.covered[day, provider])
+            self.rows[key].last_day = together.last if together else None
         return self.rows[key]
 
 
@@ -108,20 +115,23 @@ def daily_comparisons(period: Period, provider: str | None = None) -> list[Compa
 
 
 def invoice_comparisons(months: Period, provider: str | None = None) -> list[Comparison]:
-    invoices = Invoice.objects.filter(month__range=months.days)
-    if provider:
-        invoices = invoices.filter(provider=provider)
     rows = {}
-    for invoice in invoices:
-        ended = Period.month_of(invoice.month).last < today()
+    for invoice, total_usd in in_dollars(invoices_for(months, provider)).items():
+        if total_usd is None:
+            continue
+        ended = Period.month_of(invoice.month).last < utc_today()
         row = Comparison(day=invoice.month, provider=invoice.provider, name=ALL_MODELS, settled=ended, is_invoice=True)
-        row.billed, row.rounding = invoice.total_usd, _HALF_A_CENT
+        row.billed, row.rounding = total_usd, _HALF_A_CENT
         rows[invoice.month, invoice.provider] = row
-    spend = daily_spend(months, None).filter(provider__in={name for _, name in rows})
-    for month, name, *tracked in spend.values_list(TruncMonth("day"), "provider").annotate(*_TRACKED):
-        if (month, name) in rows:
-            rows[month, name].track(*tracked)
+    for spend in tracked_on(months, {name for _, name in rows}):
+        if invoiced := rows.get((spend.day.replace(day=1), spend.provider)):
+            invoiced.track(spend.cost, spend.calls, spend.unpriced, spend.approximate)
     return list(rows.values())
+
+
+def invoices_for(months: Period, provider: str | None = None) -> list[Invoice]:
+    invoices = Invoice.objects.filter(month__range=months.days)
+    return list(invoices.filter(provider=provider) if provider else invoices)
 
 
 def _billed(bills: QuerySet[Bill], covered: Mapping[ProviderDay, bool], book: PriceBook) -> _Sheet:
@@ -134,7 +144,10 @@ def _billed(bills: QuerySet[Bill], covered: Mapping[ProviderDay, bool], book: Pr
     itemised = {bill for bill, _, _, name, *_ in items if name}
     whole_days = {(day, provider) for bill, day, provider, *_ in items if bill not in itemised}
     search_days = {(day, provider) for _, day, provider, name, *_ in items if is_web_search(name)}
-    sheet = _Sheet(covered, whole_days | _pruned(search_days))
+    whole_days |= _pruned(search_days)
+    months = _pruned_months(covered)
+    whole_days |= {(months[day, provider].first, provider) for day, provider in whole_days & months.keys()}
+    sheet = _Sheet(covered, whole_days, pruned_months=months)
     for _, day, provider, name, amount, lines in items:
         row = sheet.row(day, provider, billed_name(book, provider, name))
         row.billed += amount
@@ -144,8 +157,17 @@ def _billed(bills: QuerySet[Bill], covered: Mapping[ProviderDay, bool], book: Pr
 
 def _pruned(days: set[ProviderDay]) -> set[ProviderDay]:
     """The pruned days. Without their calls, search fees cannot be told apart from the models' token costs."""
-    first_kept = first_kept_day() if days else None
-    return {(day, provider) for day, provider in days if first_kept and day < first_kept}
+    first_kept = first_day_with_calls() if days else date.min
+    return {(day, provider) for day, provider in days if day < first_kept}
+
+
+def _pruned_months(covered: Collection[ProviderDay]) -> dict[ProviderDay, Period]:
+    """For each billed day that the ledger cannot tell apart from its neighbours: all such days of its month."""
+    first_exact, months = first_exact_day(), defaultdict(list)
+    for day, provider in covered:
+        if day < first_exact:
+            months[day.replace(day=1), provider].append(day)
+    return {(day, provider): Period(min(days), max(days)) for (_, provider), days in months.items() for day in days}
 
 
 def _span(days: Collection[ProviderDay]) -> Period:
@@ -153,13 +175,7 @@ def _span(days: Collection[ProviderDay]) -> Period:
 
 
 def _add_tracked(sheet: _Sheet, book: PriceBook) -> None:
-    spend = (
-        daily_spend(_span(sheet.covered), None)
-        .filter(provider__in={provider for _, provider in sheet.covered})
-        .order_by("model")
-        .values_list("day", "provider", "model")
-        .annotate(*_TRACKED)
-    )
+    spend = tracked_on(_span(sheet.covered), {provider for _, provider in sheet.covered})
     for day, provider, model, cost, calls, unpriced, approximate in spend:
         if (day, provider) in sheet.covered and (cost or unpriced):
             row = sheet.row(day, provider, tracked_name(book, provider, model))
@@ -174,9 +190,9 @@ def _move_searches(sheet: _Sheet, book: PriceBook) -> None:
     if not days:
         return
     searches = (
-        calls_in(_span(days), None)
+        calls_on(_span(days))
         .filter(BILLED, web_searches__gt=0, cost_basis=CostBasis.PRICE_BOOK)
-        .values_list(TruncDate("called_at"), "provider", "model", "rate_card__rates__webSearch")
+        .values_list(UTC_DAY, "provider", "model", "rate_card__rates__webSearch")
         .annotate(Sum("web_searches"))
     )
     for day, provider, model, rate, count in searches:

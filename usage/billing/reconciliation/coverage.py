@@ -6,9 +6,10 @@ from datetime import date, timedelta
 from django.db.models import Count, Exists, Min, OuterRef, Q, QuerySet, Subquery, Sum
 from django.db.models.functions import Least
 
+from usage.days import utc_midnight
 from usage.errors import shown
 from usage.models import Bill, BillingAccount
-from usage.period import ONE_DAY, Period, midnight
+from usage.period import ONE_DAY, Period
 
 SETTLES_AFTER = timedelta(hours=24)
 """Counted from the end of a day. Providers' reports lag by hours."""
@@ -34,7 +35,7 @@ def covered_days(bills: QuerySet[Bill]) -> dict[ProviderDay, bool]:
     read_at = Least("imported_at", Subquery(accounts.values("synced_at")[:1]))
     covered = {}
     for day, provider, earliest_read in bills.values_list("day", "provider").annotate(earliest=Min(read_at)):
-        covered[day, provider] = earliest_read >= midnight(day + ONE_DAY) + SETTLES_AFTER
+        covered[day, provider] = earliest_read >= utc_midnight(day + ONE_DAY) + SETTLES_AFTER
     return covered
 
 

@@ -245,4 +245,4 @@ def _could_cost(row: Comparison, doubtful: int, left: Decimal) -> Decimal:
 
 
 def _last_day(row: Comparison) -> date:
-    return Period.month_of(row.day).last if row.is_invoice else row.day
+    return Period.month_of(row.day).last if row.is_invoice else row.last_day or row.day

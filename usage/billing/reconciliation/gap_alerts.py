@@ -26,7 +26,7 @@ Days = dict[date, list[Comparison]]
 def alert_on_gaps(period: Period, provider: str | None = None) -> None:
     lock_until_commit("bills")
     reported = set(ReportedGap.objects.filter(day__range=period.days).values_list("provider", "day"))
-    settled = [row for row in daily_comparisons(period, provider) if row.settled]
+    settled = [row for row in daily_comparisons(period, provider) if row.settled and not row.last_day]
     for name, days in _by_provider(settled).items():
         new = {day: rows for day, rows in days.items() if _has_gap(rows) and (name, day) not in reported}
         if len(new) > MOST_ALERTS:

@@ -8,18 +8,22 @@ from typing import Any
 
 import msgspec
 
+from usage.billing.bills.invoices import unconverted_warnings
 from usage.billing.reconciliation.comparisons import (
     Amounts,
     Comparison,
     daily_comparisons,
     invoice_comparisons,
+    invoices_for,
     total_of,
 )
 from usage.billing.reconciliation.coverage import counted_bills, overlap_warnings
 from usage.billing.reconciliation.explanation import Explanation, explain
+from usage.billing.reconciliation.tracked import first_exact_day
+from usage.days import utc_today
 from usage.errors import BadInput, shown
 from usage.formatting import dollars
-from usage.period import Period, today
+from usage.period import Period
 from usage.replies import Reply
 
 ProviderMonth = tuple[date, str]
@@ -43,6 +47,8 @@ class ModelDay(Balance, kw_only=True):
     """Null where the bill does not break the day down by model."""
     matched: bool
     """False for a name that is not in the price book."""
+    last_day: date | msgspec.UnsetType = msgspec.UNSET
+    """In another time zone than UTC, a month's pruned days are one row, from `day` to this one."""
 
 
 class ModelMonth(Balance, kw_only=True):
@@ -60,6 +66,7 @@ class Reconciliation(Reply):
     rows: list[ModelDay]
     explanation: Explanation = msgspec.field(default_factory=Explanation)
     warnings: list[str] = []
+    time_zone: str = "UTC"
 
 
 class MonthlyReconciliation(Reply):
@@ -68,6 +75,7 @@ class MonthlyReconciliation(Reply):
     rows: list[ModelMonth]
     explanation: Explanation
     warnings: list[str]
+    time_zone: str = "UTC"
 
 
 def reconciliation_by(group_by: str | None, period: Period) -> Reconciliation | MonthlyReconciliation:
@@ -80,9 +88,12 @@ def reconciliation_by(group_by: str | None, period: Period) -> Reconciliation | 
 
 def reconciliation(period: Period, provider: str | None = None) -> Reconciliation:
     days = daily_comparisons(period, provider)
-    rows = [ModelDay(day=row.day, **_names(row), **_balance(row)) for row in days]
+    rows = [
+        ModelDay(day=row.day, last_day=row.last_day or msgspec.UNSET, **_names(row), **_balance(row)) for row in days
+    ]
     totals = Balance(**_balance(total_of(days)))
-    return Reconciliation(str(period), totals, rows, explain(days), list(overlap_warnings(period, provider)))
+    warnings = [*overlap_warnings(period, provider), *_pruned_days(days)]
+    return Reconciliation(str(period), totals, rows, explain(days), warnings)
 
 
 def monthly_reconciliation(period: Period, provider: str | None = None) -> MonthlyReconciliation:
@@ -96,6 +107,8 @@ def monthly_reconciliation(period: Period, provider: str | None = None) -> Month
         *overlap_warnings(months, provider),
         *_replaced_days(invoices, days),
         *_partly_covered(months, provider, invoiced),
+        *unconverted_warnings(invoices_for(months, provider)),
+        *_pruned_days(counted),
     ]
     totals = Balance(**_balance(total_of(counted)))
     return MonthlyReconciliation(str(months), totals, list(_month_rows(counted)), explain(counted), warnings)
@@ -105,6 +118,8 @@ def remarks(row: ModelDay | ModelMonth) -> str:
     found = []
     if row.gap:
         found.append("gap")
+    if isinstance(row, ModelDay) and row.last_day:
+        found.append(f"all days to {row.last_day}")
     if not row.matched:
         found.append("matches no model")
     if row.unpriced_calls:
@@ -139,13 +154,22 @@ def _replaced_days(invoices: Sequence[Comparison], days: Sequence[Comparison]) -
             )
 
 
+def _pruned_days(rows: Sequence[Comparison]) -> Iterator[str]:
+    first_exact = first_exact_day()
+    if any(row.day < first_exact for row in rows):
+        yield (
+            f"Providers bill by UTC days, and the days before {first_exact} have been pruned, with totals that may "
+            "follow another time zone. They are compared by month, and a few hours at either end can look like a gap."
+        )
+
+
 def _partly_covered(months: Period, provider: str | None, invoiced: set[ProviderMonth]) -> Iterator[str]:
     covered = counted_bills(months, provider).values_list("day", "provider").distinct()
     counts = Counter((day.replace(day=1), name) for day, name in covered)
     for (first, name), count in sorted(counts.items()):
         month = Period.month_of(first)
         # Today is not over, so no bill need have it yet.
-        days_over = min(month.length, (today() - first).days)
+        days_over = min(month.length, (utc_today() - first).days)
         if count < days_over and (first, name) not in invoiced:
             yield f"The bills of {name} cover {count} of the {month.length} days of {month}. Only those are compared."
 

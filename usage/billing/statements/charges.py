@@ -1,23 +1,28 @@
-"""The charges on an open statement: its month's costs, and adjustments for closed months, in whole cents.
+"""The charges on an open statement: its month's costs, and adjustments for closed months, in whole cents
+and in the smallest units of the tenant's currency.
 
 Nothing records a change to a closed month as it happens. An adjustment is the ledger's cost for that month less what
 closed statements charged for it, so every kind of change is caught, and none can be charged twice.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import date
-from decimal import ROUND_FLOOR, ROUND_HALF_UP, Decimal
-from typing import NamedTuple
+from decimal import ROUND_FLOOR, ROUND_HALF_UP, Decimal, localcontext
+from typing import Any, NamedTuple
 
-from django.db.models import Max, Sum
+from django.db.models import F, Max, Q, Sum
 from django.db.models.functions import TruncMonth
 
+from usage.currencies import Rates, rates_by_currency, smallest_unit
+from usage.formatting import USD
 from usage.metering.cost import ZERO
 from usage.models import Charge, ClosedStatement, DailySpend, DailyTotal, Tenant
 from usage.period import ONE_DAY, Period
 
 TenantMonth = tuple[int, date]
+# A cost times a markup and a rate has more digits than Decimal's usual 28.
+_EVERY_DIGIT = 80
 
 
 class Charged(NamedTuple):
@@ -26,14 +31,48 @@ class Charged(NamedTuple):
     cost: Decimal = ZERO
     charge: Decimal = ZERO
     markup_percent: Decimal = ZERO
+    in_own_currency: Decimal = ZERO
+    """What was charged in the currency that the tenant has now."""
+    other_usd: Decimal = ZERO
+    """The rest, in dollars."""
+
+
+class Terms(NamedTuple):
+    """How a month's cost becomes a charge."""
+
+    markup_percent: Decimal
+    currency: str = USD
+    per_usd: Decimal | None = Decimal(1)
+
+    def exact(self, cost: Decimal) -> Decimal:
+        return cost * (100 + self.markup_percent) / 100 * (self.per_usd or ZERO)
+
+    def rounded(self, cost: Decimal) -> Decimal:
+        with localcontext(prec=_EVERY_DIGIT):
+            return self.exact(cost).quantize(smallest_unit(self.currency), ROUND_HALF_UP)
+
+    def charges(self, costs: Sequence[Decimal]) -> list[Decimal]:
+        """They add up to the charge for the costs' sum. Each is within a smallest unit of its exact share."""
+        with localcontext(prec=_EVERY_DIGIT):
+            return _rounded_to_add_up(list(map(self.exact, costs)), self.rounded(sum(costs, ZERO)), self.currency)
 
 
 def open_charges(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
-    """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants."""
+    """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants.
+
+    A charge whose month has no exchange rate has no `per_usd` and no `charge`.
+    """
+    rates = rates_by_currency({tenant.currency for tenant in tenants})
     charges = _lines(tenants, month)
-    for tenant_id, adjustment in _adjustments(tenants, month):
+    for tenant in tenants:
+        _mark_up(charges[tenant.pk], _open_terms(tenant, rates[tenant.currency], month.first))
+    for tenant_id, adjustment in _adjustments(tenants, month, rates):
         charges[tenant_id].append(adjustment)
     return charges
+
+
+def _open_terms(tenant: Tenant, rates: Rates, month: date) -> Terms:
+    return Terms(tenant.markup_percent, tenant.currency, rates.on(month))
 
 
 def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]:
@@ -41,7 +80,7 @@ def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]
 
     Months before the first that any of these tenants closed are left out, since nobody was charged in those days.
     """
-    closed = _closed_markups(tenants)
+    closed = _closed_terms(tenants)
     first_closed = min((min(months) for months in closed.values()), default=before.first)
     if first_closed >= before.first:
         return {}
@@ -70,51 +109,55 @@ def _lines(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
         line = Charge(kind=Charge.Kind.LINE, month=month.first, provider=provider, model=model, cost_usd=cost)
         line.calls, line.unpriced_calls, line.approximate_calls = calls, unpriced, approximate
         lines[tenant_id].append(line)
-    for tenant in tenants:
-        _mark_up(lines[tenant.pk], tenant.markup_percent)
     return lines
 
 
-def _mark_up(lines: list[Charge], markup_percent: Decimal) -> None:
-    amounts = charges_for([line.cost_usd for line in lines], markup_percent)
-    for line, amount in zip(lines, amounts, strict=True):
-        line.markup_percent, line.charge_usd = markup_percent, amount
+def _mark_up(lines: list[Charge], terms: Terms) -> None:
+    costs = [line.cost_usd for line in lines]
+    for line, dollars, own in zip(lines, charges_for(costs, terms.markup_percent), terms.charges(costs), strict=True):
+        _set_charge(line, terms, dollars, own)
 
 
-def _adjustments(tenants: Sequence[Tenant], month: Period) -> Iterator[tuple[int, Charge]]:
-    markups = _closed_markups(tenants)
+def _set_charge(charge: Any, terms: Terms, dollars: Decimal, own: Decimal) -> Charge:
+    charge.markup_percent, charge.per_usd = terms.markup_percent, terms.per_usd
+    charge.charge_usd, charge.charge = dollars, own if terms.per_usd else None
+    return charge
+
+
+def _adjustments(tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates]) -> Iterator[tuple[int, Charge]]:
+    closed_terms = _closed_terms(tenants)
     charged = _charged(tenants)
-    costs = _monthly_costs(tenants, month) if markups else {}
+    costs = _monthly_costs(tenants, month) if closed_terms else {}
     for tenant in tenants:
-        for closed in _closed_just_before(month.first, markups[tenant.pk]):
+        own_rates = rates[tenant.currency]
+        for closed in _closed_just_before(month.first, closed_terms[tenant.pk]):
             cost, before = costs.get((tenant.pk, closed), ZERO), charged[tenant.pk, closed]
+            terms = closed_terms[tenant.pk][closed]
+            if terms.currency != tenant.currency:
+                # The rate that closing froze is for another currency.
+                terms = Terms(terms.markup_percent, tenant.currency, own_rates.on(closed))
             if cost != before.cost:
-                yield tenant.pk, _change(closed, before.cost, cost, markups[tenant.pk][closed])
+                yield tenant.pk, _change(closed, before.cost, cost, terms)
         # Only a merged tenant's statement can have charged for an open month. Its calls are in the lines again.
         inherited = charged[tenant.pk, month.first]
         if inherited.cost or inherited.charge:
-            yield tenant.pk, _credit(month.first, inherited)
+            yield tenant.pk, _credit(month.first, inherited, _open_terms(tenant, own_rates, month.first))
 
 
-def _change(month: date, before: Decimal, now: Decimal, markup_percent: Decimal) -> Charge:
+def _change(month: date, before: Decimal, now: Decimal, terms: Terms) -> Charge:
     # A difference of rounded totals, so that many small changes cost what one large one would.
-    amount = charge_for(now, markup_percent) - charge_for(before, markup_percent)
-    return Charge(
-        kind=Charge.Kind.CHANGED, month=month, cost_usd=now - before, markup_percent=markup_percent, charge_usd=amount
-    )
+    dollars = charge_for(now, terms.markup_percent) - charge_for(before, terms.markup_percent)
+    change = Charge(kind=Charge.Kind.CHANGED, month=month, cost_usd=now - before)
+    return _set_charge(change, terms, dollars, terms.rounded(now) - terms.rounded(before))
 
 
-def _credit(month: date, charged: Charged) -> Charge:
-    return Charge(
-        kind=Charge.Kind.MERGED,
-        month=month,
-        cost_usd=-charged.cost,
-        markup_percent=charged.markup_percent,
-        charge_usd=-charged.charge,
-    )
+def _credit(month: date, charged: Charged, terms: Terms) -> Charge:
+    own = charged.in_own_currency + terms._replace(markup_percent=ZERO).rounded(charged.other_usd)
+    credit = Charge(kind=Charge.Kind.MERGED, month=month, cost_usd=-charged.cost)
+    return _set_charge(credit, terms._replace(markup_percent=charged.markup_percent), -charged.charge, -own)
 
 
-def _closed_just_before(month: date, closed: dict[date, Decimal]) -> list[date]:
+def _closed_just_before(month: date, closed: Collection[date]) -> list[date]:
     """The unbroken run of closed months just before this one, oldest first. Their adjustments land on this one."""
     months: list[date] = []
     while (month := (month - ONE_DAY).replace(day=1)) in closed:
@@ -122,19 +165,21 @@ def _closed_just_before(month: date, closed: dict[date, Decimal]) -> list[date]:
     return months
 
 
-def _closed_markups(tenants: Sequence[Tenant]) -> dict[int, dict[date, Decimal]]:
+def _closed_terms(tenants: Sequence[Tenant]) -> dict[int, dict[date, Terms]]:
     statements = ClosedStatement.objects.filter(tenant__in=tenants, merged_from="")
-    markups: dict[int, dict[date, Decimal]] = defaultdict(dict)
-    for tenant_id, month, markup_percent in statements.values_list("tenant", "month", "markup_percent"):
-        markups[tenant_id][month] = markup_percent
-    return markups
+    found: dict[int, dict[date, Terms]] = defaultdict(dict)
+    for tenant_id, month, *terms in statements.values_list("tenant", "month", *Terms._fields):
+        found[tenant_id][month] = Terms(*terms)
+    return found
 
 
 def _charged(tenants: Sequence[Tenant]) -> dict[TenantMonth, Charged]:
+    is_own = Q(statement__currency=F("statement__tenant__currency"))
     totals = (
         Charge.objects.filter(statement__tenant__in=tenants)
         .values_list("statement__tenant", "month")
         .annotate(Sum("cost_usd"), Sum("charge_usd"), Max("markup_percent"))
+        .annotate(own=Sum("charge", filter=is_own, default=ZERO), other=Sum("charge_usd", filter=~is_own, default=ZERO))
     )
     return defaultdict(Charged, {(tenant_id, month): Charged(*sums) for tenant_id, month, *sums in totals})
 
@@ -152,29 +197,26 @@ CENT = Decimal("0.01")
 
 
 def charge_for(cost: Decimal, markup_percent: Decimal) -> Decimal:
-    return _marked_up(cost, markup_percent).quantize(CENT, ROUND_HALF_UP)
+    """In dollars."""
+    return Terms(markup_percent).rounded(cost)
 
 
 def charges_for(costs: Sequence[Decimal], markup_percent: Decimal) -> list[Decimal]:
-    """Charges that add up to the charge for the costs' sum. Each is within a cent of its exact share."""
-    total = charge_for(sum(costs, Decimal(0)), markup_percent)
-    return _rounded_to_add_up([_marked_up(cost, markup_percent) for cost in costs], total)
+    """In dollars."""
+    return Terms(markup_percent).charges(costs)
 
 
-def shared_out(charge: Decimal, weights: Sequence[Decimal]) -> list[Decimal]:
+def shared_out(charge: Decimal, weights: Sequence[Decimal], currency: str) -> list[Decimal]:
     """A charge in parts that follow the weights, and add up to it."""
     whole = sum(weights) or 1
-    return _rounded_to_add_up([charge * weight / whole for weight in weights], charge)
+    return _rounded_to_add_up([charge * weight / whole for weight in weights], charge, currency)
 
 
-def _rounded_to_add_up(shares: Sequence[Decimal], total: Decimal) -> list[Decimal]:
-    """All are rounded down, and the cents that are left go to those that lost the most."""
-    charges = [share.quantize(CENT, ROUND_FLOOR) for share in shares]
+def _rounded_to_add_up(shares: Sequence[Decimal], total: Decimal, currency: str) -> list[Decimal]:
+    """All are rounded down, and the smallest units that are left go to those that lost the most."""
+    unit = smallest_unit(currency)
+    charges = [share.quantize(unit, ROUND_FLOOR) for share in shares]
     by_loss = sorted(range(len(shares)), key=lambda index: charges[index] - shares[index])
-    for index in by_loss[: int((total - sum(charges)) / CENT)]:
-        charges[index] += CENT
+    for index in by_loss[: int((total - sum(charges)) / unit)]:
+        charges[index] += unit
     return charges
-
-
-def _marked_up(cost: Decimal, markup_percent: Decimal) -> Decimal:
-    return cost * (100 + markup_percent) / 100

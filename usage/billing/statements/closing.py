@@ -1,5 +1,6 @@
 """Closing a tenant's month, and setting the markup that it is closed at."""
 
+from collections.abc import Iterable
 from decimal import Decimal
 
 from django.db import transaction
@@ -7,7 +8,9 @@ from django.utils import timezone
 
 from usage.billing.statements.charges import open_charges
 from usage.billing.statements.statement import Statement, statement_of
+from usage.days import zone_name
 from usage.errors import BadInput, shown
+from usage.ledger.history.regroup import check_finished
 from usage.models import Charge, ClosedStatement, Tenant
 from usage.models.tenants import MAX_MARKUP
 from usage.period import ONE_DAY, Period, today
@@ -24,7 +27,13 @@ def has_ended(month: Period) -> bool:
 
 def check_ended(month: Period) -> None:
     if not has_ended(month):
-        raise BadInput(f"{month} has not ended. It can be closed from {month.last + ONE_DAY}, UTC", "month")
+        raise BadInput(f"{month} has not ended. It can be closed from {month.last + ONE_DAY}, {zone_name()}", "month")
+
+
+def check_rates(statements: Iterable[Statement]) -> None:
+    for statement in statements:
+        if lacking := " ".join(statement.rate_warnings):
+            raise BadInput(f"The statement of {shown(statement.tenant)} cannot be closed. {lacking}")
 
 
 def close_month(tenant: Tenant, month: Period, closed_by: str, as_shown: Statement | None = None) -> Statement:
@@ -36,19 +45,27 @@ def close_month(tenant: Tenant, month: Period, closed_by: str, as_shown: Stateme
         if locked is None:
             raise BadInput(f"The tenant {shown(tenant.slug)} has just been merged or deleted.")
         if not ClosedStatement.objects.filter(tenant=locked, month=month.first, merged_from="").exists():
-            if as_shown and statement_of(locked, month).figures != as_shown.figures:
+            check_finished()
+            statement = statement_of(locked, month)
+            if as_shown and statement.figures != as_shown.figures:
                 raise BadInput(f"The statement of {shown(tenant.slug)} has just changed, so it is still open.")
-            _store(locked, month, closed_by)
+            check_rates([statement])
+            _store(locked, month, closed_by, statement)
         return statement_of(locked, month)
 
 
-def _store(tenant: Tenant, month: Period, closed_by: str) -> None:
+def _store(tenant: Tenant, month: Period, closed_by: str, as_open: Statement) -> None:
     charges = open_charges([tenant], month)[tenant.pk]
+    # The rate may have been changed since `as_open` was read.
+    per_usd = next((each.per_usd for each in charges if each.month == month.first), as_open.per_usd)
     statement = ClosedStatement.objects.create(
         tenant=tenant,
         month=month.first,
         tenant_name=tenant.name,
         markup_percent=tenant.markup_percent,
+        currency=as_open.currency,
+        per_usd=per_usd,
+        time_zone=as_open.time_zone,
         closed_at=timezone.now(),
         closed_by=closed_by,
     )

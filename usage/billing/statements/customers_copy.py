@@ -10,8 +10,9 @@ from django.db.models import Sum
 from django.http import HttpResponse
 
 from usage.billing.statements.charges import shared_out
-from usage.billing.statements.statement import Statement, statement_of
+from usage.billing.statements.statement import Statement, csv_of, statement_of
 from usage.errors import BadInput, shown
+from usage.formatting import USD
 from usage.models import Charge, ClosedStatement, DailySpend, MonthlySpend, Tenant
 from usage.period import Period
 from usage.replies import Reply
@@ -31,12 +32,15 @@ class CustomerLine(Reply):
     calls: int
     unpriced_calls: int
     charge_usd: Decimal
+    charge: Decimal | None
 
 
 class CustomerAdjustment(Reply):
     month: str
     reason: str
     charge_usd: Decimal
+    per_usd: Decimal | None
+    charge: Decimal | None
 
 
 class CustomerStatement(Reply):
@@ -49,6 +53,10 @@ class CustomerStatement(Reply):
     lines: list[CustomerLine]
     adjustments: list[CustomerAdjustment]
     total_usd: Decimal
+    currency: str
+    per_usd: Decimal | None
+    total: Decimal | None
+    time_zone: str
     unpriced_calls: int
     approximate_calls: int
     closed_at: datetime | None
@@ -83,13 +91,18 @@ def customers_copy(statement: Statement) -> CustomerStatement:
         month=statement.month,
         status=statement.status,
         lines=[
-            CustomerLine(line.provider, line.model, line.calls, line.unpriced_calls, line.charge_usd)
+            CustomerLine(line.provider, line.model, line.calls, line.unpriced_calls, line.charge_usd, line.charge)
             for line in statement.lines
         ],
         adjustments=[
-            CustomerAdjustment(item.month, _REASONS[item.reason], item.charge_usd) for item in statement.adjustments
+            CustomerAdjustment(item.month, _REASONS[item.reason], item.charge_usd, item.per_usd, item.charge)
+            for item in statement.adjustments
         ],
         total_usd=statement.total_usd,
+        currency=statement.currency,
+        per_usd=statement.per_usd,
+        total=statement.total,
+        time_zone=statement.time_zone,
         unpriced_calls=statement.unpriced_calls,
         approximate_calls=statement.approximate_calls,
         closed_at=statement.closed_at,
@@ -98,10 +111,11 @@ def customers_copy(statement: Statement) -> CustomerStatement:
 
 
 def statement_csv(copy: Statement | CustomerStatement) -> HttpResponse:
-    return csv_response(f"statement-{copy.tenant}-{copy.month}.csv", copy.csv_header, copy.csv_rows)
+    return csv_response(f"statement-{copy.tenant}-{copy.month}.csv", *csv_of([copy]))
 
 
 def _warnings(statement: Statement) -> Iterator[str]:
+    yield from statement.rate_warnings
     if statement.unpriced_calls:
         yield f"Calls that have no price yet, and may be charged for later: {statement.unpriced_calls:,}."
     if statement.approximate_calls:
@@ -124,25 +138,28 @@ def charges_so_far(tenant: Tenant, month: Period) -> tuple[CustomerStatement, li
     found = []
     for line in statement.lines:
         own = days[line.provider, line.model]
-        charges = shared_out(line.charge_usd, [cost for *_, cost in own])
-        for (day, calls, unpriced, _), charge in zip(own, charges, strict=True):
-            found.append(DailyCharge(day, CustomerLine(line.provider, line.model, calls, unpriced, charge)))
+        costs = [cost for *_, cost in own]
+        in_dollars = shared_out(line.charge_usd, costs, USD)
+        charges = [None] * len(own) if line.charge is None else shared_out(line.charge, costs, statement.currency)
+        for (day, calls, unpriced, _), dollars, charge in zip(own, in_dollars, charges, strict=True):
+            found.append(DailyCharge(day, CustomerLine(line.provider, line.model, calls, unpriced, dollars, charge)))
     return customers_copy(statement), sorted(found, key=lambda charge: charge.day, reverse=True)
 
 
 class PastStatement(NamedTuple):
     month: date
     merged_from: str
-    total_usd: Decimal | None
+    currency: str = USD
+    total: Decimal | None = None
     """None while the month is open."""
 
 
 def past_statements(tenant: Tenant, before: Period) -> list[PastStatement]:
     """The earlier months that are closed or have calls, newest first."""
-    closed = ClosedStatement.objects.filter(tenant=tenant).values_list("month", "merged_from", "id")
-    totals = closed.annotate(total=Sum("charges__charge_usd", default=0))
-    found = [PastStatement(month, merged_from, total) for month, merged_from, _, total in totals]
+    closed = ClosedStatement.objects.filter(tenant=tenant).values_list("month", "merged_from", "currency", "id")
+    totals = closed.annotate(total=Sum("charges__charge", default=0))
+    found = [PastStatement(month, merged_from, currency, total) for month, merged_from, currency, _, total in totals]
     in_use = MonthlySpend.objects.filter(tenant=tenant, month__lt=before.first).values_list("month", flat=True)
     still_open = set(in_use) - {each.month for each in found if not each.merged_from}
-    found += [PastStatement(month, "", None) for month in still_open]
+    found += [PastStatement(month, "") for month in still_open]
     return sorted(found, key=lambda each: (each.month, each.merged_from), reverse=True)

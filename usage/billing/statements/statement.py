@@ -3,13 +3,17 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
-from typing import Literal
+from itertools import chain
+from typing import Any, Literal
 
 from django.db.models import Prefetch, QuerySet
 
 from usage.access import EVERY_TENANT, Reach, Whose, rows_of
 from usage.billing.statements.charges import left_open, open_charges
+from usage.currencies import Rates, rates_by_currency
+from usage.days import regrouping_warnings, zone_name
 from usage.errors import shown
+from usage.formatting import USD
 from usage.metering.cost import ZERO
 from usage.models import Charge, ClosedStatement, Tenant
 from usage.period import Period
@@ -31,6 +35,8 @@ class StatementLine(Reply):
     cost_usd: Decimal
     charge_usd: Decimal
     """In whole cents."""
+    charge: Decimal | None = None
+    """In the statement's currency. Null with no exchange rate."""
 
 
 class Adjustment(Reply):
@@ -40,6 +46,8 @@ class Adjustment(Reply):
     cost_usd: Decimal
     markup_percent: Decimal
     charge_usd: Decimal
+    per_usd: Decimal | None = None
+    charge: Decimal | None = None
 
 
 class Statement(Reply, kw_only=True):
@@ -58,6 +66,11 @@ class Statement(Reply, kw_only=True):
     closed_at: datetime | None = None
     closed_by: str | None = None
     warnings: list[str]
+    currency: str = USD
+    per_usd: Decimal | None = Decimal(1)
+    total: Decimal | None = None
+    """In `currency`. Null if a charge has no exchange rate."""
+    time_zone: str = "UTC"
 
     csv_header = CSV_HEADER
 
@@ -70,8 +83,16 @@ class Statement(Reply, kw_only=True):
         return not (self.lines or self.adjustments)
 
     @property
+    def rate_warnings(self) -> list[str]:
+        """One for each month whose exchange rate the statement needs and lacks."""
+        months = {item.month for item in self.adjustments if item.per_usd is None}
+        if self.per_usd is None:
+            months.add(self.month)
+        return [Rates(self.currency).lacking(Period.parse_month(month).first) for month in sorted(months)]
+
+    @property
     def figures(self) -> tuple[object, ...]:
-        return self.tenant, self.month, self.lines, self.adjustments, self.markup_percent
+        return self.tenant, self.month, self.lines, self.adjustments, self.markup_percent, self.currency, self.per_usd
 
     @property
     def csv_rows(self) -> Iterator[list[object]]:
@@ -83,6 +104,24 @@ class Statement(Reply, kw_only=True):
         for item in self.adjustments:
             amounts = [item.cost_usd, item.markup_percent, item.charge_usd]
             yield [*whose, "adjustment", item.month, None, None, None, None, *amounts]
+
+
+def csv_of(statements: Sequence[Any]) -> tuple[list[str], list[list[object]]]:
+    """The header and rows for statements, or for customers' copies. Dollars alone take no columns for a currency."""
+    header = list(statements[0].csv_header if statements else CSV_HEADER)
+    rows = [row for statement in statements for row in statement.csv_rows]
+    if any(statement.currency != USD for statement in statements):
+        header += ["currency", "perUsd", "charge"]
+        for row, more in zip(rows, chain.from_iterable(map(_in_currency, statements)), strict=True):
+            row += more
+    return header, rows
+
+
+def _in_currency(statement: Any) -> Iterator[list[object]]:
+    for line in statement.lines:
+        yield [statement.currency, statement.per_usd, line.charge]
+    for item in statement.adjustments:
+        yield [statement.currency, item.per_usd, item.charge]
 
 
 def statement_of(tenant: Tenant, month: Period) -> Statement:
@@ -110,8 +149,9 @@ def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:
     found = {closed.tenant_id: _closed(closed) for closed in stored}
     if still_open := [tenant for tenant in tenants if tenant.pk not in found]:
         charges = open_charges(still_open, month)
+        rates = rates_by_currency({tenant.currency for tenant in still_open})
         for tenant in still_open:
-            found[tenant.pk] = _statement(tenant.slug, tenant.name, month, tenant.markup_percent, charges[tenant.pk])
+            found[tenant.pk] = _open(tenant, month, charges[tenant.pk], rates[tenant.currency])
     return [found[tenant.pk] for tenant in tenants]
 
 
@@ -134,10 +174,18 @@ def _stored(month: Period) -> QuerySet[ClosedStatement]:
     return ClosedStatement.objects.filter(month=month.first).select_related("tenant").prefetch_related(charges)
 
 
+def _open(tenant: Tenant, month: Period, charges: list[Charge], rates: Rates) -> Statement:
+    statement = _statement(tenant.slug, tenant.name, month, tenant.markup_percent, charges)
+    statement.currency, statement.per_usd, statement.time_zone = tenant.currency, rates.on(month.first), zone_name()
+    statement.warnings += [*statement.rate_warnings, *regrouping_warnings()]
+    return statement
+
+
 def _closed(stored: ClosedStatement) -> Statement:
     slug, month = stored.merged_from or stored.tenant.slug, Period.month_of(stored.month)
     statement = _statement(slug, stored.tenant_name, month, stored.markup_percent, list(stored.charges.all()))
     statement.status, statement.closed_at, statement.closed_by = "closed", stored.closed_at, stored.closed_by
+    statement.currency, statement.per_usd, statement.time_zone = stored.currency, stored.per_usd, stored.time_zone
     return statement
 
 
@@ -156,17 +204,19 @@ def _statement(slug: str, name: str, month: Period, markup_percent: Decimal, cha
         unpriced_calls=unpriced,
         approximate_calls=approximate,
         warnings=list(_warnings(unpriced, approximate)),
+        total=sum((charge.charge for charge in charges), ZERO) if all(each.per_usd for each in charges) else None,
     )
 
 
 def _line(charge: Charge) -> StatementLine:
     names = (charge.provider or None, charge.model or None)
-    return StatementLine(*names, charge.calls, charge.unpriced_calls, charge.cost_usd, charge.charge_usd)
+    return StatementLine(*names, charge.calls, charge.unpriced_calls, charge.cost_usd, charge.charge_usd, charge.charge)
 
 
 def _adjustment(charge: Charge) -> Adjustment:
     month = f"{charge.month:%Y-%m}"
-    return Adjustment(month, charge.get_kind_display(), charge.cost_usd, charge.markup_percent, charge.charge_usd)
+    amounts = (charge.cost_usd, charge.markup_percent, charge.charge_usd, charge.per_usd, charge.charge)
+    return Adjustment(month, charge.get_kind_display(), *amounts)
 
 
 def _warnings(unpriced: int, approximate: int) -> Iterator[str]:

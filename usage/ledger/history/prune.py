@@ -6,7 +6,9 @@ from datetime import date
 from django.db import connection
 from django.db.backends.utils import CursorWrapper
 
-from usage.ledger.horizon import kept_from
+from usage import days
+from usage.ledger.history.regroup import check_finished
+from usage.ledger.horizon import first_kept_day
 from usage.ledger.identity.pruned_calls import remember_pruned
 from usage.ledger.rollups import DAILY_RUNS, ROLLUPS, RUNS, Rollup, id_array
 from usage.ledger.table import locked
@@ -22,9 +24,11 @@ def close_days_before(day: date) -> None:
     """From this commit on, earlier days take no calls."""
     # A writer reads the horizon once it holds its tenants, so none is left that still writes to those days.
     with locked(list(Tenant.objects.values_list("id", flat=True))):
-        present = kept_from()
-        if present is None or present < midnight(day):
-            Horizon.objects.update_or_create(id=1, defaults={"kept_from": midnight(day)})
+        check_finished()
+        days.renew()
+        if day > (first_kept_day() or date.min):
+            Horizon.objects.update_or_create(id=1, defaults={"kept_from": midnight(day), "first_day": day})
+            days.renew()
 
 
 def prune(call_ids: Collection[int]) -> None:

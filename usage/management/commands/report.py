@@ -2,8 +2,9 @@ from argparse import ArgumentParser
 from typing import Any
 
 from usage import values
+from usage.currencies import currency_code
 from usage.errors import BadInput, shown
-from usage.formatting import dollars, grouped
+from usage.formatting import USD, grouped, in_currency
 from usage.ledger.dimensions import GROUPINGS, MODEL, TENANT, dimension_named
 from usage.management.base import LedgerCommand, existing_tenant, printable
 from usage.period import CHOICES, Period
@@ -20,8 +21,8 @@ class Command(LedgerCommand):
         super().add_arguments(parser)
         parser.add_argument("--tenant", help="The default is all tenants.")
         parser.add_argument("--period", help=f"{CHOICES}. The default is 30d.")
-        parser.add_argument("--from", help="The first UTC day, instead of a period.")
-        parser.add_argument("--to", help="The last UTC day.")
+        parser.add_argument("--from", help="The first day, instead of a period.")
+        parser.add_argument("--to", help="The last day.")
         parser.add_argument("--group-by", default="model", help=f"Any of {GROUPINGS}, with commas.")
         parser.add_argument(
             "--filter",
@@ -30,6 +31,7 @@ class Command(LedgerCommand):
             help="Only these calls, such as userId=u-3 or tag:environment=prod. It may be repeated.",
         )
         parser.add_argument("--limit", help="So many of the most expensive rows, and the others as one.")
+        parser.add_argument("--currency", help="Such as EUR. Each month is converted at its exchange rate.")
 
     def handle(self, *args: Any, **options: Any) -> None:
         given = _named_values(options["filter"] or [])
@@ -41,7 +43,8 @@ class Command(LedgerCommand):
         limit = values.optional("limit", values.count, options["limit"])
         if limit == 0:
             raise BadInput("must be 1 or more", "limit")
-        report = spend(period, parse_dimensions(options["group_by"] or "model"), tenant, filters, limit)
+        currency = values.optional("currency", currency_code, options["currency"])
+        report = spend(period, parse_dimensions(options["group_by"] or "model"), tenant, filters, limit, currency)
         if options["json"]:
             self.print_json(report.for_json())
             return
@@ -53,13 +56,13 @@ class Command(LedgerCommand):
             self.stderr.write(printable(warning))
 
     def _print(self, report: Spend) -> None:
-        width = len(report.group_by)
+        width, currency = len(report.group_by), report.currency or USD
         figures = [*report.rows, report.rest or Figures()]
         rows = [
-            [*(name or NONE_KEY for name in cells[:width]), *_figures(row)]
+            [*(name or NONE_KEY for name in cells[:width]), *_figures(row, currency)]
             for cells, row in zip(report.cells, figures, strict=False)
         ]
-        total = [*["Total", *[""] * width][:width], *_figures(report.totals)]
+        total = [*["Total", *[""] * width][:width], *_figures(report.totals, currency)]
         header = [*map(_title, report.group_by), "Calls", "Unpriced", "Input", "Output", "Cost"]
         self.print_table(header, [*rows, total], numbers_from=width)
 
@@ -79,6 +82,9 @@ def _title(name: str) -> str:
     return "Model" if name == MODEL.name else printable(dimension_named(name).title)
 
 
-def _figures(figures: Figures) -> list[str]:
+def _figures(figures: Figures, currency: str) -> list[str]:
     counts = (figures.calls, figures.unpriced_calls, figures.input_tokens, figures.output_tokens)
-    return [*map(grouped, counts), dollars(figures.cost_usd if figures.calls > figures.unpriced_calls else None)]
+    return [
+        *map(grouped, counts),
+        in_currency(figures.amount if figures.calls > figures.unpriced_calls else None, currency),
+    ]

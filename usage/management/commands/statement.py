@@ -1,18 +1,19 @@
 from argparse import ArgumentParser
+from functools import partial
 from typing import Any
 
-from usage.billing.statements.closing import check_ended, close_month
+from usage.billing.statements.closing import check_ended, check_rates, close_month
 from usage.billing.statements.customers_copy import CUSTOMER, CustomerStatement, customers_copy, statement_csv
 from usage.billing.statements.statement import (
-    CSV_HEADER,
     Statement,
     all_statements,
+    csv_of,
     left_open_warnings,
     merged_statement,
     statement_of,
 )
 from usage.errors import BadInput, shown
-from usage.formatting import dollars, exact_dollars, exact_percent, grouped
+from usage.formatting import dollars, exact_money, exact_percent, grouped
 from usage.management.base import LedgerCommand, existing_tenant, printable
 from usage.models import Tenant
 from usage.period import Period
@@ -49,8 +50,7 @@ class Command(LedgerCommand):
             self.print_json(statements[0] if slug else everyones)
             return
         if options["csv"]:
-            rows = [row for statement in statements for row in statement.csv_rows]
-            self.stdout.write(csv_response("", CSV_HEADER, rows).text, ending="")
+            self.stdout.write(csv_response("", *csv_of(statements)).text, ending="")
         elif slug:
             self._print_one(statements[0])
         else:
@@ -68,12 +68,13 @@ class Command(LedgerCommand):
             self.stdout.write(statement_csv(copy).text, ending="")
         else:
             self.stdout.write(printable(f"{copy.tenant}, {copy.month}: {copy.status}"))
+            money = partial(exact_money, currency=copy.currency)
             rows = [
-                [line.provider or NONE_KEY, line.model or NONE_KEY, grouped(line.calls), exact_dollars(line.charge_usd)]
+                [line.provider or NONE_KEY, line.model or NONE_KEY, grouped(line.calls), money(line.charge)]
                 for line in copy.lines
             ]
-            rows += [["Adjustment", item.month, "", exact_dollars(item.charge_usd)] for item in copy.adjustments]
-            rows.append(["Total", "", "", exact_dollars(copy.total_usd)])
+            rows += [["Adjustment", item.month, "", money(item.charge)] for item in copy.adjustments]
+            rows.append(["Total", "", "", money(copy.total)])
             self.print_table(["Provider", "Model", "Calls", "Charge"], rows, numbers_from=2)
         for warning in copy.warnings:
             self.stderr.write(warning, style_func=str)
@@ -81,15 +82,15 @@ class Command(LedgerCommand):
     def _print_one(self, statement: Statement) -> None:
         markup = exact_percent(statement.markup_percent)
         self.stdout.write(printable(f"{statement.tenant}, {statement.month}: {statement.status}, markup {markup}"))
-        rows = []
+        money, rows = partial(exact_money, currency=statement.currency), []
         for line in statement.lines:
             names = [line.provider or NONE_KEY, line.model or NONE_KEY]
-            amounts = [dollars(line.cost_usd), exact_dollars(line.charge_usd)]
+            amounts = [dollars(line.cost_usd), money(line.charge)]
             rows.append([*names, grouped(line.calls), grouped(line.unpriced_calls), *amounts])
         for item in statement.adjustments:
-            amounts = [dollars(item.cost_usd), exact_dollars(item.charge_usd)]
+            amounts = [dollars(item.cost_usd), money(item.charge)]
             rows.append(["Adjustment", f"{item.month}, markup {exact_percent(item.markup_percent)}", "", "", *amounts])
-        rows.append(["Total", "", "", "", dollars(statement.cost_usd), exact_dollars(statement.total_usd)])
+        rows.append(["Total", "", "", "", dollars(statement.cost_usd), money(statement.total)])
         self.print_table(["Provider", "Model", "Calls", "Unpriced", "Cost", "Charge"], rows, numbers_from=2)
 
     def _print_all(self, statements: list[Statement], month: Period) -> None:
@@ -100,7 +101,7 @@ class Command(LedgerCommand):
         for statement in statements:
             facts = [statement.tenant, statement.month, statement.status, grouped(statement.unpriced_calls)]
             markup = exact_percent(statement.markup_percent)
-            rows.append([*facts, dollars(statement.cost_usd), markup, exact_dollars(statement.total_usd)])
+            rows.append([*facts, dollars(statement.cost_usd), markup, exact_money(statement.total, statement.currency)])
         self.print_table(["Tenant", "Month", "Status", "Unpriced", "Cost", "Markup", "Total"], rows, numbers_from=3)
 
 
@@ -115,6 +116,7 @@ def _chosen(slug: str | None, month: Period) -> list[Statement]:
 def _close(statements: list[Statement], month: Period, allow_unpriced: bool) -> None:
     check_ended(month)
     still_open = [statement for statement in statements if not statement.is_closed]
+    check_rates(still_open)
     for statement in still_open:
         if statement.unpriced_calls and not allow_unpriced:
             raise BadInput(

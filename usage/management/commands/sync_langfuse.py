@@ -27,8 +27,8 @@ class Command(LedgerCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
-        parser.add_argument("--since", metavar="DATE", help="The range's first UTC day, or a time.")
-        parser.add_argument("--until", metavar="DATE", help="The range's last UTC day, or a time. The default is now.")
+        parser.add_argument("--since", metavar="DATE", help="The range's first day, or a time.")
+        parser.add_argument("--until", metavar="DATE", help="The range's last day, or a time. The default is now.")
         parser.add_argument("--tenant", help="It gets the calls that name no tenant, in this sync and from then on.")
         parser.add_argument("--project", metavar="NAME", help="Only this project.")
 

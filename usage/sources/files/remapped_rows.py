@@ -13,6 +13,7 @@ from itertools import product
 from django.db import connection
 
 from usage import exactjson
+from usage.days import utc_midnight
 from usage.hashing import fingerprint
 from usage.ledger.destinations import destinations_of
 from usage.ledger.entry import Entry
@@ -21,7 +22,6 @@ from usage.ledger.rollups import id_array
 from usage.ledger.table import read_entries
 from usage.metering.tiers import STANDARD
 from usage.models.calls import Source, Status
-from usage.period import midnight
 from usage.sources.files.row_ids import DERIVED_KINDS, is_derived
 from usage.sources.rest.fields import USUAL_COUNTS, entry_attributes
 
@@ -139,7 +139,7 @@ class RemappedRows:
         if "tenant" in self._remapping.added:
             slugs.append(self._remapping.default_tenant)
         if CLOCK_TIME in self._remapping.added:
-            times.append(midnight(entry.called_at.date()))
+            times.append(utc_midnight(entry.called_at.date()))
         return product([tenant_ids[slug] for slug in slugs if slug in tenant_ids], times)
 
     def _load(self, moments: Collection[Moment]) -> None:

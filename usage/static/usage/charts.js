@@ -6,10 +6,10 @@
   const text = () => themeColour("--ct-muted");
   const line = () => themeColour("--ct-line");
 
-  function tickLabel(value, index, ticks) {
+  function tickLabel(sign, value, ticks) {
     const step = ticks.length > 1 ? ticks[1].value - ticks[0].value : 1;
     const places = Number.isInteger(step) ? 0 : Math.min(Math.max(2, Math.ceil(-Math.log10(step) - 1e-9)), 12);
-    return `$${value.toLocaleString("en-US", { minimumFractionDigits: places, maximumFractionDigits: places })}`;
+    return `${sign}${value.toLocaleString("en-US", { minimumFractionDigits: places, maximumFractionDigits: places })}`;
   }
 
   function draw(box) {
@@ -68,7 +68,7 @@
             beginAtZero: true,
             border: { display: false },
             grid: { color: line },
-            ticks: { color: text, callback: tickLabel, maxTicksLimit: 6 },
+            ticks: { color: text, callback: (value, _, ticks) => tickLabel(drawing.sign ?? "$", value, ticks), maxTicksLimit: 6 },
           },
         },
         plugins: {

@@ -1,0 +1,9 @@
+import pytest
+
+from tests.admin.conftest import login as login
+from tests.billing.spending import add_dollar_price
+
+
+@pytest.fixture
+def priced(db):
+    add_dollar_price()
