@@ -32,6 +32,7 @@ def rewrite_page(request: HttpRequest, form_class: type[RewriteForm]) -> HttpRes
             if {"apply", "seen"}.issubset(request.POST) and not has_changed(request, seen):
                 return redirect("backfill-job", _start(request, rewrite).pk)
             context |= {"summary": summary, "seen": seen, "subject": rewrite.previewed_subject()}
+            context["finality"] = rewrite.finality
     except BadInput as error:
         add_error(form, error)
     context["jobs"] = recent_jobs(*REWRITES)

@@ -64,7 +64,7 @@ class SetTimeZone(Rewrite, frozen=True):
         return [] if self.zone == self.former_zone else list(self._consequences())
 
     def _consequences(self) -> Iterator[str]:
-        yield f"Budgets will reset at midnight in {self.zone}. Prices and providers' bills stay in UTC."
+        yield f"Budgets follow midnight in {self.zone}. Prices and providers' bills stay in UTC."
         if ClosedStatement.objects.exists():
             yield (
                 "Closed statements stay as they are, and what moves into or out of their months is an adjustment. "

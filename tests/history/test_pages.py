@@ -42,6 +42,7 @@ def test_a_page_previews_and_then_applies_but_only_for_an_administrator(login, p
     administrator = login("Administrator")
     preview = administrator.get(reverse(page), fields)
     assert "1 call ($0.004)" in preview.text
+    assert "Once applied, it cannot be undone." in preview.text
     assert apply(login("Pricing editor"), preview, **fields).status_code == 403
     assert (call_ids(), Job.objects.count()) == (["new", "old"], 0)
     assert "Succeeded" in apply(administrator, preview, **fields).text

@@ -144,6 +144,7 @@ def test_only_an_administrator_sets_the_zone_in_the_admin_and_then_pages_say_whi
     assert "Days and times are in UTC" in administrator.get("/admin/").text
     preview = administrator.get("/admin/time-zone/", {"zone": BERLIN})
     assert "3 calls ($14.00) would move" in preview.text
+    assert "Setting the former zone again takes it back." in preview.text
     assert apply(login("Pricing editor"), preview, zone=BERLIN).status_code == 403
     assert "The time zone is now Europe/Berlin" in apply(administrator, preview, zone=BERLIN).text
     assert costs_by(api, "day") == IN_BERLIN
