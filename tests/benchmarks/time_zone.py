@@ -32,19 +32,19 @@ REPORTS = {
 def run(scale):
     fill_with(with_users_and_tags(generated_calls(int(1_000_000 * scale))))
     put_invoice({"provider": "openai", "month": "lastMonth", "totalUsd": 1}, "test")
-    in_utc = _report_times()
+    client = logged_in_client()
+    in_utc = _report_times(client)
     verifying, _ = measured_command("verify_ledger")
     seconds, megabytes = measured_command("set_time_zone", "America/Los_Angeles", "--apply")
     yield Figure("To Los Angeles", seconds, "s", verifying, "verify_ledger")
     yield Figure("Its memory", megabytes, "MB", at_most=300)
-    for name, milliseconds in _report_times().items():
+    for name, milliseconds in _report_times(client).items():
         yield Figure(name, milliseconds, "ms", in_utc[name], "in UTC")
     yield _live_traffic()
 
 
-def _report_times():
+def _report_times(client):
     settle()
-    client = logged_in_client()
 
     def fetch(path):
         assert client.get(path).status_code == 200, path

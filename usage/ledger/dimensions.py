@@ -15,7 +15,7 @@ from usage.days import day_of, local, zone_name
 from usage.errors import BadInput, shown
 from usage.ledger.tags import MAX_KEY
 from usage.models import Call, Tenant
-from usage.models.calls import CALL_DAY, Source, Status
+from usage.models.calls import Source, Status, call_day
 from usage.period import ONE_DAY, Period, parse_day
 from usage.prices.names import base_models, tiers_by_name
 from usage.prices.store import current_book
@@ -129,7 +129,7 @@ class TimeDimension(Dimension):
         if self.name == "hour":
             hour = (Value("hour"), F("called_at"), Value(zone_name()))
             return Func(*hour, function="date_trunc", output_field=models.DateTimeField())
-        day: Any = CALL_DAY if table is Call else F("day")
+        day: Any = call_day() if table is Call else F("day")
         if self.name == "week":
             monday = "date_trunc('week', (%(expressions)s)::timestamp)::date"
             return Func(day, template=monday, output_field=models.DateField())

@@ -3,7 +3,7 @@ from decimal import Decimal
 from django.db import models
 from django.db.models import F, Func, Q
 
-from usage.days import day_sql
+from usage.days import day_sql, days_are_utc
 from usage.metering.cost import Rates
 from usage.metering.counts import Counts
 from usage.metering.tiers import STANDARD
@@ -12,6 +12,11 @@ from usage.models.fields import label, money, unchecked_tenant
 CALL_DAY = Func("called_at", template=day_sql("%(expressions)s"), output_field=models.DateField())
 UTC_DAY = Func("called_at", template="(%(expressions)s AT TIME ZONE 'UTC')::date", output_field=models.DateField())
 """Providers bill by this day. An index has it too, since an index cannot follow a setting."""
+
+
+def call_day() -> Func:
+    """For a query over many calls: with no time zone, the plainer expression is the same day, and quicker."""
+    return UTC_DAY if days_are_utc() else CALL_DAY
 
 
 class Source(models.TextChoices):

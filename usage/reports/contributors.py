@@ -14,7 +14,7 @@ from usage.ledger.dimensions import CASE, MODEL, SKILL, TAG_PREFIX, USER, Dimens
 from usage.ledger.horizon import missing_calls_warning
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, DailyTagSpend, DailyUserSpend
-from usage.models.calls import CALL_DAY
+from usage.models.calls import call_day
 from usage.period import Period
 from usage.replies import Reply
 from usage.reports.totals import Row, calls_in, daily_rows
@@ -112,7 +112,9 @@ class _Comparison:
         likely = list(cases.order_by("-cost_usd").values_list("tenant_id", "case_id", "cost_usd")[:CASES_LOOKED_UP])
         if not likely:
             return
-        calls = calls_in(self.both, self.tenant).alias(day=CALL_DAY).exclude(case_id="").values("tenant_id", "case_id")
+        calls = (
+            calls_in(self.both, self.tenant).alias(day=call_day()).exclude(case_id="").values("tenant_id", "case_id")
+        )
         tenant_ids, case_ids, whole_costs = zip(*likely, strict=True)
         rows = self._moved(calls.filter(tenant__in=set(tenant_ids), case_id__in=case_ids), MOST_OF_A_KIND)
         settled = len(likely) < CASES_LOOKED_UP or (

@@ -114,7 +114,9 @@ def _lines(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
 
 def _mark_up(lines: list[Charge], terms: Terms) -> None:
     costs = [line.cost_usd for line in lines]
-    for line, dollars, own in zip(lines, charges_for(costs, terms.markup_percent), terms.charges(costs), strict=True):
+    in_dollars = charges_for(costs, terms.markup_percent)
+    in_own = in_dollars if terms.currency == USD else terms.charges(costs)
+    for line, dollars, own in zip(lines, in_dollars, in_own, strict=True):
         _set_charge(line, terms, dollars, own)
 
 
