@@ -12,6 +12,7 @@ from tests.backfill.helpers import command
 from tests.billing.exports import anthropic, upload
 from tests.billing.spending import add_dollar_price, adjustments, close, set_markup, statement
 from tests.budgets.helpers import add_budget, reserve
+from tests.files.importing import imported, write
 from tests.zones.helpers import BERLIN, KIRITIMATI, KOLKATA, LOS_ANGELES, costs_by, set_zone, spend_at
 from usage.diagnostics.spikes import alert_on_spikes
 from usage.models import Alert
@@ -39,6 +40,14 @@ def test_a_time_that_is_sent_with_no_zone_is_still_utc(api):
     spend_at("2026-11-30T23:30:00", 1)
     assert costs_by(api, "day") == {"2026-12-01": 1}
     assert api.get("/api/calls").body["results"][0]["calledAt"].startswith("2026-11-30T23:30:00")
+
+
+@pytest.mark.parametrize(("zone", "day", "warned"), [(BERLIN, "2026-12-01", 0), (LOS_ANGELES, "2026-11-30", 1)])
+def test_an_import_says_if_a_date_with_no_time_falls_on_the_day_before(api, tmp_path, zone, day, warned):
+    set_zone(zone)
+    table = "calledAt,provider,model,inputTokens,outputTokens\n2026-12-01,acme-ai,m,1000000,0\n"
+    warnings = imported(write(tmp_path / "calls.csv", table))["warnings"]
+    assert (costs_by(api, "day"), sum("on the day before: 1." in each for each in warnings)) == ({day: 1}, warned)
 
 
 def test_a_closed_statement_never_changes_and_what_crosses_its_edge_is_an_adjustment(api):

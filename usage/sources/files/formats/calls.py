@@ -3,9 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
+from datetime import time
 from typing import Any
 
 from usage import exactjson, values
+from usage.days import day_of, days_are_utc, zone_name
 from usage.errors import BadInput, shown
 from usage.files import Columns, InputFile, Row
 from usage.files.columns import folded
@@ -194,6 +196,10 @@ class OwnCalls(EntryExport):
                 "workspaceId or teamId (to move them, use delete_calls and import the file again)"
             ] += staying
             self.priced_from = None
+        if early := _on_the_day_before(calls):
+            self.doubts[
+                f"Rows at 00:00 UTC, as a date with no time is read, which in {zone_name()} is on the day before"
+            ] += early
         return super().store(calls, indexes, job_id)
 
     def _store_priced(self, calls: Sequence[Entry], job_id: int | None) -> Stored:
@@ -230,6 +236,13 @@ class OwnCalls(EntryExport):
 
     def warnings(self) -> list[str]:
         return self.file.notes + self._notes.warnings
+
+
+def _on_the_day_before(calls: Sequence[Entry]) -> int:
+    if days_are_utc():
+        return 0
+    at_midnight = (call.called_at for call in calls if call.called_at.time() == time.min)
+    return sum(day_of(moment) < moment.date() for moment in at_midnight)
 
 
 def _has_any(sample: Json, *names: str) -> bool:
