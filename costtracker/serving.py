@@ -90,6 +90,8 @@ def _child_environment(listener: socket.socket) -> dict[str, str]:
     paths = [str(Path(__file__).resolve().parent.parent), os.environ.get("PYTHONPATH")]
     return {
         "COSTTRACKER_ALLOWED_HOSTS": hosts,
+        # With glibc's heap for each thread, every thread would keep the memory of the largest body that it has read.
+        "MALLOC_ARENA_MAX": "1",
         **os.environ,
         "COSTTRACKER_LISTEN_URL": url_of(listener),
         "PYTHONPATH": os.pathsep.join(filter(None, paths)),

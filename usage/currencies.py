@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from decimal import Decimal
 
-from babel.numbers import get_currency_precision, is_currency
 from django.db import transaction
 
 from usage import values
 from usage.db.locks import lock_until_commit
 from usage.errors import BadInput, shown
-from usage.formatting import USD
+from usage.formatting import USD, digits_of
 from usage.models import ExchangeRate
 from usage.models.authorship import signed
 from usage.period import Period, today
@@ -67,11 +66,14 @@ def currencies_in_use() -> list[str]:
 
 def smallest_unit(currency: str) -> Decimal:
     """A cent, a yen or a fils."""
-    return Decimal(1).scaleb(-get_currency_precision(currency))
+    return Decimal(1).scaleb(-digits_of(currency))
 
 
 def currency_code(value: object) -> str:
-    code = values.name(value).upper()
+    if (code := values.name(value).upper()) == USD:
+        return code
+    from babel.numbers import is_currency
+
     if not is_currency(code):
         raise BadInput(f"must be a currency's code, such as EUR, not {shown(value)}")
     return code

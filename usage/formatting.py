@@ -3,8 +3,6 @@
 from decimal import ROUND_HALF_UP, Decimal
 from functools import cache
 
-from babel.numbers import get_currency_precision, get_currency_symbol
-
 UNKNOWN = "—"
 USD = "USD"
 
@@ -18,7 +16,7 @@ def in_currency(amount: Decimal | int | None, currency: str) -> str:
     """Rounded to the currency's smallest unit, or to two digits if it is less than ten of those."""
     if amount is None:
         return UNKNOWN
-    size, digits = abs(Decimal(amount)), _sign_and_digits(currency)[1]
+    size, digits = abs(Decimal(amount)), digits_of(currency)
     places = max(digits, 1 - size.adjusted()) if size else digits
     return exact_money(Decimal(amount).quantize(Decimal(1).scaleb(-places), ROUND_HALF_UP), currency)
 
@@ -53,8 +51,17 @@ def sign_of(currency: str) -> str:
     return _sign_and_digits(currency)[0]
 
 
+def digits_of(currency: str) -> int:
+    return _sign_and_digits(currency)[1]
+
+
 @cache
 def _sign_and_digits(currency: str) -> tuple[str, int]:
+    if currency == USD:
+        return "$", 2
+    # Babel's tables take megabytes in each process, which an installation in dollars is spared.
+    from babel.numbers import get_currency_precision, get_currency_symbol
+
     sign = get_currency_symbol(currency, "en_US")
     return f"{sign} " if sign.isalpha() else sign, get_currency_precision(currency)
 

@@ -1,4 +1,7 @@
-"""Talking to the provider. Authlib checks the state, and the token's signature, issuer, audience, nonce and times."""
+"""Talking to the provider. Authlib checks the state, and the token's signature, issuer, audience, nonce and times.
+
+It is imported at the first sign-in, since it takes megabytes in each process.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -6,11 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 import requests
-from authlib.common.errors import AuthlibBaseError
-from authlib.integrations.django_client import OAuth
 from django.conf import settings
 from django.http import HttpRequest, HttpResponse
-from joserfc.errors import JoseError
 
 logger = logging.getLogger(__name__)
 
@@ -57,6 +57,8 @@ def _user_info(client: Any, token: Any) -> dict[str, Any]:
 
 def _client() -> Any:
     """A new one reads the provider's endpoints and keys again, so a change there needs no restart here."""
+    from authlib.integrations.django_client import OAuth
+
     return OAuth().register(
         "company",
         client_id=settings.OIDC.client_id,
@@ -68,6 +70,9 @@ def _client() -> Any:
 
 @contextmanager
 def _explaining() -> Iterator[None]:
+    from authlib.common.errors import AuthlibBaseError
+    from joserfc.errors import JoseError
+
     try:
         yield
     except requests.RequestException as error:
