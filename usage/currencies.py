@@ -14,7 +14,7 @@ from usage.errors import BadInput, shown
 from usage.formatting import USD, digits_of
 from usage.models import ExchangeRate
 from usage.models.authorship import signed
-from usage.period import Period, today
+from usage.period import month_start, today
 from usage.replies import plain
 
 FIELDS = ("currency", "month", "perUsd")
@@ -85,10 +85,6 @@ def foreign_currency(value: object) -> str:
     return code
 
 
-def rate_month(value: object) -> date:
-    return Period.parse_month(values.name(value), "").first
-
-
 def checked_rate(value: object) -> Decimal:
     if not (rate := values.money(value)):
         raise BadInput("must be above 0")
@@ -99,7 +95,7 @@ def checked_rate(value: object) -> Decimal:
 def put_rate(sent: Mapping[str, object], author: str) -> ExchangeRate:
     """Add a rate, or replace the currency's rate for that month."""
     currency = values.required("currency", foreign_currency, sent.get("currency"))
-    month = values.required("month", rate_month, sent.get("month"))
+    month = values.required("month", month_start, sent.get("month"))
     per_usd = values.required("perUsd", checked_rate, sent.get("perUsd"))
     lock_until_commit("exchange-rates")
     place = {"currency": currency, "month": month}

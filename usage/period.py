@@ -131,3 +131,8 @@ def _named(name: str) -> Period:
     if _MONTH.fullmatch(name):
         return Period.parse_month(name, "period")
     raise BadInput(f"must be one of {CHOICES}, not {shown(name)}; or give from and to", "period")
+
+
+def month_start(value: object) -> date:
+    """The first day of a month that a form or a request names."""
+    return Period.parse_month(values.name(value), "").first

@@ -82,7 +82,7 @@ class SetTimeZone(Rewrite, frozen=True):
             follow_new_midnight()
 
     def has_steps_left(self) -> bool:
-        return Calendar.objects.exclude(regrouped_from=None).exists()
+        return regroup.unfinished_change() is not None
 
     def take_step(self, job: Job) -> None:
         own = Job.objects.filter(pk=job.pk)

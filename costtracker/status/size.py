@@ -7,11 +7,10 @@ from django.apps import apps
 from django.db import connection
 from django.db.models import Min, Q, Sum
 from django.template.defaultfilters import filesizeformat
-from django.utils import timezone
 
 from costtracker.db.standby import is_ledger_model
 from costtracker.status.checks import Check
-from usage.days import day_of
+from usage.days import today
 from usage.ledger.horizon import first_kept_day
 from usage.models import DailyTotal
 from usage.replies import Reply
@@ -34,15 +33,15 @@ class Size(Reply):
 
 
 def measure() -> Size:
-    today = day_of(timezone.now())
-    first_recent_day = today - timedelta(days=RECENT_DAYS)
+    day = today()
+    first_recent_day = day - timedelta(days=RECENT_DAYS)
     totals = DailyTotal.objects.aggregate(
         first_day=Min("day"),
         kept=Sum("calls", default=0, filter=Q(day__gte=first_kept_day() or date.min)),
-        recent=Sum("calls", default=0, filter=Q(day__gte=first_recent_day, day__lt=today)),
-        today=Sum("calls", default=0, filter=Q(day=today)),
+        recent=Sum("calls", default=0, filter=Q(day__gte=first_recent_day, day__lt=day)),
+        today=Sum("calls", default=0, filter=Q(day=day)),
     )
-    whole_days = min((today - (totals["first_day"] or today)).days, RECENT_DAYS)
+    whole_days = min((day - (totals["first_day"] or day)).days, RECENT_DAYS)
     calls_per_day = totals["today"]
     if whole_days > 0:
         calls_per_day = round(totals["recent"] / whole_days)

@@ -19,7 +19,7 @@ from tests.benchmarks.live import Server
 from tests.benchmarks.reports import logged_in_client
 from tests.installation import wait_for
 from usage.billing.bills.invoices import put_invoice
-from usage.models import Calendar
+from usage.ledger.history.regroup import unfinished_change
 
 REPORTS = {
     "Spend by day and model": "/api/reports/spend?groupBy=day,model",
@@ -57,7 +57,7 @@ def _live_traffic():
         server = Server(stack, installation())
         before = server.calls(10)
         changing = installation().start("set_time_zone", "Europe/Berlin", "--apply", stdout=subprocess.DEVNULL)
-        wait_for(Calendar.objects.exclude(regrouped_from=None).exists)
+        wait_for(unfinished_change)
         time.sleep(1)
         during = server.calls(10)
         assert changing.poll() is None, "The change ended too soon: use a larger scale."

@@ -67,10 +67,8 @@ class TenantView(ApiView):
         responses={200: schema_of(TenantReply)},
     )
     def patch(self, request: Request, slug: str) -> Response:
-        tenant, sent = (
-            self._stored(slug),
-            sent_object(request, ("slug", "name", "markupPercent", "costCenter", "currency")),
-        )
+        tenant = self._stored(slug)
+        sent = sent_object(request, ("slug", "name", "markupPercent", "costCenter", "currency"))
         if sent.get("slug", slug) not in (slug, tenant.slug):
             raise BadInput("cannot be changed here; rename a tenant with merge_tenants", "slug")
         changed = []

@@ -11,7 +11,7 @@ from django.db import Error, connection, transaction
 from django.db.models import Count, Max, Q, Sum
 from django.utils import timezone
 
-from usage.days import day_of
+from usage.days import day_of, today
 from usage.models import Call, IntakeProblem, Job, LangfuseProject, Sighting
 from usage.models.calls import Source, Status
 from usage.period import midnight
@@ -52,16 +52,16 @@ class Problem:
 
 def source_health() -> list[SourceHealth]:
     """The live sources, and every other that has a call. A call that two sources reported counts for both."""
-    today = midnight(day_of(timezone.now()))
-    calls = Call.objects.filter(source__in=Source.values, called_at__gte=today)
+    day_began = midnight(today())
+    calls = Call.objects.filter(source__in=Source.values, called_at__gte=day_began)
     counts = Counter(dict(calls.values_list("source").annotate(calls=Count("*"))))
     last_calls = _last_calls()
     # A joined call is listed under only one of its sources.
-    sightings = Sighting.objects.filter(call__called_at__gte=today).values_list("source", "call__source")
+    sightings = Sighting.objects.filter(call__called_at__gte=day_began).values_list("source", "call__source")
     for source, listed_under, count in sightings.annotate(calls=Count("*")):
         if source != listed_under:
             counts[source] += count
-    doubtful = Call.objects.filter(_DOUBTFUL, called_at__gte=today, status=Status.OK)
+    doubtful = Call.objects.filter(_DOUBTFUL, called_at__gte=day_began, status=Status.OK)
     doubts = Counter(dict(doubtful.values_list("source").annotate(calls=Count("*"))))
     listed = [*LIVE_SOURCES, *(source for source in Source if source in last_calls and source not in LIVE_SOURCES)]
     return [SourceHealth(source, last_calls.get(source), counts[source], doubts[source]) for source in listed]
@@ -186,7 +186,7 @@ def _add(source: str, key_name: str, effect: str, times: Counter[str]) -> None:
 
 
 def first_day_of_problems() -> date:
-    return day_of(timezone.now()) - timedelta(days=KEPT_DAYS - 1)
+    return today() - timedelta(days=KEPT_DAYS - 1)
 
 
 def forget_old_problems() -> int:

@@ -9,10 +9,10 @@ from unfold.widgets import UnfoldAdminTextInputWidget
 from usage.admin.billing.invoices import MonthInput
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.widgets.history import HistoryAdmin
-from usage.currencies import checked_rate, foreign_currency, rate_month, rate_warnings
+from usage.currencies import checked_rate, foreign_currency, rate_warnings
 from usage.formatting import exact_money
 from usage.models import Budget, ExchangeRate
-from usage.period import Period, today
+from usage.period import Period, month_start, today
 from usage.replies import plain
 
 
@@ -21,7 +21,7 @@ class RateForm(forms.ModelForm):
         foreign_currency, required=True, widget=UnfoldAdminTextInputWidget, help_text="Such as EUR."
     )
     month = CheckedField(
-        rate_month, required=True, widget=MonthInput, help_text="Such as 2026-11. It holds until a later month's rate."
+        month_start, required=True, widget=MonthInput, help_text="Such as 2026-11. It holds until a later month's rate."
     )
     per_usd = CheckedField(
         checked_rate,

@@ -15,7 +15,7 @@ from usage.formatting import USD
 from usage.metering.cost import ZERO
 from usage.models import Invoice
 from usage.models.authorship import signed
-from usage.period import Period, today
+from usage.period import Period, month_start, today
 from usage.prices.discounts import stored_provider
 from usage.reports.totals import daily_spend
 
@@ -27,7 +27,7 @@ def invoice_provider(value: object) -> str:
 
 
 def invoice_month(value: object) -> date:
-    first = Period.parse_month(values.name(value), "").first
+    first = month_start(value)
     if first > today():
         raise BadInput(f"{first:%Y-%m} has not begun")
     return first

@@ -57,12 +57,14 @@ class Terms(NamedTuple):
             return _rounded_to_add_up(list(map(self.exact, costs)), self.rounded(sum(costs, ZERO)), self.currency)
 
 
-def open_charges(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
+def open_charges(
+    tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates] | None = None
+) -> dict[int, list[Charge]]:
     """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants.
 
     A charge whose month has no exchange rate has no `per_usd` and no `charge`.
     """
-    rates = rates_by_currency({tenant.currency for tenant in tenants})
+    rates = rates or rates_by_currency({tenant.currency for tenant in tenants})
     charges = _lines(tenants, month)
     for tenant in tenants:
         _mark_up(charges[tenant.pk], _open_terms(tenant, rates[tenant.currency], month.first))

@@ -6,8 +6,7 @@ from decimal import Decimal
 from django.db import transaction
 from django.utils import timezone
 
-from usage.billing.statements.charges import open_charges
-from usage.billing.statements.statement import Statement, statement_of
+from usage.billing.statements.statement import Statement, open_statements, statement_of
 from usage.days import zone_name
 from usage.errors import BadInput, shown
 from usage.ledger.history.regroup import check_finished
@@ -46,25 +45,22 @@ def close_month(tenant: Tenant, month: Period, closed_by: str, as_shown: Stateme
             raise BadInput(f"The tenant {shown(tenant.slug)} has just been merged or deleted.")
         if not ClosedStatement.objects.filter(tenant=locked, month=month.first, merged_from="").exists():
             check_finished()
-            statement = statement_of(locked, month)
+            [(statement, charges)] = open_statements([locked], month)
             if as_shown and statement.figures != as_shown.figures:
                 raise BadInput(f"The statement of {shown(tenant.slug)} has just changed, so it is still open.")
             check_rates([statement])
-            _store(locked, month, closed_by, statement)
+            _store(locked, month, closed_by, statement, charges)
         return statement_of(locked, month)
 
 
-def _store(tenant: Tenant, month: Period, closed_by: str, as_open: Statement) -> None:
-    charges = open_charges([tenant], month)[tenant.pk]
-    # The rate may have been changed since `as_open` was read.
-    per_usd = next((each.per_usd for each in charges if each.month == month.first), as_open.per_usd)
+def _store(tenant: Tenant, month: Period, closed_by: str, as_open: Statement, charges: list[Charge]) -> None:
     statement = ClosedStatement.objects.create(
         tenant=tenant,
         month=month.first,
         tenant_name=tenant.name,
         markup_percent=tenant.markup_percent,
         currency=as_open.currency,
-        per_usd=per_usd,
+        per_usd=as_open.per_usd,
         time_zone=as_open.time_zone,
         closed_at=timezone.now(),
         closed_by=closed_by,

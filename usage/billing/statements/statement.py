@@ -133,7 +133,7 @@ def statement_of(tenant: Tenant, month: Period) -> Statement:
 
 def left_open_warnings(month: Period, tenant: Whose = None) -> list[str]:
     """Warn of earlier months that are still open and have charges, as after a late call or an adjustment."""
-    tenants = list(Reach.of(tenant).tenants())
+    tenants = [tenant] if isinstance(tenant, Tenant) else list(Reach.of(tenant).tenants())
     warnings = []
     for earlier, tenant_ids in sorted(left_open(tenants, month).items()):
         slugs = [shown(each.slug) for each in tenants if each.pk in tenant_ids]
@@ -148,11 +148,17 @@ def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:
     stored = _stored(month).filter(tenant__in=tenants, merged_from="")
     found = {closed.tenant_id: _closed(closed) for closed in stored}
     if still_open := [tenant for tenant in tenants if tenant.pk not in found]:
-        charges = open_charges(still_open, month)
-        rates = rates_by_currency({tenant.currency for tenant in still_open})
-        for tenant in still_open:
-            found[tenant.pk] = _open(tenant, month, charges[tenant.pk], rates[tenant.currency])
+        for tenant, (statement, _) in zip(still_open, open_statements(still_open, month), strict=True):
+            found[tenant.pk] = statement
     return [found[tenant.pk] for tenant in tenants]
+
+
+def open_statements(tenants: Sequence[Tenant], month: Period) -> Iterator[tuple[Statement, list[Charge]]]:
+    """Each tenant's statement, with the unsaved charges that it shows. The month must be open for all of them."""
+    rates = rates_by_currency({tenant.currency for tenant in tenants})
+    charges = open_charges(tenants, month, rates)
+    for tenant in tenants:
+        yield _open(tenant, month, charges[tenant.pk], rates[tenant.currency]), charges[tenant.pk]
 
 
 def all_statements(month: Period, reach: Reach = EVERY_TENANT) -> list[Statement]:

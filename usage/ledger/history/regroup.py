@@ -31,9 +31,13 @@ _LOCK_ALL = """
 _RUNS = "started_at >= %s AND started_at < %s"
 
 
+def unfinished_change() -> Calendar | None:
+    return Calendar.objects.exclude(regrouped_from=None).first()
+
+
 def check_finished() -> None:
     """For an act that would freeze days as they stand."""
-    if calendar := Calendar.objects.exclude(regrouped_from=None).first():
+    if calendar := unfinished_change():
         raise BadInput(
             f"The change of time zone to {calendar} has not finished. Let it finish, or set that zone again."
         )
@@ -57,7 +61,7 @@ def take_step() -> int:
     """Regroup some more calls, and return how many were looked at."""
     try:
         with _no_other_writer() as cursor:
-            calendar = Calendar.objects.exclude(regrouped_from=None).first()
+            calendar = unfinished_change()
             return _regroup(cursor, calendar) if calendar else 0
     except OperationalError as error:
         if isinstance(error.__cause__, LockNotAvailable):
