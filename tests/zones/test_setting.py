@@ -1,8 +1,10 @@
 """Setting the time zone: its preview, its job, and what goes on beside it."""
 
 import threading
+import zoneinfo
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from importlib.resources import files
 from itertools import count
 
 import pytest
@@ -70,6 +72,14 @@ def test_a_name_that_is_no_zone_is_refused(name):
     with pytest.raises(CommandError, match="is not a time zone"):
         output("set_time_zone", name, "--apply")
     assert not Job.objects.exists()
+
+
+def test_a_zone_for_which_python_has_other_rules_than_postgresql_is_refused(tmp_path):
+    (tmp_path / "Europe").mkdir()
+    (tmp_path / BERLIN).write_bytes(files("tzdata").joinpath("zoneinfo/Europe/Lisbon").read_bytes())
+    zoneinfo.reset_tzpath([str(tmp_path)])
+    with pytest.raises(CommandError, match="has other rules for it than Python"):
+        set_zone(BERLIN)
 
 
 def test_a_change_that_was_cut_off_is_warned_of_and_freezes_nothing_until_it_is_run_again(api, late_calls, monkeypatch):
