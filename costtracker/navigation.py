@@ -107,6 +107,7 @@ MENU = {
                 Tab("Reconcile", "reconciliation", needs="bills"),
                 Tab("Billing accounts", "usage.billingaccount", needs="accounts"),
                 Tab("Invoices", "usage.invoice", needs="invoices"),
+                Tab("Fixed charges", "usage.fixedcharge", needs="fixed"),
                 Tab("Exchange rates", "usage.exchangerate", needs="rates"),
             ],
         ),

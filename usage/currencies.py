@@ -1,10 +1,10 @@
 """Other currencies than the ledger's US dollars: their rates by month, and their smallest units."""
 
 from bisect import bisect_right
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
-from decimal import Decimal
+from decimal import ROUND_FLOOR, Decimal, localcontext
 
 from django.db import transaction
 
@@ -18,6 +18,8 @@ from usage.period import month_start, today
 from usage.replies import plain
 
 FIELDS = ("currency", "month", "perUsd")
+# A cost times a markup and a rate has more digits than Decimal's usual 28.
+EVERY_DIGIT = 80
 _LARGE_CHANGE = Decimal("1.15")
 
 
@@ -67,6 +69,22 @@ def currencies_in_use() -> list[str]:
 def smallest_unit(currency: str) -> Decimal:
     """A cent, a yen or a fils."""
     return Decimal(1).scaleb(-digits_of(currency))
+
+
+def in_parts(total: Decimal, weights: Sequence[Decimal], unit: Decimal) -> list[Decimal]:
+    """Whole units that follow the weights, and add up to the total."""
+    with localcontext(prec=EVERY_DIGIT):
+        whole = sum(weights) or 1
+        return rounded_to_add_up([total * weight / whole for weight in weights], total, unit)
+
+
+def rounded_to_add_up(shares: Sequence[Decimal], total: Decimal, unit: Decimal) -> list[Decimal]:
+    """All are rounded down, and the units that are left go to those that lost the most."""
+    parts = [share.quantize(unit, ROUND_FLOOR) for share in shares]
+    by_loss = sorted(range(len(shares)), key=lambda index: parts[index] - shares[index])
+    for index in by_loss[: int((total - sum(parts)) / unit)]:
+        parts[index] += unit
+    return parts
 
 
 def currency_code(value: object) -> str:

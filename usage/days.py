@@ -111,6 +111,11 @@ def utc_midnight(day: date) -> datetime:
     return datetime.combine(day, time(), UTC)
 
 
+def midnight_in(zone: str, day: date) -> datetime:
+    """For a provider that bills by the days of another zone."""
+    return datetime.combine(day, time(), ZoneInfo(zone)).astimezone(UTC)
+
+
 def utc_today() -> date:
     return timezone.now().date()
 

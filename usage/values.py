@@ -91,6 +91,12 @@ def money(value: object) -> Decimal:
     return result.quantize(PICODOLLAR, ROUND_HALF_UP)
 
 
+def signed_money(value: object) -> Decimal:
+    """An amount that may be negative, as a credit is."""
+    text = str(value) if isinstance(value, str | int | Decimal) else ""
+    return -money(text[1:]) if text.startswith("-") and text[1:2].isdigit() else money(value)
+
+
 def boolean(value: object) -> bool:
     word = str(value).strip().lower() if isinstance(value, str | int) else None
     if word in ("true", "yes", "1"):

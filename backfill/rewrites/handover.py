@@ -21,6 +21,7 @@ from usage.models import (
     ClosedStatement,
     Deployment,
     Discount,
+    FixedCharge,
     FormerCallId,
     GroupAccess,
     Price,
@@ -64,6 +65,8 @@ SETTINGS = (
     Setting(Budget, "budgets", ("period", "unit", "starts_on", *LABEL_COLUMNS)),
     Setting(Price, "prices", ("model_id",)),
     Setting(Discount, "discounts", ("provider", "model")),
+    # No charge stands in for another, so all of them move.
+    Setting(FixedCharge, "fixed charges", ("pk",)),
     Setting(ThresholdSet, "thresholds", ()),
 )
 MOVED_AT_ONCE: tuple[Any, ...] = (ApiKey, Channel, TopUp)

@@ -19,6 +19,7 @@ from usage.models import (
     Channel,
     Discount,
     ExchangeRate,
+    FixedCharge,
     Invoice,
     LangfuseProject,
     Price,
@@ -26,7 +27,7 @@ from usage.models import (
 )
 
 _CHUNK = 1 << 20
-_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill, BillingAccount, Invoice, Discount, ExchangeRate)
+_EMPTY_AT_FIRST = (Tenant, ApiKey, Budget, Channel, Bill, BillingAccount, Invoice, Discount, ExchangeRate, FixedCharge)
 
 
 def restore_backup(path: Path, *, replace: bool = False) -> Manifest:

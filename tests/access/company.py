@@ -26,6 +26,7 @@ from usage.models import (
     Delivery,
     Discount,
     ExchangeRate,
+    FixedCharge,
     Invoice,
     LangfuseProject,
     LLMModel,
@@ -109,6 +110,8 @@ def _rivals_budgets(rival):
 def _rivals_settings(rival):
     create_api_key(MARKER, ["read"], MARKER)
     Discount.objects.create(percent=10, provider=MARKER, tenant=rival)
+    for whose, provider in ((rival, "acme-ai"), (None, MARKER), (None, "unused")):
+        FixedCharge.objects.create(name=MARKER, provider=provider, amount=9, from_month="2026-01-01", tenant=whose)
     ThresholdSet.objects.create(tenant=rival, run_calls=2)
     raise_alert("tenantSpike", "critical", rival.id, MARKER, cause="today")
     raise_alert("similarTenant", "warning", Tenant.objects.get(slug="acme").id, MARKER, cause=MARKER)

@@ -1,6 +1,6 @@
 """An installation with a dozen of everything, each under a name that would do harm if it did not stay text."""
 
-from datetime import timedelta
+from datetime import date, timedelta
 
 from django.contrib.auth.models import Group, User
 from django.utils import timezone
@@ -24,6 +24,7 @@ from usage.models import (
     Budget,
     Channel,
     Discount,
+    FixedCharge,
     Invoice,
     Job,
     LangfuseProject,
@@ -74,6 +75,8 @@ def _settings(name):
     tenant = Tenant.objects.get(slug=name)
     tenant.name = name
     tenant.save()
+    for whose in (tenant, None):
+        FixedCharge.objects.create(name=name, provider=name, amount=9, from_month=date(2026, 1, 1), tenant=whose)
     close_month(tenant, Period.parse_month("lastMonth"), name)
     create_api_key(name, ["read"], name)
     note_problems("otlp", name, Effect.REJECTED, [name])

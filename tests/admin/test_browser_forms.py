@@ -169,7 +169,7 @@ def test_amounts_are_whole_and_in_sight(ask, page, width):
     for address in (
         "anomalies/?reason=runCost&",
         "usage/call/",
-        "explore/?groupBy=userId,baseModel&",
+        "explore/?groupBy=userId,baseModel&period=today&",
         "statements/tenant/",
     ):
         page.goto(f"/admin/{address}{'' if '?' in address else '?'}tenant=narrow")

@@ -3,7 +3,7 @@
 import io
 from datetime import UTC, datetime, timedelta
 
-from usage.billing.bills.exports import read_export
+from usage.billing.bills.reading import read_export
 from usage.billing.bills.store import store_export
 from usage.files import open_file
 

@@ -206,7 +206,7 @@ def test_the_command_and_the_route_give_the_same_exact_figures(spend, api, tmp_p
         "gap": True,
         "unpricedCalls": 0,
     }
-    assert reply["totals"] == amounts
+    assert reply["totals"] == amounts | {"fixedUsd": 0, "creditUsd": 0}
     assert reply["rows"] == [{"day": "2026-11-02", "provider": "openai", "model": GPT, "matched": True, **amounts}]
 
     call_command("reconcile", str(path), stdout=(out := io.StringIO()), stderr=(err := io.StringIO()))

@@ -1,3 +1,4 @@
+import io
 from contextlib import closing
 from datetime import timedelta
 from decimal import Decimal
@@ -5,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import requests
-from django.core.management import CommandError
+from django.core.management import CommandError, call_command
 from django.db import connection
 from django.utils import timezone
 from django_q.models import OrmQ
@@ -20,6 +21,7 @@ from usage.billing import tasks
 from usage.billing.bills import fetching
 from usage.billing.bills.syncing import bill_sync_health
 from usage.billing.reconciliation.report import reconciliation
+from usage.days import utc_midnight
 from usage.models import Alert, Bill, BillingAccount, Job
 from usage.period import Period, today
 from usage.stored_secrets import unreadable_secrets
@@ -289,3 +291,25 @@ def test_a_key_that_was_encrypted_elsewhere_is_asked_for_again_and_nothing_is_se
     assert ("Enter it again" in failure(), openai.requests) == (True, [])
     api.send("PATCH", openai.address, {"adminKey": KEY})
     assert command("sync_bills")["results"][0]["status"] == "succeeded"
+
+
+def test_openais_purchased_capacity_is_a_fixed_charge_and_a_line_with_no_amount_is_skipped(openai):
+    def result(item, amount):
+        return {"object": "organization.costs.result", "line_item": item, "model": GPT, "amount": amount}
+
+    results = [result("gpt-4o, input", {"value": 2}), result("Scale Tier gpt-4o, input", {"value": 900})]
+    results += [result("gpt-4o, output", None), result("gpt-4o, cached", {"value": None})]
+    start = int(utc_midnight(DAY).timestamp())
+    openai.faults = [(200, {"data": [{"start_time": start, "results": results}], "has_more": False})]
+    call_command("sync_bills", stdout=io.StringIO(), stderr=(said := io.StringIO()))
+    assert f"Lines with no amount, which were skipped: 2 ('gpt-4o, output' on {DAY}," in said.getvalue()
+    report = reconciliation(Period(DAY, DAY))
+    assert (billed(), report.totals.fixed_usd) == ([(DAY, GPT, 2)], 900)
+    assert [(each.name, each.to_enter_usd) for each in report.fixed_charges] == [("Scale Tier gpt-4o, input", 900)]
+
+
+def test_anthropic_has_nothing_to_fetch_for_a_day_that_is_not_over(anthropic):
+    anthropic.faults = [(400, {"error": {"message": "ending date must be after starting date"}})] * 2
+    call_command("sync_bills", "--since", str(today()), stdout=io.StringIO(), stderr=(said := io.StringIO()))
+    assert ("Nothing to fetch yet" in said.getvalue(), BillingAccount.objects.get().failures) == (True, 0)
+    assert "answered 400" in failure()

@@ -6,6 +6,7 @@ A call is a number. Call 3 has 4,000 input tokens, so at a price of $2 a thousan
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, time, timedelta
+from fractions import Fraction
 from itertools import count
 from zoneinfo import ZoneInfo
 
@@ -62,11 +63,18 @@ class Call:
 
 
 @dataclass
+class Fixed:
+    amount: int
+    months: list[str]
+
+
+@dataclass
 class Tenant:
     calls: dict[int, Call] = field(default_factory=dict)
     pruned: list[tuple[int, Call]] = field(default_factory=list)
     statements: dict[str, dict] = field(default_factory=dict)
     """The closed ones, by month."""
+    fixed: dict[int, "Fixed"] = field(default_factory=dict)
 
     def all_calls(self):
         return [*self.calls.values(), *(call for _, call in self.pruned)]
@@ -78,6 +86,7 @@ class Ledger:
     tenants: dict[str, Tenant] = field(default_factory=dict)
     former_names: dict[str, str] = field(default_factory=dict)
     merged_statements: dict[tuple[str, str], dict] = field(default_factory=dict)
+    split: dict[int, Fixed] = field(default_factory=dict)
     zone: str = "UTC"
     first_kept_day: date = date.min
     kept_from: datetime = field(default_factory=lambda: datetime.min.replace(tzinfo=UTC))
@@ -160,6 +169,7 @@ class Ledger:
             self.tenants[new] = moving
             return
         self.merged_statements |= {(old, month): statement for month, statement in moving.statements.items()}
+        self.tenants[new].fixed |= moving.fixed
         self.tenants[new].pruned += moving.pruned
         calls = self.tenants[new].calls
         for number, call in moving.calls.items():
@@ -173,6 +183,20 @@ class Ledger:
                 key = (name, str(self.day_of(call)), call.user or None)
                 rows[key] = (rows[key][0] + 1, rows[key][1] + call.cost)
         return dict(rows)
+
+    def fixed_charges(self):
+        """By each one's id, the dictionary that holds it."""
+        return {id: owner for owner in (self.split, *(each.fixed for each in self.tenants.values())) for id in owner}
+
+    def cost_of_calls(self, tenant, month):
+        return sum(call.cost for call in tenant.all_calls() if f"{self.day_of(call):%Y-%m}" == month)
+
+    def fixed_cost(self, tenant, month):
+        """Its exact share, before any rounding to cents."""
+        own = sum(charge.amount for charge in tenant.fixed.values() if month in charge.months)
+        everyones = sum(self.cost_of_calls(each, month) for each in self.tenants.values())
+        split = sum(charge.amount for charge in self.split.values() if month in charge.months)
+        return own + (Fraction(split * self.cost_of_calls(tenant, month), everyones) if everyones else 0)
 
     def closed_statements(self):
         """By the name and month that each is read under."""

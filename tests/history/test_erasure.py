@@ -233,6 +233,6 @@ def test_the_erasure_has_been_told_of_every_table_that_holds_text():
         "Change",
     }
     billing = {"Bill", "BilledItem", "BillingAccount", "Charge", "ClosedStatement", "Invoice", "ReportedGap"}
-    billing |= {"ExchangeRate", "Calendar"}
+    billing |= {"ExchangeRate", "Calendar", "FixedCharge"}
     logins = {"GroupAccess", "Identity"}
     assert others == prices | billing | logins | {"PriceBookState", "PrunedReport", "ThresholdSet"}

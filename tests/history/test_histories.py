@@ -1,7 +1,10 @@
 """Any operations in any order, each any number of times, leave the figures that `model` works out."""
 
 import copy
+import csv
 from datetime import date
+from fractions import Fraction
+from itertools import count
 
 import pytest
 from django.core.management import CommandError
@@ -92,7 +95,7 @@ class Histories(RuleBasedStateMachine):
     def __init__(self, folder):
         super().__init__()
         empty_the_ledger()
-        self.api, self.folder = Api(), folder
+        self.api, self.folder, self.serials = Api(), folder, count()
         self.ledger, self.backed_up = model.Ledger(), None
 
     def post(self, path, body=None):
@@ -204,9 +207,30 @@ class Histories(RuleBasedStateMachine):
         tenant = self.ledger.tenants[name]
         statement = self.post(f"/api/workspaces/{name}/statements/{month}/close")
         if month not in tenant.statements:
-            cost = sum(each.cost for each in tenant.all_calls() if f"{self.ledger.day_of(each):%Y-%m}" == month)
-            assert sum(line["costUsd"] for line in statement["lines"]) == cost
+            calls = sum(line["costUsd"] for line in statement["lines"] if not line["name"])
+            fixed = sum(line["costUsd"] for line in statement["lines"] if line["name"])
+            assert calls == self.ledger.cost_of_calls(tenant, month)
+            assert abs(Fraction(fixed) - self.ledger.fixed_cost(tenant, month)) <= Fraction(len(self.ledger.split), 100)
         assert statement == tenant.statements.setdefault(month, statement) | {"tenant": name}
+
+    @rule(place=st.none() | places, amount=st.sampled_from([100, 7, -20]), start=st.integers(0, 2))
+    def add_fixed_charge(self, place, amount, start):
+        name, months = None if place is None else chosen(self.ledger.tenants, place), CLOSED_MONTHS[start:]
+        terms = {"provider": "acme-ai", "amount": amount, "fromMonth": months[0], "toMonth": months[-1], "tenant": name}
+        id = self.post("/api/fixed-charges", {"name": f"Seats {next(self.serials)}", **terms})["id"]
+        (self.ledger.tenants[name].fixed if name else self.ledger.split)[id] = model.Fixed(amount, months)
+
+    @precondition(lambda self: self.ledger.fixed_charges())
+    @rule(place=places, amount=st.sampled_from([None, 11]))
+    def change_or_delete_fixed_charge(self, place, amount):
+        id = chosen(self.ledger.fixed_charges(), place)
+        owner = self.ledger.fixed_charges()[id]
+        if amount:
+            assert self.api.send("PATCH", f"/api/fixed-charges/{id}", {"amount": amount}).status_code == 200
+            owner[id].amount = amount
+        else:
+            assert self.api.send("DELETE", f"/api/fixed-charges/{id}").status_code == 204
+            del owner[id]
 
     @rule()
     def back_up(self):
@@ -249,7 +273,14 @@ class Histories(RuleBasedStateMachine):
         for month in (*CLOSED_MONTHS, "2026-12"):
             for name in self.ledger.tenants:
                 charged += self.api.get(f"/api/workspaces/{name}/statements/{month}").body["costUsd"]
-        assert charged == sum(cost for _, cost in self.ledger.spend().values())
+        tenants = self.ledger.tenants.values()
+        fixed = sum(self.ledger.fixed_cost(tenant, month) for tenant in tenants for month in CLOSED_MONTHS)
+        assert Fraction(charged) == sum(cost for _, cost in self.ledger.spend().values()) + fixed
+        # A split charge of a month with no calls is on no statement, and the export still has it.
+        exported = csv.DictReader(self.api.get(f"/api/reports/focus?{DAYS}").text.splitlines())
+        entered = [owner[id] for id, owner in self.ledger.fixed_charges().items()]
+        in_export = sum(Fraction(row["BilledCost"]) for row in exported if row["ChargeCategory"] != "Usage")
+        assert in_export == sum(charge.amount * len(charge.months) for charge in entered)
 
 
 @pytest.mark.django_db(transaction=True)

@@ -122,13 +122,13 @@ class AccountView(BillView):
         responses={200: schema_of(StoredAccount)},
     )
     def patch(self, request: Request, id: int) -> Response:
-        account = _stored(BillingAccount, id)
+        account = stored_row(BillingAccount, id)
         accounts.save_account(account, sent_object(request, accounts.FIELDS), self.caller)
         return Response(_account(account))
 
     @extend_schema(summary="Delete a billing account, and the bills that were synced from it", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        accounts.delete_account(_stored(BillingAccount, id), self.caller)
+        accounts.delete_account(stored_row(BillingAccount, id), self.caller)
         return Response(status=204)
 
 
@@ -158,11 +158,11 @@ class InvoiceView(BillView):
 
     @extend_schema(summary="Delete an invoice", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        signed(_stored(Invoice, id), self.caller).delete()
+        signed(stored_row(Invoice, id), self.caller).delete()
         return Response(status=204)
 
 
-def _stored(model: type[Model], id: int) -> Any:
+def stored_row(model: type[Model], id: int) -> Any:
     if row := model._default_manager.filter(pk=id).first():
         return row
     raise NotFound(f"There is no {model._meta.verbose_name} {shown(id)}.")

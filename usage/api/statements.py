@@ -21,8 +21,8 @@ from usage.billing.statements.customers_copy import (
 from usage.billing.statements.statement import (
     Statement,
     all_statements,
-    left_open_warnings,
     merged_statement,
+    month_warnings,
     statement_of,
 )
 from usage.errors import BadInput, shown
@@ -53,7 +53,8 @@ class StatementView(ApiView):
         if kind not in ("json", "csv"):
             raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
         period = Period.parse_month(month)
-        statement = merged_statement(tenant, period, self.reach) or statement_of(self.tenant(tenant), period)
+        merged = merged_statement(tenant, period, self.reach)
+        statement = merged or statement_of(self.tenant(tenant), period, self.reach)
         for_customer = is_customers_view(self.param("view")) or getattr(request.auth, "is_customers", False)
         copy = customers_copy(statement) if for_customer else statement
         return statement_csv(copy) if kind == "csv" else Response(copy)
@@ -72,7 +73,7 @@ class StatementsView(ApiView):
     )
     def get(self, request: Request) -> Response:
         month = Period.parse_month(self.param("month") or "lastMonth")
-        self.warn(*left_open_warnings(month, self.reach))
+        self.warn(*month_warnings(month, self.reach))
         return Response(Page(all_statements(month, self.reach), None))
 
 
@@ -96,7 +97,7 @@ class FocusView(ReportView):
 
     @extend_schema(
         summary="The ledger as FOCUS 1.2",
-        description="BilledCost is the ledger's cost: after discounts, and before any markup.",
+        description="BilledCost is the ledger's cost and the fixed charges: after discounts, and before any markup.",
         parameters=[TENANT, *PERIOD],
         responses={(200, "text/csv"): str},
     )

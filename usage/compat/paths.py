@@ -80,6 +80,8 @@ MOVED = {
     "usage.billing.coverage": "usage.billing.reconciliation.coverage",
     "usage.billing.explanation": "usage.billing.reconciliation.explanation",
     "usage.billing.exports": "usage.billing.bills.exports",
+    "usage.billing.exports:read_export": "usage.billing.bills.reading:read_export",
+    "usage.billing.exports:signed_money": "usage.values:signed_money",
     "usage.billing.fetching": "usage.billing.bills.fetching",
     "usage.billing.gaps": "usage.billing.reconciliation.gap_alerts",
     "usage.billing.health": "usage.billing.bills.syncing",

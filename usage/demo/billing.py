@@ -1,17 +1,17 @@
-"""A month's end for the demo: a discount, a bill with gaps to find, and statements that are closed."""
+"""A month's end for the demo: a discount, bills with gaps and reserved capacity to find, and closed statements."""
 
 from datetime import timedelta
 from decimal import Decimal
 
 from django.db.models import Sum
 
-from usage.billing.bills.exports import ANTHROPIC, Export, Line
+from usage.billing.bills.exports import ANTHROPIC, FIXED, Export, Line
 from usage.billing.bills.store import store_export
 from usage.billing.reconciliation.gap_alerts import alert_on_gaps
 from usage.billing.statements.charges import CENT
 from usage.billing.statements.closing import close_month
 from usage.currencies import put_rate
-from usage.models import ClosedStatement, Discount, Invoice, Tenant
+from usage.models import ClosedStatement, Discount, FixedCharge, Invoice, Tenant
 from usage.period import ONE_DAY, Period, today
 from usage.reports.totals import daily_spend
 from usage.sources.rest.ingest import ingest
@@ -21,6 +21,12 @@ EURO_RATES = ("0.92", "0.9")
 UNTRACKED_MODEL = "claude-opus-4-1"
 # The provider gives this discount, and nobody has entered it.
 DISCOUNTED_MODEL, SHARE_BILLED = "claude-haiku-4-5", Decimal("0.85")
+AZURE_METERS = {
+    "gpt-4o-mini": "Azure OpenAI | gpt-4o-mini-0718-Inp-glbl Tokens",
+    "gpt-5-mini": "Azure OpenAI GPT5 | GPT 5 Mini Inpt Glbl 1M Tokens",
+}
+# Nobody has entered this either, so Reconcile offers to.
+RESERVED, RESERVED_A_DAY = "Azure OpenAI | Provisioned Managed Global Unit", Decimal(2)
 
 
 def add_discount() -> None:
@@ -37,11 +43,13 @@ def add_month_end() -> None:
     for first, per_usd in zip((month.first, month.last + ONE_DAY), EURO_RATES, strict=True):
         put_rate({"currency": "EUR", "month": f"{first:%Y-%m}", "perUsd": per_usd}, "the demo")
     Tenant.objects.filter(slug="initech").update(currency="EUR")
+    FixedCharge.objects.create(name="Team seats", provider=ANTHROPIC, amount=60, from_month=month.first)
     for tenant in Tenant.objects.filter(slug__in=MARKUPS):
         tenant.markup_percent = MARKUPS[tenant.slug]
         tenant.save()
         close_month(tenant, month, "the demo")
     _add_late_call(month)
+    _add_clouds_bill(month)
     _add_bill(Period(month.first, today() - 2 * ONE_DAY))
     google = daily_spend(month, None).filter(provider="google").aggregate(cost=Sum("cost_usd", default=0))["cost"]
     Invoice.objects.create(provider="google", month=month.first, total_usd=google.quantize(CENT))
@@ -60,6 +68,16 @@ def _add_late_call(month: Period) -> None:
         "metadata": {"generated": True},
     }
     ingest([call])
+
+
+def _add_clouds_bill(month: Period) -> None:
+    export = Export("azure")
+    spend = daily_spend(month, None).filter(provider="azure").values_list("day", "model").annotate(Sum("cost_usd"))
+    for day, model, cost in spend:
+        export.add(Line(day, "Production", AZURE_METERS[model], cost, rounded=False))
+    for number in range(month.length):
+        export.add(Line(month.first + ONE_DAY * number, "Production", RESERVED, RESERVED_A_DAY, FIXED))
+    store_export(export, "generated-demo-focus.csv")
 
 
 def _add_bill(days: Period) -> None:

@@ -104,7 +104,8 @@ def support_triage(run: DemoRun) -> Iterator[Record]:
     run.feature = "inbox"
     run.case = run.clock.toordinal() % 1000 * 10 + run.random.randrange(25)
     repeated = run.random.random() < 0.1
-    yield run.call("classify", "route", "gpt-4o-mini", 1_400, 20, status="cacheHit" if repeated else "ok")
+    status = "cacheHit" if repeated else "ok"
+    yield run.call("classify", "route", "gpt-4o-mini", 1_400, 20, status=status, provider="azure")
     model = OPUS if run.age < UPGRADE_AGE and run.tenant == "acme" else HAIKU
     for turn in range(run.random.randint(1, 3)):
         cache = {"read": 6_000} if turn or run.random.random() < 0.7 else {"write": 6_000}
@@ -130,7 +131,7 @@ def research_agent(run: DemoRun) -> Iterator[Record]:
     """A tool loop that now and then loses its way, and sends its whole history again on every turn."""
     lost = run.id.endswith("-1") and run.clock.toordinal() % 5 == 0
     for turn in range(run.random.randint(28, 34) if lost else run.random.randint(2, 3)):
-        yield run.call("research", "use-tool", "gpt-5-mini", int(2_000 * 1.09**turn), 250)
+        yield run.call("research", "use-tool", "gpt-5-mini", int(2_000 * 1.09**turn), 250, provider="azure")
 
 
 def burst(day: date, age: int) -> Iterator[Record]:

@@ -38,6 +38,9 @@ def likely_encoding(content: Content, *, is_json: bool = False) -> str:
     strays = [word for word in words if word.decode(errors="ignore").encode() != word]
     if len(strays) * 2 <= len(words):
         return UTF8
+    if len(strays) == 1 and len(strays[0]) == 1 and strays[0] < b"\xc0":
+        # A lone dash or currency sign, which is too little for the detector.
+        return "cp1252"
     return _detected(b" ".join(strays), _CODE_PAGES) or UTF8
 
 

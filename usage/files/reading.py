@@ -31,7 +31,6 @@ _JSON_UNDER_REMARK = re.compile(rb"(\xef\xbb\xbf)?(\s*+(#|//|```).*+\n)++\s*+[\[
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old Excel file, or a workbook with a password",
     b"%PDF": "a PDF",
-    b"PAR1": "a Parquet file",
     b"\x89PNG": "an image",
     b"\xff\xd8\xff": "an image",
     b"\x1f\x8b": "gzipped twice",
@@ -43,6 +42,10 @@ _OTHER_FORMATS = {
 
 class NoHeader(BadInput):
     """The file is no table of the columns that were asked for."""
+
+
+class Parquet(BadInput):
+    """The file is in a format that exports offer beside CSV, so a caller may know what to choose instead."""
 
 
 @contextmanager
@@ -59,8 +62,12 @@ class InputFile:
         """The fields that a table has columns for, once its first row has been read."""
         self.headings: list[str] = []
         """A table's headings as the file spells them, once its first row has been read."""
+        self.above_header: list[list[Any]] = []
+        """The rows above a table's header, once its first row has been read."""
         self._options, self._resources = options, resources
         head = content.head(_HEAD)
+        if head.startswith(b"PAR1"):
+            raise Parquet("The file is a Parquet file. Save it as CSV, xlsx or JSON.")
         for start, kind in _OTHER_FORMATS.items():
             if head.startswith(start):
                 raise BadInput(f"The file is {kind}. Save it as CSV, xlsx or JSON.")
@@ -205,6 +212,7 @@ class InputFile:
         table = FileTable(header, columns, ragged=separator is None)
         self.header = frozenset(header.fields.values())
         self.headings = [str(cell) for cell in header.cells if cell != ""]
+        self.above_header = [cells for _, cells in islice(read(None), header.number - 1) if isinstance(cells, list)]
         if columns.note_ignored and (ignored := header.ignored):
             self._note(f"Columns that were ignored: {', '.join(ignored[:20])}.")
         conventions = Conventions(

@@ -209,7 +209,7 @@ MONTHLY_SPEND = Rollup(
         "month": f"date_trunc('month', {DAY}::timestamp)::date",
         **_columns("provider", "model"),
     },
-    sums=_TOTALS,
+    sums=_TOTALS | {"discount_usd": DAILY_SPEND.sums["discount_usd"]},
 )
 
 DAILY_USERS = Rollup(

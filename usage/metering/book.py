@@ -197,6 +197,7 @@ class PriceBook:
             self._rows[row.model_id, row.from_catalogue, row.tenant].append(row)
         self.tenants = {tenant for _, _, tenant in self._rows}
         self._discounts = list(discounts)
+        self.has_discounts = bool(self._discounts)
         self.discounted_tenants = {discount.tenant for discount in self._discounts}
         self.matcher = matcher
         self.has_stated_regions = matcher.has_stated_regions()

@@ -185,6 +185,14 @@ class Matcher:
             return [provider]
         return [provider, *self._providers[provider].fallbacks]
 
+    def sold_by(self, provider: str) -> list[KnownModel]:
+        """The provider's own models, and those that it resells."""
+        sellers = self.sellers(provider)
+        return [model for (seller, _), model in self._names.items() if seller in sellers]
+
+    def with_alias(self, provider: str, name: str) -> KnownModel | None:
+        return self._by_alias(provider, plain_name(name))
+
     def has_stated_regions(self) -> bool:
         return any(provider.regions for provider in self._providers.values())
 

@@ -6,6 +6,7 @@ from usage.models.calendar import Calendar
 from usage.models.calls import Call, RateCard, Sighting
 from usage.models.discounts import Discount
 from usage.models.exchange_rates import ExchangeRate
+from usage.models.fixed_charges import FixedCharge
 from usage.models.forms import SentForm
 from usage.models.history import FormerCallId, Horizon, PrunedReport
 from usage.models.intake import IntakeProblem
@@ -58,6 +59,7 @@ __all__ = [
     "Deployment",
     "Discount",
     "ExchangeRate",
+    "FixedCharge",
     "FormerCallId",
     "FormerSlug",
     "Generation",

@@ -51,7 +51,14 @@ class BillingAccount(models.Model):
 
 
 class Bill(models.Model):
-    """One account's UTC day, as the latest sync or export that covers it has it. An idle day has no items."""
+    """One account's day, as the latest sync or export that covers it has it. An idle day has no items."""
+
+    class Part(models.TextChoices):
+        """Google's months turn at Pacific midnight, so two of its exports share the UTC day on which a month begins."""
+
+        WHOLE = ""
+        EARLY = "early"
+        LATE = "late"
 
     provider = label()
     account = label()
@@ -60,11 +67,14 @@ class Bill(models.Model):
     imported_at = models.DateTimeField()
     synced_from = models.ForeignKey(BillingAccount, models.CASCADE, null=True, help_text="Null for an upload.")
     named = models.BooleanField(default=False, db_default=False, help_text="Whoever uploaded it named its account.")
+    time_zone = models.TextField(default="UTC", db_default="UTC", help_text="That in which the day begins and ends.")
+    part = label(choices=Part, default="", db_default="")
+    whole_month = models.BooleanField(default=False, db_default=False, help_text="The export has months, not days.")
 
     class Meta:
         constraints = [
             models.UniqueConstraint(
-                fields=["day", "provider", "account", "synced_from"], nulls_distinct=False, name="bill_once"
+                fields=["day", "provider", "account", "synced_from", "part"], nulls_distinct=False, name="bill_once"
             )
         ]
 
@@ -75,14 +85,22 @@ class Bill(models.Model):
 class BilledItem(models.Model):
     """A line of a bill, in the export's own words, so that a model or alias added later still matches it."""
 
+    class Kind(models.TextChoices):
+        USAGE = "usage"
+        FIXED = "fixed"
+        CREDIT = "credit"
+
     bill = models.ForeignKey(Bill, models.CASCADE, related_name="items", db_index=False)
     name = label(help_text="Empty where the export does not break the day down.")
     billed_usd = money("billed")
     lines = models.IntegerField(help_text="How many of the export's lines, each rounded, were added up.")
+    kind = label(choices=Kind, default="usage", db_default="usage")
+    currency = currency()
+    foreign_amount = money(null=True, help_text="Its dollars follow the rate. `billed_usd` has those of the upload.")
 
     class Meta:
         default_permissions = ()
-        constraints = [models.UniqueConstraint(fields=["bill", "name"], name="billed_item_once")]
+        constraints = [models.UniqueConstraint(fields=["bill", "name", "kind", "currency"], name="billed_item_once")]
 
     def __str__(self) -> str:
         return self.name

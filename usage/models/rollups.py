@@ -108,6 +108,7 @@ class MonthlySpend(Totals):
     month = models.DateField(help_text="Its first day.")
     provider = label()
     model = label()
+    discount_usd = money(default=0, db_default=0, help_text="Fixed charges are split by the cost before it.")
 
     class Meta:
         default_permissions = ()

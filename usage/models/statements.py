@@ -43,6 +43,7 @@ class Charge(models.Model):
     month = models.DateField(help_text="The first day of the month whose calls it is for.")
     provider = label()
     model = label()
+    name = label(default="", db_default="", help_text="That of a fixed charge, on its line.")
     calls = models.BigIntegerField(default=0)
     unpriced_calls = models.BigIntegerField(default=0)
     approximate_calls = models.BigIntegerField(default=0)
@@ -55,8 +56,10 @@ class Charge(models.Model):
     class Meta:
         default_permissions = ()
         constraints = [
-            models.UniqueConstraint(fields=["statement", "month", "provider", "model", "kind"], name="charge_once")
+            models.UniqueConstraint(
+                fields=["statement", "month", "provider", "model", "kind"], condition=Q(name=""), name="charge_once"
+            )
         ]
 
     def __str__(self) -> str:
-        return f"{self.month:%Y-%m} {self.provider} {self.model}".strip()
+        return f"{self.month:%Y-%m} {self.provider} {self.name or self.model}".strip()

@@ -26,7 +26,7 @@ def test_an_upload_opens_its_own_days_and_names_stay_text(admin_client, django_a
     assert "&lt;script&gt;x" in page
     assert "<td>&lt;i&gt;w, Default</td>" in page
     assert not any(markup in page for markup in ("<script>x", "<i>w", "<b>cost"))
-    with django_assert_max_num_queries(15):
+    with django_assert_max_num_queries(19):
         assert "=1+1" not in admin_client.get(PAGE, {"gaps": "1"}).text
     assert admin_client.get(PAGE, {"download": "reconciliation"}).text.splitlines()[1:] == [
         '2026-11-02,anthropic,<script>x,12.5,0,12.5,"gap, matches no model"',

@@ -10,7 +10,6 @@ from unfold.widgets import UnfoldAdminTextInputWidget
 from usage.admin.prices.price_forms import CheckedField
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.reporting import SPEND_PERMISSION
-from usage.billing.bills.exports import signed_money
 from usage.billing.bills.invoices import invoice_month, invoice_provider, invoice_warnings
 from usage.currencies import currency_code
 from usage.formatting import USD, exact_money
@@ -18,6 +17,7 @@ from usage.links import link
 from usage.models import Invoice
 from usage.period import Period
 from usage.replies import plain
+from usage.values import signed_money
 
 
 class MonthInput(UnfoldAdminTextInputWidget):

@@ -7,15 +7,14 @@ from django.shortcuts import redirect
 from django.views.decorators.http import require_POST
 
 from usage import values
-from usage.admin.billing.reconciliation_tables import cause_table, row_table
+from usage.admin.billing.reconciliation_tables import cause_table, fixed_table, row_table, unmapped_table
 from usage.admin.widgets.pages import page
 from usage.admin.widgets.reporting import render_report
-from usage.billing.bills.exports import read_export
-from usage.billing.bills.store import Upload, readings, remove_upload, store_export
-from usage.billing.reconciliation.gap_alerts import alert_on_gaps
+from usage.billing.bills.store import Upload, readings, remove_upload
+from usage.billing.bills.uploading import upload_bills
+from usage.billing.reconciliation.coverage import BY_MONTH
 from usage.billing.reconciliation.report import reconciliation_by
 from usage.errors import BadInput
-from usage.files import ReadOptions, open_file
 from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
 from usage.links import link
 from usage.models import Invoice
@@ -28,6 +27,8 @@ _FROM_THE_FILE = ("", "As the file shows")
 class ExportForm(forms.Form):
     file = forms.FileField(error_messages={"required": "Choose a file."})
     account = forms.CharField(max_length=values.MAX_NAME, required=False)
+    provider = forms.CharField(max_length=values.MAX_NAME, required=False)
+    currency = forms.CharField(max_length=3, required=False)
     date_order = forms.ChoiceField(
         choices=[_FROM_THE_FILE, (DAY_FIRST, "Day first"), (MONTH_FIRST, "Month first")], required=False
     )
@@ -46,6 +47,7 @@ def reconciliation_page(request: HttpRequest) -> HttpResponse:
     report = reconciliation_by(group_by, period)
     gaps = [row for row in report.rows if row.gap]
     only_gaps = bool(request.GET.get("gaps"))
+    by_month = link("reconciliation", groupBy="month", **{"from": period.first, "to": period.last})
     context = {
         "has_bills": latest is not None,
         "period": period,
@@ -57,6 +59,9 @@ def reconciliation_page(request: HttpRequest) -> HttpResponse:
         "only_gaps": only_gaps,
         "causes": cause_table(report.explanation, request.user.has_perm),
         "table": row_table(report, gaps if only_gaps else report.rows),
+        "fixed": fixed_table(report.fixed_charges, request.user.has_perm),
+        "unmapped": unmapped_table(report.unmapped, request.user.has_perm),
+        "months_link": by_month if any(warning.endswith(BY_MONTH) for warning in report.warnings) else "",
         "uploads": [(file, _days_link(file)) for file in daily if not file.synced],
         "form": ExportForm(),
     }
@@ -76,19 +81,13 @@ def upload_export(request: HttpRequest) -> HttpResponse:
         if not form.is_valid():
             field, problems = next(iter(form.errors.items()))
             raise BadInput(str(problems[0]), "" if field == "file" else field)
-        given = form.cleaned_data
-        with open_file(given["file"], ReadOptions.of_command(given)) as file:
-            export = read_export(file, given["account"])
+        files = [(file.name or "", file) for file in request.FILES.getlist("file")]
+        stored = upload_bills(files, form.cleaned_data)
     except BadInput as error:
         messages.error(request, page_words(error))
         return redirect("reconciliation")
-    replaced = store_export(export, given["file"].name)
-    alert_on_gaps(export.period, export.provider)
-    first, last = export.period.days
-    done = f"Stored the {export.provider} bill for {first} to {last}."
-    if replaced:
-        done += f" Days on which it replaced an earlier export: {replaced:,}."
-    messages.success(request, " ".join([done, *map(page_words, file.notes)]))
+    done = f"Stored the {' and '.join(stored.providers)} bill for {stored.period.first} to {stored.period.last}."
+    messages.success(request, " ".join([done, *map(page_words, stored.notes)]))
     return redirect("reconciliation")
 
 

@@ -18,8 +18,8 @@ from usage.billing.statements.statement import (
     Statement,
     all_statements,
     csv_of,
-    left_open_warnings,
     merged_statement,
+    month_warnings,
     statement_of,
 )
 from usage.customers import customers_statement
@@ -42,7 +42,7 @@ def statements_page(request: HttpRequest) -> HttpResponse:
         return csv_response(f"statements-{month}.csv", *csv_of(statements))
     context = _month_context(month, statements) | {
         "table": _table(month, statements),
-        "left_open": [*left_open_warnings(month, reach), *_lacking_rates(statements)],
+        "left_open": [*month_warnings(month, reach), *_lacking_rates(statements)],
     }
     return render_report(request, "usage/billing/statements.html", "Statements", context)
 
@@ -53,7 +53,7 @@ def statement_page(request: HttpRequest) -> HttpResponse:
     statement = merged_statement(request.GET.get("tenant", ""), month, reach)
     tenant = None if statement else chosen_tenant(request, reach)
     if tenant:
-        statement = statement_of(tenant, month)
+        statement = statement_of(tenant, month, reach)
     if statement is None:
         return redirect(link("statements", month=month))
     if is_customers_view(request.GET.get("view")):

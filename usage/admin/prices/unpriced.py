@@ -137,16 +137,19 @@ def alias_page(request: HttpRequest) -> HttpResponse:
         values.optional("provider", values.name, request.GET.get("provider")) or "", name
     )
     form = AliasForm(request.POST if request.method == "POST" else None, provider, name)
+    of_bill = request.GET.get("of") == "bill"
+    back = ("Reconcile", link("reconciliation")) if of_bill else ("Unpriced and approximate calls", link("unpriced"))
     if form.is_valid():
         with editing_as(request) as edit:
             model = form.cleaned_data["target"]
             edit.add_alias(model, name)
             messages.success(request, f"{name} is now an alias of {model}.")
-        return HttpResponseRedirect(link("unpriced"))
+        return HttpResponseRedirect(back[1])
     context = {
         "form": form,
+        "of_bill": of_bill,
         "provider": provider,
         "add_price": link("admin:usage_price_add", provider=provider or None, model=name),
-        "crumbs": [("Unpriced and approximate calls", link("unpriced"))],
+        "crumbs": [back],
     }
     return render_page(request, "usage/prices/alias_form.html", "Add an alias", context)

@@ -7,12 +7,17 @@ from decimal import Decimal
 from typing import Any
 
 from usage import values
-from usage.billing.bills.exports import ANTHROPIC, OPENAI, signed_money
-from usage.billing.bills.model_names import is_web_search
+from usage.billing.bills.exports import ANTHROPIC, OPENAI
+from usage.billing.bills.model_names import is_openai_capacity, is_web_search
 from usage.days import utc_midnight
 from usage.errors import BadInput, shown
+from usage.values import signed_money
 
 Json = dict[str, Any]
+
+
+class NoAmount(BadInput):
+    """A result that the API allows, and that says nothing of its cost."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,9 @@ class CostApi:
     charge: Callable[[Json], tuple[str, Decimal]]
     """Reads the item and the dollars of one result in a bucket."""
     where_keys_are: str
+    is_fixed: Callable[[Json], bool] = lambda result: False
+    refuses_today: bool = False
+    """Whether it answers 400 for a report that begins on a day which is not over."""
 
     def url(self, base_url: str) -> str:
         """OpenAI's SDK has /v1 in its base URL and Anthropic's has not, so people give either."""
@@ -49,15 +57,22 @@ def _openai_day(bucket: Json) -> date:
 
 
 def _openai_charge(result: Json) -> tuple[str, Decimal]:
-    amount = result.get("amount")
+    amount, item = result.get("amount"), _text(result, "line_item")
+    if amount is None or (isinstance(amount, dict) and amount.get("value", 0) is None):
+        raise NoAmount(item or _text(result, "model"))
     if not isinstance(amount, dict):
         raise BadInput(f"must be an object, not {shown(amount)}", "amount")
     _check_currency(amount)
-    item = _text(result, "line_item")
     # A search fee names the model that searched, but is compared apart from its tokens.
-    if not is_web_search(item):
+    if not (is_web_search(item) or _is_openai_purchase(result)):
         item = _text(result, "model") or item
     return item, values.required("amount.value", signed_money, amount.get("value"))
+
+
+def _is_openai_purchase(result: Json) -> bool:
+    """Capacity has a model and a kind of token, as use has, but it is bought by time."""
+    by_time = _text(result, "token_type") and _text(result, "quantity_unit").startswith("duration")
+    return bool(by_time) or is_openai_capacity(_text(result, "line_item"))
 
 
 def _anthropic_query(since: date) -> Json:
@@ -96,6 +111,7 @@ COST_APIS = {
         day=_openai_day,
         charge=_openai_charge,
         where_keys_are="An owner makes one under Admin keys in the organization's settings.",
+        is_fixed=_is_openai_purchase,
     ),
     ANTHROPIC: CostApi(
         base_url="https://api.anthropic.com",
@@ -105,5 +121,6 @@ COST_APIS = {
         day=_anthropic_day,
         charge=_anthropic_charge,
         where_keys_are="An admin makes one under Admin keys in the console; individual accounts have none.",
+        refuses_today=True,
     ),
 }

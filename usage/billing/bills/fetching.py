@@ -8,10 +8,11 @@ from typing import Any
 import requests
 
 from usage import exactjson
-from usage.billing.bills.cost_apis import COST_APIS, Json
-from usage.billing.bills.exports import Export
+from usage.billing.bills.cost_apis import COST_APIS, CostApi, Json, NoAmount
+from usage.billing.bills.exports import FIXED, USAGE, Export, Line
+from usage.days import utc_today
 from usage.encryption import UNREADABLE, UnreadableSecret
-from usage.errors import BadInput, JobError
+from usage.errors import BadInput, JobError, shown
 from usage.jobs import http
 from usage.models import BillingAccount
 
@@ -24,6 +25,10 @@ MOST_PAGES = 1000
 
 
 class BillSyncError(JobError):
+    pass
+
+
+class NothingYet(BillSyncError):
     pass
 
 
@@ -43,11 +48,19 @@ def fetch_costs(account: BillingAccount, since: date, *, retry: bool = True) -> 
                 read.append(bucket)
                 export.days.add(day)
                 for result in _objects(bucket, "results"):
-                    item, amount = api.charge(result)
-                    export.items["", day, item].amount += amount
+                    _add(export, api, day, result)
         except BadInput as error:
             raise BillSyncError(f"The reply is not a cost report that this release can read ({error}).") from None
     return export
+
+
+def _add(export: Export, api: CostApi, day: date, result: Json) -> None:
+    try:
+        item, amount = api.charge(result)
+    except NoAmount as line:
+        export.skipped.append(f"{shown(line.reason)} on {day}")
+        return
+    export.add(Line(day, "", item, amount, FIXED if api.is_fixed(result) else USAGE, rounded=False))
 
 
 class _Reader:
@@ -59,6 +72,7 @@ class _Reader:
 
     def buckets(self, since: date) -> Iterator[Json]:
         query, cursors = self._api.query(since), set()
+        self._is_too_early = self._api.refuses_today and since >= utc_today()
         while True:
             page = self._get(query)
             yield from _objects(page, "data")
@@ -103,6 +117,8 @@ class _Reader:
         answer = f"{self._url} answered {status}{self._providers_words(body)}."
         if status in (401, 403):
             return BillSyncError(f"{answer} It needs a live admin key, not an API key. {self._api.where_keys_are}")
+        if status == 400 and self._is_too_early:
+            return NothingYet("Nothing to fetch yet: the provider reports a day once it is over, in UTC.")
         if status == 429:
             return http.PassingFault(f"{answer} The provider limits the rate of requests.", status, wait)
         if status >= 500 or status == 408:

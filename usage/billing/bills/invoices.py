@@ -7,7 +7,6 @@ from decimal import Decimal
 from django.db import transaction
 
 from usage import values
-from usage.billing.bills.exports import signed_money
 from usage.currencies import Rates, currency_code, rates_by_currency
 from usage.db.locks import lock_until_commit
 from usage.errors import BadInput, shown
@@ -18,6 +17,7 @@ from usage.models.authorship import signed
 from usage.period import Period, month_start, today
 from usage.prices.discounts import stored_provider
 from usage.reports.totals import daily_spend
+from usage.values import signed_money
 
 FIELDS = ("provider", "month", "totalUsd", "total", "currency")
 

@@ -3,11 +3,15 @@
 import re
 from typing import NamedTuple
 
+from usage.billing.bills.clouds import aws, azure, google
+from usage.billing.bills.clouds.spellings import spellings_of
 from usage.billing.bills.exports import ANTHROPIC
 from usage.metering.book import PriceBook
 
 WEB_SEARCH = "web search"
 
+_CLOUDS = {aws.ID: aws.models_of, azure.ID: azure.models_of, google.ID: google.models_of}
+_CAPACITY = re.compile(r"scale.?tier|reserved.capacity", re.IGNORECASE)
 _DATE = re.compile(r"[- @_]\(?20\d\d-?\d\d-?\d\d\)?$")
 _FAMILY_FIRST = re.compile(r"^claude-([a-z]+)-(\d+(?:-\d+)?)$")
 # Such as "priority | gpt-5, output, long context" or "gpt-image-1 image, input".
@@ -19,6 +23,34 @@ class Name(NamedTuple):
     """The same for every spelling of a model, even one that the price book lacks."""
     shown: str
     in_book: bool
+
+
+class Candidates(NamedTuple):
+    """The models that a line of a bill may be for."""
+
+    names: list[Name]
+    first_is_named: bool = False
+    """Whether the line has the first one's name, although it may cover the others too."""
+
+
+def candidates_for(book: PriceBook, provider: str, item: str) -> Candidates:
+    """The catalogue's rules match parts of names, so they are not let loose on a cloud's line."""
+    is_clouds_line = provider in _CLOUDS and "|" in item
+    if is_clouds_line and (mapped := book.matcher.with_alias(provider, item)):
+        return Candidates([tracked_name(book, provider, mapped.name)])
+    if not is_clouds_line:
+        name = billed_name(book, provider, item)
+        if name.in_book or provider not in _CLOUDS:
+            return Candidates([name])
+    models, first_is_named = _CLOUDS[provider](item, spellings_of(book, provider))
+    if models or is_clouds_line:
+        return Candidates([Name(model, model, in_book=True) for model in models], first_is_named)
+    return Candidates([name])
+
+
+def is_openai_capacity(item: str) -> bool:
+    """Whether a line of OpenAI's is for capacity that was bought, and not for use beyond it."""
+    return bool(_CAPACITY.search(item)) and "overage" not in item.lower()
 
 
 def tracked_name(book: PriceBook, provider: str, model: str) -> Name:

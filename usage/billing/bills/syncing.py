@@ -9,7 +9,7 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from usage.billing.bills.exports import Export
-from usage.billing.bills.fetching import fetch_costs
+from usage.billing.bills.fetching import NothingYet, fetch_costs
 from usage.billing.bills.store import store_synced
 from usage.days import utc_today
 from usage.errors import BadInput
@@ -80,6 +80,8 @@ class BillSyncWork(runner.Work):
             _sync(job, self._account().get())
         except BillingAccount.DoesNotExist:
             job.finish(Job.Status.SKIPPED, "The billing account has been deleted.")
+        except NothingYet as reason:
+            job.finish(Job.Status.SKIPPED, str(reason))
         # A bill is read whole or not at all, so there is no second step.
         yield from ()
 
@@ -104,6 +106,9 @@ def _sync(job: Job, account: BillingAccount) -> None:
         store_synced(export, account, since, read_at)
         BillingAccount.objects.filter(pk=account.pk).update(synced_at=read_at)
         job.counts = {"days": len(export.days), "billedUsd": _total(export)}
+        if export.skipped:
+            lines = ", ".join(export.skipped[:3])
+            job.counts["warning"] = f"Lines with no amount, which were skipped: {len(export.skipped):,} ({lines})."
         job.save(update_fields=["counts"])
 
 

@@ -11,10 +11,13 @@ from statistics import median_low
 from typing import NamedTuple
 
 from django.db.models import Min
+from msgspec import UNSET, UnsetType
 
-from usage.billing.bills.exports import ANTHROPIC
-from usage.billing.reconciliation.comparisons import TOLERANCE, Amounts, Comparison, total_of
+from usage.billing.bills.exports import ANTHROPIC, CREDIT, FIXED
+from usage.billing.reconciliation.comparisons import ALL_MODELS, OTHER_MODELS, TOLERANCE, Amounts, Comparison, total_of
+from usage.billing.reconciliation.fixed import FixedCosts, MonthsKind
 from usage.formatting import dollars
+from usage.links import link
 from usage.metering.cost import ZERO
 from usage.models import DailySpend
 from usage.period import Period
@@ -54,7 +57,7 @@ def steady_ratio(rows: Sequence[Comparison], least_share: float) -> SteadyRatio 
 
 
 def _is_telling(row: Comparison) -> bool:
-    is_certain = row.settled and not row.unpriced and not row.approximate
+    is_certain = row.settled and not (row.unpriced or row.approximate or row.pending)
     return is_certain and row.tracked > 0 and row.rounding < row.billed * _COARSEST_ROUNDING
 
 
@@ -76,13 +79,16 @@ UNEXPLAINED = "unexplained"
 
 class Cause(Reply):
     kind: str
-    """unseenModel, beforeTracking, steadyRatio, unpriced, approximate, notSettled, notBilled or unexplained."""
+    """fixedCharge, unseenModel, beforeTracking, discount, steadyRatio, unpriced, approximate, notSettled, notBilled
+    or unexplained."""
     provider: str
     model: str | None
     amount_usd: Decimal
     """This cause's part of the difference: positive where more was billed than tracked."""
     finding: str
     advice: str
+    link: str | UnsetType = UNSET
+    """For a discount, the admin's page that reprices those days."""
 
 
 class Explanation(Reply):
@@ -92,16 +98,16 @@ class Explanation(Reply):
     causes: list[Cause] = []
 
 
-def explain(rows: Sequence[Comparison]) -> Explanation:
+def explain(rows: Sequence[Comparison], fixed: FixedCosts | None = None) -> Explanation:
     if not any(row.is_gap for row in rows):
         return Explanation(unexplained_usd=total_of(rows).difference)
     first_call = DailySpend.objects.aggregate(day=Min("day"))["day"]
     by_provider = defaultdict(list)
     for row in rows:
         by_provider[row.provider].append(row)
-    causes = []
+    causes, entered = [], (fixed or FixedCosts(_span(rows), list(by_provider))).not_shown_apart()
     for provider, its_rows in by_provider.items():
-        causes += _Audit(provider, its_rows, first_call).causes()
+        causes += _Audit(provider, its_rows, first_call, entered).causes()
     causes.sort(key=lambda cause: -abs(cause.amount_usd))
     explained = sum((cause.amount_usd for cause in causes if cause.kind != UNEXPLAINED), ZERO)
     return Explanation(explained, total_of(rows).difference - explained, causes)
@@ -110,8 +116,10 @@ def explain(rows: Sequence[Comparison]) -> Explanation:
 class _Audit:
     """One provider's rows, and what is left of each one's difference."""
 
-    def __init__(self, provider: str, rows: list[Comparison], first_call: date | None) -> None:
-        self.provider, self.rows, self.first_call = provider, rows, first_call
+    def __init__(
+        self, provider: str, rows: list[Comparison], first_call: date | None, entered: dict[MonthsKind, Decimal]
+    ) -> None:
+        self.provider, self.rows, self.first_call, self.entered = provider, rows, first_call, entered
         self.left = {id(row): row.difference for row in rows}
         self.by_model: dict[str, list[Comparison]] = defaultdict(list)
         for row in rows:
@@ -119,8 +127,10 @@ class _Audit:
 
     def causes(self) -> list[Cause]:
         found = [
+            self._fixed_charges(),
             *self._unseen_models(),
             self._before_tracking(),
+            self._pending_discounts(),
             *self._steady_ratios(),
             *self._doubtful_calls(),
             self._not_settled(),
@@ -148,6 +158,31 @@ class _Audit:
                 total += amount
         return total
 
+    def _fixed_charges(self) -> Cause:
+        """An invoice has had them taken off already, and a model's own line does not hold them."""
+        rows = [row for row in self.rows if not row.is_invoice and (row.name is ALL_MODELS or not row.name.in_book)]
+        finding = f"The fixed charges entered for {self.provider} may be in lines of its bill that name no model."
+        advice = "They are on the statements, so there is nothing to correct."
+        return Cause("fixedCharge", self.provider, None, self._claim(rows, self._take_entered), finding, advice)
+
+    def _take_entered(self, row: Comparison, left: Decimal) -> Decimal:
+        key = (row.day.replace(day=1), self.provider, FIXED if left > 0 else CREDIT)
+        taken = _up_to(left, self.entered.get(key, ZERO))
+        self.entered[key] = self.entered.get(key, ZERO) - taken
+        return taken
+
+    def _pending_discounts(self) -> Cause:
+        rows = [row for row in self.rows if row.pending]
+        amount = self._claim(rows, lambda row, left: _up_to(left, row.pending))
+        what = "surcharge" if amount > 0 else "discount"
+        finding = (
+            f"A {what} has been entered for {self.provider}, but the tracked calls have not been repriced with it."
+        )
+        advice = "Reprice those days. A cost that the provider itself reported stays as it is."
+        days = _span(rows or self.rows)
+        page = link("reprice", **{"from": days.first, "to": days.last})
+        return Cause("discount", self.provider, None, amount, finding, advice, page)
+
     def _unseen_models(self) -> Iterator[Cause]:
         for rows in self.by_model.values():
             name = rows[0].name
@@ -155,9 +190,14 @@ class _Audit:
                 continue
             finding = f"{self.provider} billed for {name.shown}, which no tracked call on these days used."
             advice = "Find the app, script or playground that uses it, and have it report its calls."
-            if not name.in_book:
-                advice = "If it is a fee or a credit, no call carries it. If it is a model you track, add an alias."
-            yield Cause("unseenModel", self.provider, name.shown, self._claim(rows, _all), finding, advice)
+            if name is OTHER_MODELS:
+                finding = (
+                    f"{self.provider} billed for lines that name no one model, and no tracked call is left for them."
+                )
+                advice = "Map each line to its model. If that has no calls, find the app that uses it."
+            elif not name.in_book:
+                advice = "If it is a fee or a credit, enter a fixed charge. If it is a model you track, add an alias."
+            yield Cause("unseenModel", self.provider, name.shown or None, self._claim(rows, _all), finding, advice)
 
     def _before_tracking(self) -> Cause:
         rows = [row for row in self.rows if self.first_call is None or _last_day(row) < self.first_call]
@@ -178,7 +218,7 @@ class _Audit:
         amount = self._claim(steady.rows, lambda row, left: row.tracked * (steady.ratio - 1))
         size = f"{round(abs(steady.ratio - 1) * 100, 1).normalize():f}%"
         subject = f"{self.provider} {model or ''}".strip()
-        days = f"From {min(row.day for row in steady.rows)} to {max(map(_last_day, steady.rows))}"
+        days = "From {} to {}".format(*_span(steady.rows).days)
         if steady.ratio < 1:
             finding = f"{days}, {subject} billed a steady {size} less than was tracked, which looks like a discount."
             advice = "If you have such a discount, enter it under Discounts, or raise the one there. Then reprice."
@@ -232,6 +272,15 @@ def _all(row: Comparison, left: Decimal) -> Decimal:
 
 def _shortfall(row: Comparison, left: Decimal) -> Decimal:
     return min(left, ZERO)
+
+
+def _up_to(left: Decimal, most: Decimal) -> Decimal:
+    """The part of a gap that an amount of the same sign covers."""
+    return min(left, most, key=abs) if left * most > 0 else ZERO
+
+
+def _span(rows: Sequence[Comparison]) -> Period:
+    return Period(min(row.day for row in rows), max(map(_last_day, rows)))
 
 
 def _could_cost(row: Comparison, doubtful: int, left: Decimal) -> Decimal:

@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from usage.billing.bills.exports import CREDIT, FIXED
 from usage.billing.bills.invoices import unconverted_warnings
 from usage.billing.reconciliation.comparisons import (
     Amounts,
@@ -17,12 +18,21 @@ from usage.billing.reconciliation.comparisons import (
     invoices_for,
     total_of,
 )
-from usage.billing.reconciliation.coverage import counted_bills, overlap_warnings
+from usage.billing.reconciliation.coverage import (
+    BY_MONTH,
+    ProviderDay,
+    Providers,
+    counted_bills,
+    cut_month_warnings,
+    overlap_warnings,
+)
 from usage.billing.reconciliation.explanation import Explanation, explain
+from usage.billing.reconciliation.fixed import BilledCharge, FixedCosts
 from usage.billing.reconciliation.tracked import first_exact_day
 from usage.days import utc_today
 from usage.errors import BadInput, shown
-from usage.formatting import dollars
+from usage.formatting import dollars, signed_dollars
+from usage.metering.cost import ZERO
 from usage.period import Period
 from usage.replies import Reply
 
@@ -40,15 +50,22 @@ class Balance(Reply, kw_only=True):
     """Tracked calls whose cost is unknown, and so is not in `trackedUsd`."""
 
 
+class Totals(Balance, kw_only=True):
+    fixed_usd: Decimal = ZERO
+    """Fixed capacity and the like, which `billedUsd` leaves out."""
+    credit_usd: Decimal = ZERO
+    """Negative. `billedUsd` leaves it out too."""
+
+
 class ModelDay(Balance, kw_only=True):
     day: date
     provider: str
     model: str | None
-    """Null where the bill does not break the day down by model."""
+    """Null where the bill does not break the day down by model, and with `matched` false for lines that name none."""
     matched: bool
     """False for a name that is not in the price book."""
     last_day: date | msgspec.UnsetType = msgspec.UNSET
-    """In another time zone than UTC, a month's pruned days are one row, from `day` to this one."""
+    """Days that the bill or the ledger cannot tell apart are one row, from `day` to this one."""
 
 
 class ModelMonth(Balance, kw_only=True):
@@ -60,22 +77,33 @@ class ModelMonth(Balance, kw_only=True):
     invoice: bool
 
 
+class UnmappedLine(Reply):
+    """A line of a cloud's bill that names no one model. An alias of this very text maps it."""
+
+    provider: str
+    line: str
+
+
 class Reconciliation(Reply):
     period: str
-    totals: Balance
+    totals: Totals
     rows: list[ModelDay]
     explanation: Explanation = msgspec.field(default_factory=Explanation)
     warnings: list[str] = []
     time_zone: str = "UTC"
+    fixed_charges: list[BilledCharge] = []
+    unmapped: list[UnmappedLine] = []
 
 
 class MonthlyReconciliation(Reply):
     period: str
-    totals: Balance
+    totals: Totals
     rows: list[ModelMonth]
     explanation: Explanation
     warnings: list[str]
     time_zone: str = "UTC"
+    fixed_charges: list[BilledCharge] = []
+    unmapped: list[UnmappedLine] = []
 
 
 def reconciliation_by(group_by: str | None, period: Period) -> Reconciliation | MonthlyReconciliation:
@@ -86,32 +114,50 @@ def reconciliation_by(group_by: str | None, period: Period) -> Reconciliation | 
     raise BadInput(f"must be day or month, not {shown(group_by)}", "groupBy")
 
 
-def reconciliation(period: Period, provider: str | None = None) -> Reconciliation:
+def reconciliation(period: Period, provider: Providers = None) -> Reconciliation:
     days = daily_comparisons(period, provider)
     rows = [
         ModelDay(day=row.day, last_day=row.last_day or msgspec.UNSET, **_names(row), **_balance(row)) for row in days
     ]
-    totals = Balance(**_balance(total_of(days)))
-    warnings = [*overlap_warnings(period, provider), *_pruned_days(days)]
-    return Reconciliation(str(period), totals, rows, explain(days), warnings)
+    fixed = FixedCosts(period, provider)
+    found = list(fixed.found())
+    warnings = [
+        *overlap_warnings(period, provider),
+        *cut_month_warnings(period, provider),
+        *_left_out_invoices(period, provider),
+        *_inexact_days(days),
+    ]
+    totals = _totals(days, fixed, _covered(period, provider) if found else set())
+    return Reconciliation(str(period), totals, rows, explain(days, fixed), warnings, "UTC", found, _unmapped(days))
 
 
-def monthly_reconciliation(period: Period, provider: str | None = None) -> MonthlyReconciliation:
+def monthly_reconciliation(period: Period, provider: Providers = None) -> MonthlyReconciliation:
     """Reconcile the whole months that the period touches. An invoice replaces its month's daily bills."""
     months = _whole_months(period)
     invoices = invoice_comparisons(months, provider)
     invoiced = {_month_of(row) for row in invoices}
     days = daily_comparisons(months, provider)
     counted = invoices + [row for row in days if _month_of(row) not in invoiced]
+    covered = {(day, name) for day, name in _covered(months, provider) if (day.replace(day=1), name) not in invoiced}
     warnings = [
         *overlap_warnings(months, provider),
         *_replaced_days(invoices, days),
-        *_partly_covered(months, provider, invoiced),
+        *_fixed_in_invoices(invoices),
+        *_partly_covered(covered),
         *unconverted_warnings(invoices_for(months, provider)),
-        *_pruned_days(counted),
+        *_inexact_days(counted),
     ]
-    totals = Balance(**_balance(total_of(counted)))
-    return MonthlyReconciliation(str(months), totals, list(_month_rows(counted)), explain(counted), warnings)
+    fixed = FixedCosts(months, provider)
+    totals, rows = _totals(counted, fixed, covered), list(_month_rows(counted))
+    return MonthlyReconciliation(
+        str(months), totals, rows, explain(counted, fixed), warnings, "UTC", list(fixed.found()), _unmapped(counted)
+    )
+
+
+def model_in_words(row: ModelDay | ModelMonth) -> str:
+    if isinstance(row, ModelMonth) and row.invoice:
+        return "(invoice)"
+    return row.model or ("(all models)" if row.matched else "(other models)")
 
 
 def remarks(row: ModelDay | ModelMonth) -> str:
@@ -121,7 +167,7 @@ def remarks(row: ModelDay | ModelMonth) -> str:
     if isinstance(row, ModelDay) and row.last_day:
         found.append(f"all days to {row.last_day}")
     if not row.matched:
-        found.append("matches no model")
+        found.append("matches no model" if row.model else "names no one model")
     if row.unpriced_calls:
         found.append(f"{row.unpriced_calls:,} unpriced")
     return ", ".join(found)
@@ -154,7 +200,23 @@ def _replaced_days(invoices: Sequence[Comparison], days: Sequence[Comparison]) -
             )
 
 
-def _pruned_days(rows: Sequence[Comparison]) -> Iterator[str]:
+def _left_out_invoices(period: Period, provider: Providers) -> Iterator[str]:
+    for row in invoice_comparisons(_whole_months(period), provider):
+        verdict = f"has a gap of {signed_dollars(row.difference)}" if row.is_gap else "agrees with the ledger"
+        yield f"The invoice of {row.provider} for {row.day:%Y-%m} {verdict}. {BY_MONTH}"
+
+
+def _fixed_in_invoices(invoices: Sequence[Comparison]) -> Iterator[str]:
+    for row in invoices:
+        if row.fixed or row.credit:
+            yield (
+                f"The invoice of {row.provider} for {row.day:%Y-%m} is {dollars(row.billed + row.fixed + row.credit)}. "
+                f"Fixed charges and credits account for {dollars(row.fixed + row.credit)}, and the rest is compared."
+            )
+
+
+def _inexact_days(rows: Sequence[Comparison]) -> Iterator[str]:
+    yield from sorted({row.caveat for row in rows} - {""})
     first_exact = first_exact_day()
     if any(row.day < first_exact for row in rows):
         yield (
@@ -163,15 +225,30 @@ def _pruned_days(rows: Sequence[Comparison]) -> Iterator[str]:
         )
 
 
-def _partly_covered(months: Period, provider: str | None, invoiced: set[ProviderMonth]) -> Iterator[str]:
-    covered = counted_bills(months, provider).values_list("day", "provider").distinct()
+def _covered(period: Period, provider: Providers) -> set[ProviderDay]:
+    return set(counted_bills(period, provider).values_list("day", "provider").distinct())
+
+
+def _partly_covered(covered: set[ProviderDay]) -> Iterator[str]:
     counts = Counter((day.replace(day=1), name) for day, name in covered)
     for (first, name), count in sorted(counts.items()):
         month = Period.month_of(first)
         # Today is not over, so no bill need have it yet.
         days_over = min(month.length, (utc_today() - first).days)
-        if count < days_over and (first, name) not in invoiced:
+        if count < days_over:
             yield f"The bills of {name} cover {count} of the {month.length} days of {month}. Only those are compared."
+
+
+def _totals(rows: Sequence[Comparison], fixed: FixedCosts, days: set[ProviderDay]) -> Totals:
+    return Totals(
+        fixed_usd=fixed.billed_on(days, FIXED) + sum(row.fixed for row in rows),
+        credit_usd=fixed.billed_on(days, CREDIT) + sum(row.credit for row in rows),
+        **_balance(total_of(rows)),
+    )
+
+
+def _unmapped(rows: Sequence[Comparison]) -> list[UnmappedLine]:
+    return [UnmappedLine(*line) for line in sorted({(row.provider, name) for row in rows for name in row.unmapped})]
 
 
 def _names(row: Comparison) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The ledger's side of a comparison, by the UTC days in which providers bill."""
+"""The ledger's side of a comparison, by the days in which providers bill: UTC days, with few exceptions."""
 
 from collections.abc import Collection
 from datetime import date, datetime
@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from django.db.models import Count, Q, QuerySet, Sum
 
-from usage.days import days_are_utc, utc_midnight
+from usage.billing.bills.exports import PACIFIC, Cut
+from usage.days import days_are_utc, midnight_in, utc_midnight
 from usage.ledger.horizon import first_kept_day, kept_calls, kept_from
-from usage.models import Call
+from usage.models import Bill, Call
 from usage.models.calls import UTC_DAY
 from usage.period import ONE_DAY, Period
 from usage.reports.totals import CALL_SUMS, daily_spend
@@ -19,6 +20,9 @@ _OF_CALLS = {
     **{name: CALL_SUMS[name] for name in ("cost", "count", "unpriced")},
     "approximate_count": Count("id", filter=Q(approximate=True)),
 }
+
+
+Hours = tuple[datetime, datetime]
 
 
 class Tracked(NamedTuple):
@@ -43,8 +47,34 @@ def tracked_on(days: Period, providers: Collection[str]) -> list[Tracked]:
     return sorted((Tracked(*row) for row in rows), key=lambda row: row.model)
 
 
+def hours_of(day: date, cuts: Collection[Cut]) -> Hours | None:
+    """When the day of a provider's bills begins and ends, or None if they disagree."""
+    zone, *others = {cut.time_zone for cut in cuts}
+    if others:
+        return None
+    start, end = midnight_in(zone, day), midnight_in(zone, day + ONE_DAY)
+    parts = {cut.part for cut in cuts}
+    if parts == {Bill.Part.EARLY}:
+        return start, midnight_in(PACIFIC, day)
+    return (midnight_in(PACIFIC, day), end) if parts == {Bill.Part.LATE} else (start, end)
+
+
+def utc_hours(days: Period) -> Hours:
+    return utc_midnight(days.first), utc_midnight(days.last + ONE_DAY)
+
+
+def tracked_in(hours: Hours, day: date, provider: str) -> list[Tracked]:
+    """For a billed day that is no UTC day."""
+    calls = _calls_in(hours).filter(provider=provider).values_list("model").annotate(**_OF_CALLS)
+    return [Tracked(day, provider, *row) for row in calls.order_by("model")]
+
+
 def calls_on(days: Period) -> QuerySet[Call]:
-    return kept_calls().filter(called_at__gte=utc_midnight(days.first), called_at__lt=utc_midnight(days.last + ONE_DAY))
+    return _calls_in(utc_hours(days))
+
+
+def _calls_in(hours: Hours) -> QuerySet[Call]:
+    return kept_calls().filter(called_at__gte=hours[0], called_at__lt=hours[1])
 
 
 def first_day_with_calls() -> date:

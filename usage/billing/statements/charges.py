@@ -1,28 +1,28 @@
-"""The charges on an open statement: its month's costs, and adjustments for closed months, in whole cents
-and in the smallest units of the tenant's currency.
+"""The charges on an open statement: its month's calls and fixed charges, and adjustments for closed months, in whole
+cents and in the smallest units of the tenant's currency.
 
-Nothing records a change to a closed month as it happens. An adjustment is the ledger's cost for that month less what
+Nothing records a change to a closed month as it happens. An adjustment is that month's cost as it stands less what
 closed statements charged for it, so every kind of change is caught, and none can be charged twice.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import date
-from decimal import ROUND_FLOOR, ROUND_HALF_UP, Decimal, localcontext
+from decimal import ROUND_HALF_UP, Decimal, localcontext
 from typing import Any, NamedTuple
 
 from django.db.models import F, Max, Q, Sum
 from django.db.models.functions import TruncMonth
 
-from usage.currencies import Rates, rates_by_currency, smallest_unit
+from usage.access import Reach
+from usage.billing.shares import Share, shares_of
+from usage.currencies import EVERY_DIGIT, Rates, rates_by_currency, rounded_to_add_up, smallest_unit
 from usage.formatting import USD
 from usage.metering.cost import ZERO
 from usage.models import Charge, ClosedStatement, DailySpend, DailyTotal, Tenant
 from usage.period import ONE_DAY, Period
 
 TenantMonth = tuple[int, date]
-# A cost times a markup and a rate has more digits than Decimal's usual 28.
-_EVERY_DIGIT = 80
 
 
 class Charged(NamedTuple):
@@ -48,27 +48,39 @@ class Terms(NamedTuple):
         return cost * (100 + self.markup_percent) / 100 * (self.per_usd or ZERO)
 
     def rounded(self, cost: Decimal) -> Decimal:
-        with localcontext(prec=_EVERY_DIGIT):
+        with localcontext(prec=EVERY_DIGIT):
             return self.exact(cost).quantize(smallest_unit(self.currency), ROUND_HALF_UP)
 
     def charges(self, costs: Sequence[Decimal]) -> list[Decimal]:
         """They add up to the charge for the costs' sum. Each is within a smallest unit of its exact share."""
-        with localcontext(prec=_EVERY_DIGIT):
-            return _rounded_to_add_up(list(map(self.exact, costs)), self.rounded(sum(costs, ZERO)), self.currency)
+        with localcontext(prec=EVERY_DIGIT):
+            total = self.rounded(sum(costs, ZERO))
+            return rounded_to_add_up(list(map(self.exact, costs)), total, smallest_unit(self.currency))
+
+
+def shares_until(tenants: Sequence[Tenant], month: Period) -> list[Share]:
+    return shares_of(date.min, month.first, Reach(frozenset(tenant.pk for tenant in tenants)))
 
 
 def open_charges(
-    tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates] | None = None
+    tenants: Sequence[Tenant],
+    month: Period,
+    rates: Mapping[str, Rates] | None = None,
+    shares: Sequence[Share] | None = None,
 ) -> dict[int, list[Charge]]:
     """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants.
 
     A charge whose month has no exchange rate has no `per_usd` and no `charge`.
     """
     rates = rates or rates_by_currency({tenant.currency for tenant in tenants})
+    shares = shares_until(tenants, month) if shares is None else shares
     charges = _lines(tenants, month)
+    for share in shares:
+        if share.month == month.first and share.tenant_id and share.cost_usd is not None:
+            charges[share.tenant_id].append(_fixed_line(share))
     for tenant in tenants:
         _mark_up(charges[tenant.pk], _open_terms(tenant, rates[tenant.currency], month.first))
-    for tenant_id, adjustment in _adjustments(tenants, month, rates):
+    for tenant_id, adjustment in _adjustments(tenants, month, rates, shares):
         charges[tenant_id].append(adjustment)
     return charges
 
@@ -82,11 +94,11 @@ def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]
 
     Months before the first that any of these tenants closed are left out, since nobody was charged in those days.
     """
-    closed = _closed_terms(tenants)
+    closed = closed_terms(tenants)
     first_closed = min((min(months) for months in closed.values()), default=before.first)
     if first_closed >= before.first:
         return {}
-    costs, charged = _monthly_costs(tenants, before), _charged(tenants)
+    costs, charged = _monthly_costs(tenants, before, shares_until(tenants, before)), _charged(tenants)
     found: dict[date, set[int]] = defaultdict(set)
     for tenant_id, month in costs.keys() | charged.keys():
         if costs.get((tenant_id, month), ZERO) == charged[tenant_id, month].cost:
@@ -114,6 +126,11 @@ def _lines(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
     return lines
 
 
+def _fixed_line(share: Share) -> Charge:
+    provider, name = share.charge.provider, share.charge.name
+    return Charge(kind=Charge.Kind.LINE, month=share.month, provider=provider, name=name, cost_usd=share.cost_usd)
+
+
 def _mark_up(lines: list[Charge], terms: Terms) -> None:
     costs = [line.cost_usd for line in lines]
     in_dollars = charges_for(costs, terms.markup_percent)
@@ -128,15 +145,17 @@ def _set_charge(charge: Any, terms: Terms, dollars: Decimal, own: Decimal) -> Ch
     return charge
 
 
-def _adjustments(tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates]) -> Iterator[tuple[int, Charge]]:
-    closed_terms = _closed_terms(tenants)
+def _adjustments(
+    tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates], shares: Sequence[Share]
+) -> Iterator[tuple[int, Charge]]:
+    frozen = closed_terms(tenants)
     charged = _charged(tenants)
-    costs = _monthly_costs(tenants, month) if closed_terms else {}
+    costs = _monthly_costs(tenants, month, shares) if frozen else {}
     for tenant in tenants:
         own_rates = rates[tenant.currency]
-        for closed in _closed_just_before(month.first, closed_terms[tenant.pk]):
+        for closed in closed_just_before(month.first, frozen[tenant.pk]):
             cost, before = costs.get((tenant.pk, closed), ZERO), charged[tenant.pk, closed]
-            terms = closed_terms[tenant.pk][closed]
+            terms = frozen[tenant.pk][closed]
             if terms.currency != tenant.currency:
                 # The rate that closing froze is for another currency.
                 terms = Terms(terms.markup_percent, tenant.currency, own_rates.on(closed))
@@ -161,7 +180,7 @@ def _credit(month: date, charged: Charged, terms: Terms) -> Charge:
     return _set_charge(credit, terms._replace(markup_percent=charged.markup_percent), -charged.charge, -own)
 
 
-def _closed_just_before(month: date, closed: Collection[date]) -> list[date]:
+def closed_just_before(month: date, closed: Collection[date]) -> list[date]:
     """The unbroken run of closed months just before this one, oldest first. Their adjustments land on this one."""
     months: list[date] = []
     while (month := (month - ONE_DAY).replace(day=1)) in closed:
@@ -169,7 +188,7 @@ def _closed_just_before(month: date, closed: Collection[date]) -> list[date]:
     return months
 
 
-def _closed_terms(tenants: Sequence[Tenant]) -> dict[int, dict[date, Terms]]:
+def closed_terms(tenants: Sequence[Tenant]) -> dict[int, dict[date, Terms]]:
     statements = ClosedStatement.objects.filter(tenant__in=tenants, merged_from="")
     found: dict[int, dict[date, Terms]] = defaultdict(dict)
     for tenant_id, month, *terms in statements.values_list("tenant", "month", *Terms._fields):
@@ -188,13 +207,17 @@ def _charged(tenants: Sequence[Tenant]) -> dict[TenantMonth, Charged]:
     return defaultdict(Charged, {(tenant_id, month): Charged(*sums) for tenant_id, month, *sums in totals})
 
 
-def _monthly_costs(tenants: Sequence[Tenant], before: Period) -> dict[TenantMonth, Decimal]:
+def _monthly_costs(tenants: Sequence[Tenant], before: Period, shares: Sequence[Share]) -> dict[TenantMonth, Decimal]:
     totals = (
         DailyTotal.objects.filter(tenant__in=tenants, day__lt=before.first)
         .values_list("tenant", TruncMonth("day"))
         .annotate(Sum("cost_usd"))
     )
-    return {(tenant_id, month): cost for tenant_id, month, cost in totals}
+    costs = {(tenant_id, month): cost for tenant_id, month, cost in totals}
+    for share in shares:
+        if share.month < before.first and share.cost_usd:
+            costs[share.tenant_id, share.month] = costs.get((share.tenant_id, share.month), ZERO) + share.cost_usd
+    return costs
 
 
 CENT = Decimal("0.01")
@@ -208,19 +231,3 @@ def charge_for(cost: Decimal, markup_percent: Decimal) -> Decimal:
 def charges_for(costs: Sequence[Decimal], markup_percent: Decimal) -> list[Decimal]:
     """In dollars."""
     return Terms(markup_percent).charges(costs)
-
-
-def shared_out(charge: Decimal, weights: Sequence[Decimal], currency: str) -> list[Decimal]:
-    """A charge in parts that follow the weights, and add up to it."""
-    whole = sum(weights) or 1
-    return _rounded_to_add_up([charge * weight / whole for weight in weights], charge, currency)
-
-
-def _rounded_to_add_up(shares: Sequence[Decimal], total: Decimal, currency: str) -> list[Decimal]:
-    """All are rounded down, and the smallest units that are left go to those that lost the most."""
-    unit = smallest_unit(currency)
-    charges = [share.quantize(unit, ROUND_FLOOR) for share in shares]
-    by_loss = sorted(range(len(shares)), key=lambda index: charges[index] - shares[index])
-    for index in by_loss[: int((total - sum(charges)) / unit)]:
-        charges[index] += unit
-    return charges

@@ -9,12 +9,13 @@ from typing import Literal, NamedTuple
 from django.db.models import Sum
 from django.http import HttpResponse
 
-from usage.billing.statements.charges import shared_out
-from usage.billing.statements.statement import Statement, csv_of, statement_of
+from usage.billing.shares import shares_of
+from usage.billing.statements.statement import Statement, StatementLine, csv_of, statement_of
+from usage.currencies import in_parts, smallest_unit
 from usage.errors import BadInput, shown
 from usage.formatting import USD
 from usage.models import Charge, ClosedStatement, DailySpend, MonthlySpend, Tenant
-from usage.period import Period
+from usage.period import ONE_DAY, Period
 from usage.replies import Reply
 from usage.reports.cuts import one_snapshot
 from usage.reports.downloads import csv_response
@@ -33,6 +34,7 @@ class CustomerLine(Reply):
     unpriced_calls: int
     charge_usd: Decimal
     charge: Decimal | None
+    name: str | None = None
 
 
 class CustomerAdjustment(Reply):
@@ -90,10 +92,7 @@ def customers_copy(statement: Statement) -> CustomerStatement:
         tenant_name=statement.tenant_name,
         month=statement.month,
         status=statement.status,
-        lines=[
-            CustomerLine(line.provider, line.model, line.calls, line.unpriced_calls, line.charge_usd, line.charge)
-            for line in statement.lines
-        ],
+        lines=list(map(_line, statement.lines)),
         adjustments=[
             CustomerAdjustment(item.month, _REASONS[item.reason], item.charge_usd, item.per_usd, item.charge)
             for item in statement.adjustments
@@ -110,6 +109,11 @@ def customers_copy(statement: Statement) -> CustomerStatement:
     )
 
 
+def _line(line: StatementLine) -> CustomerLine:
+    calls = (line.calls, line.unpriced_calls)
+    return CustomerLine(line.provider, line.model, *calls, line.charge_usd, line.charge, line.name)
+
+
 def statement_csv(copy: Statement | CustomerStatement) -> HttpResponse:
     return csv_response(f"statement-{copy.tenant}-{copy.month}.csv", *csv_of([copy]))
 
@@ -118,6 +122,8 @@ def _warnings(statement: Statement) -> Iterator[str]:
     yield from statement.rate_warnings
     if statement.unpriced_calls:
         yield f"Calls that have no price yet, and may be charged for later: {statement.unpriced_calls:,}."
+    for late in statement.late_unpriced or ():
+        yield f"Calls in {late.month} that have no price yet, and may be charged for later: {late.calls:,}."
     if statement.approximate_calls:
         yield f"Calls whose charge is approximate: {statement.approximate_calls:,}."
 
@@ -135,12 +141,15 @@ def charges_so_far(tenant: Tenant, month: Period) -> tuple[CustomerStatement, li
     days = defaultdict(list)
     for provider, model, *sums in spend.annotate(Sum("calls"), Sum("unpriced_calls"), Sum("cost_usd")).order_by("day"):
         days[provider or None, model or None].append(sums)
-    found = []
+    found, unit = [], smallest_unit(statement.currency)
     for line in statement.lines:
+        if line.name:
+            found.append(DailyCharge(month.first, _line(line)))
+            continue
         own = days[line.provider, line.model]
         costs = [cost for *_, cost in own]
-        in_dollars = shared_out(line.charge_usd, costs, USD)
-        charges = [None] * len(own) if line.charge is None else shared_out(line.charge, costs, statement.currency)
+        in_dollars = in_parts(line.charge_usd, costs, smallest_unit(USD))
+        charges = [None] * len(own) if line.charge is None else in_parts(line.charge, costs, unit)
         for (day, calls, unpriced, _), dollars, charge in zip(own, in_dollars, charges, strict=True):
             found.append(DailyCharge(day, CustomerLine(line.provider, line.model, calls, unpriced, dollars, charge)))
     return customers_copy(statement), sorted(found, key=lambda charge: charge.day, reverse=True)
@@ -155,11 +164,12 @@ class PastStatement(NamedTuple):
 
 
 def past_statements(tenant: Tenant, before: Period) -> list[PastStatement]:
-    """The earlier months that are closed or have calls, newest first."""
+    """The earlier months that are closed or have something to charge, newest first."""
     closed = ClosedStatement.objects.filter(tenant=tenant).values_list("month", "merged_from", "currency", "id")
     totals = closed.annotate(total=Sum("charges__charge", default=0))
     found = [PastStatement(month, merged_from, currency, total) for month, merged_from, currency, _, total in totals]
     in_use = MonthlySpend.objects.filter(tenant=tenant, month__lt=before.first).values_list("month", flat=True)
-    still_open = set(in_use) - {each.month for each in found if not each.merged_from}
+    with_shares = {share.month for share in shares_of(date.min, before.first - ONE_DAY, tenant)}
+    still_open = {*in_use, *with_shares} - {each.month for each in found if not each.merged_from}
     found += [PastStatement(month, "") for month in still_open]
     return sorted(found, key=lambda each: (each.month, each.merged_from), reverse=True)

@@ -7,9 +7,12 @@ from itertools import chain
 from typing import Any, Literal
 
 from django.db.models import Prefetch, QuerySet
+from msgspec import UNSET, UnsetType
 
-from usage.access import EVERY_TENANT, Reach, Whose, rows_of
-from usage.billing.statements.charges import left_open, open_charges
+from usage.access import EVERY_TENANT, NO_TENANT, Reach, Whose, rows_of
+from usage.billing.shares import unsplit_warnings
+from usage.billing.statements.charges import left_open, open_charges, shares_until
+from usage.billing.statements.uncharged import Uncharged, uncharged
 from usage.currencies import Rates, rates_by_currency
 from usage.days import regrouping_warnings, zone_name
 from usage.errors import shown
@@ -37,6 +40,18 @@ class StatementLine(Reply):
     """In whole cents."""
     charge: Decimal | None = None
     """In the statement's currency. Null with no exchange rate."""
+    name: str | None = None
+    """Only a fixed charge has one. It has no model and no calls."""
+
+
+class LackingRate(Reply):
+    month: str
+    currency: str
+
+
+class UnpricedMonth(Reply):
+    month: str
+    calls: int
 
 
 class Adjustment(Reply):
@@ -71,6 +86,10 @@ class Statement(Reply, kw_only=True):
     total: Decimal | None = None
     """In `currency`. Null if a charge has no exchange rate."""
     time_zone: str = "UTC"
+    lacking_rates: list[LackingRate] | UnsetType = UNSET
+    """Set while fixed charges are left out, since their currency has no exchange rate."""
+    late_unpriced: list[UnpricedMonth] | UnsetType = UNSET
+    """Set where closed months have gained calls, and have some that are unpriced."""
 
     csv_header = CSV_HEADER
 
@@ -83,12 +102,19 @@ class Statement(Reply, kw_only=True):
         return not (self.lines or self.adjustments)
 
     @property
+    def has_uncharged(self) -> bool:
+        return bool(self.lacking_rates or self.late_unpriced)
+
+    @property
     def rate_warnings(self) -> list[str]:
         """One for each month whose exchange rate the statement needs and lacks."""
         months = {item.month for item in self.adjustments if item.per_usd is None}
         if self.per_usd is None:
             months.add(self.month)
-        return [Rates(self.currency).lacking(Period.parse_month(month).first) for month in sorted(months)]
+        warnings = [_lacking(month, self.currency) for month in sorted(months)]
+        for rate in self.lacking_rates or ():
+            warnings.append(f"{_lacking(rate.month, rate.currency)} The fixed charges in it are left out.")
+        return warnings
 
     @property
     def figures(self) -> tuple[object, ...]:
@@ -106,14 +132,23 @@ class Statement(Reply, kw_only=True):
             yield [*whose, "adjustment", item.month, None, None, None, None, *amounts]
 
 
+def _lacking(month: str, currency: str) -> str:
+    return Rates(currency).lacking(Period.parse_month(month).first)
+
+
 def csv_of(statements: Sequence[Any]) -> tuple[list[str], list[list[object]]]:
-    """The header and rows for statements, or for customers' copies. Dollars alone take no columns for a currency."""
+    """The header and rows for statements, or customers' copies. Currencies and names get columns only if needed."""
     header = list(statements[0].csv_header if statements else CSV_HEADER)
     rows = [row for statement in statements for row in statement.csv_rows]
     if any(statement.currency != USD for statement in statements):
         header += ["currency", "perUsd", "charge"]
         for row, more in zip(rows, chain.from_iterable(map(_in_currency, statements)), strict=True):
             row += more
+    names = [getattr(item, "name", None) for each in statements for item in (*each.lines, *each.adjustments)]
+    if any(names):
+        header.append("name")
+        for row, name in zip(rows, names, strict=True):
+            row.append(name)
     return header, rows
 
 
@@ -124,11 +159,21 @@ def _in_currency(statement: Any) -> Iterator[list[object]]:
         yield [statement.currency, item.per_usd, item.charge]
 
 
-def statement_of(tenant: Tenant, month: Period) -> Statement:
+def statement_of(tenant: Tenant, month: Period, reader: Reach = NO_TENANT) -> Statement:
     [statement] = statements_of([tenant], month)
     if not statement.is_closed:
-        statement.warnings += left_open_warnings(month, tenant)
+        statement.warnings += left_open_warnings(month, tenant) + _unsplit_for(reader, month)
     return statement
+
+
+def month_warnings(month: Period, reader: Reach = EVERY_TENANT) -> list[str]:
+    """For a month's list: what none of its statements charges."""
+    return left_open_warnings(month, reader) + _unsplit_for(reader, month)
+
+
+def _unsplit_for(reader: Reach, month: Period) -> list[str]:
+    """A charge that nobody has a share of is the whole company's business."""
+    return [] if reader.is_limited else unsplit_warnings(month)
 
 
 def left_open_warnings(month: Period, tenant: Whose = None) -> list[str]:
@@ -156,16 +201,18 @@ def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:
 def open_statements(tenants: Sequence[Tenant], month: Period) -> Iterator[tuple[Statement, list[Charge]]]:
     """Each tenant's statement, with the unsaved charges that it shows. The month must be open for all of them."""
     rates = rates_by_currency({tenant.currency for tenant in tenants})
-    charges = open_charges(tenants, month, rates)
+    shares = shares_until(tenants, month)
+    charges, unknown = open_charges(tenants, month, rates, shares), uncharged(tenants, month, shares)
     for tenant in tenants:
-        yield _open(tenant, month, charges[tenant.pk], rates[tenant.currency]), charges[tenant.pk]
+        own = charges[tenant.pk]
+        yield _open(tenant, month, own, rates[tenant.currency], unknown[tenant.pk]), own
 
 
 def all_statements(month: Period, reach: Reach = EVERY_TENANT) -> list[Statement]:
     """The month's statements that are closed or have something to charge, including merged tenants'."""
     statements = statements_of(list(reach.tenants()), month)
     statements += map(_closed, rows_of(_stored(month), reach).exclude(merged_from=""))
-    wanted = [statement for statement in statements if statement.is_closed or not statement.is_empty]
+    wanted = [each for each in statements if each.is_closed or not each.is_empty or each.has_uncharged]
     return sorted(wanted, key=lambda statement: statement.tenant)
 
 
@@ -180,10 +227,17 @@ def _stored(month: Period) -> QuerySet[ClosedStatement]:
     return ClosedStatement.objects.filter(month=month.first).select_related("tenant").prefetch_related(charges)
 
 
-def _open(tenant: Tenant, month: Period, charges: list[Charge], rates: Rates) -> Statement:
+def _open(tenant: Tenant, month: Period, charges: list[Charge], rates: Rates, unknown: Uncharged) -> Statement:
     statement = _statement(tenant.slug, tenant.name, month, tenant.markup_percent, charges)
     statement.currency, statement.per_usd, statement.time_zone = tenant.currency, rates.on(month.first), zone_name()
+    statement.lacking_rates = [LackingRate(f"{m:%Y-%m}", code) for m, code in sorted(unknown.lacking_rates)] or UNSET
+    statement.late_unpriced = [UnpricedMonth(f"{m:%Y-%m}", n) for m, n in unknown.late_unpriced.items()] or UNSET
     statement.warnings += [*statement.rate_warnings, *regrouping_warnings()]
+    for late in statement.late_unpriced or ():
+        statement.warnings.append(
+            f"Unpriced calls in {late.month}, which changed after it was closed: {late.calls:,}. "
+            "Once they are priced, their cost is an adjustment."
+        )
     return statement
 
 
@@ -216,7 +270,8 @@ def _statement(slug: str, name: str, month: Period, markup_percent: Decimal, cha
 
 def _line(charge: Charge) -> StatementLine:
     names = (charge.provider or None, charge.model or None)
-    return StatementLine(*names, charge.calls, charge.unpriced_calls, charge.cost_usd, charge.charge_usd, charge.charge)
+    amounts = (charge.cost_usd, charge.charge_usd, charge.charge)
+    return StatementLine(*names, charge.calls, charge.unpriced_calls, *amounts, charge.name or None)
 
 
 def _adjustment(charge: Charge) -> Adjustment:

@@ -2,35 +2,35 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from usage import values
-from usage.billing.bills.exports import read_export
-from usage.billing.bills.store import store_export
-from usage.billing.reconciliation.gap_alerts import alert_on_gaps
-from usage.billing.reconciliation.report import Balance, Reconciliation, reconciliation, remarks
-from usage.files import ReadOptions, add_file_arguments, open_file
+from usage.billing.bills.uploading import upload_bills
+from usage.billing.reconciliation.fixed import advice_on
+from usage.billing.reconciliation.report import Balance, Reconciliation, model_in_words, reconciliation, remarks
+from usage.files.options import add_reading_options
 from usage.formatting import dollars, signed_dollars
 from usage.management.base import LedgerCommand, printable
 
 
 class Command(LedgerCommand):
-    help = "Store a cost export from Anthropic's or OpenAI's console, and compare it with the tracked calls."
+    help = "Store a provider's or a cloud's bill, and compare it with the tracked calls."
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
-        add_file_arguments(parser)
         parser.add_argument(
-            "--account", help="Whose bill it is. The default is the organisation or the workspaces in the file."
+            "file",
+            metavar="FILE",
+            nargs="+",
+            help="A console's cost export, every part of a FOCUS export, or a table of day, provider, model and "
+            "costUsd. CSV, xlsx or JSON, gzipped or not; - is standard input.",
         )
+        parser.add_argument("--account", help="Whose bill it is. The default is the accounts that the file names.")
+        parser.add_argument("--provider", help="Who billed it, if the file does not say. Others' rows are left out.")
+        parser.add_argument("--currency", help="Such as EUR, if the file does not say, or has only a sign.")
+        add_reading_options(parser)
 
     def handle(self, *args: Any, **options: Any) -> None:
-        account = values.optional("--account", values.name, options["account"]) or ""
-        with open_file(options["file"], ReadOptions.of_command(options)) as file:
-            export = read_export(file, account)
-        if replaced := store_export(export, Path(options["file"]).name):
-            file.notes.append(f"Days on which it replaced an earlier export: {replaced:,}.")
-        alert_on_gaps(export.period, export.provider)
-        report = reconciliation(export.period, export.provider)
-        for note in [*file.notes, *report.warnings]:
+        stored = upload_bills([(Path(path).name, path) for path in options["file"]], options)
+        report = reconciliation(stored.period, stored.providers)
+        for note in [*stored.notes, *report.warnings]:
             self.stderr.write(printable(note), style_func=str)
         if options["json"]:
             self.print_json(report)
@@ -38,14 +38,20 @@ class Command(LedgerCommand):
             self._print(report)
 
     def _print(self, report: Reconciliation) -> None:
-        rows = [
-            [row.day, row.provider, row.model or "(all models)", *_amounts(row), remarks(row)] for row in report.rows
-        ]
+        rows = [[row.day, row.provider, model_in_words(row), *_amounts(row), remarks(row)] for row in report.rows]
         total = ["Total", "", "", *_amounts(report.totals), "gap" if report.totals.gap else ""]
         header = ["Day", "Provider", "Model", "Billed", "Tracked", "Difference", "Remarks"]
         self.print_table(header, [*rows, total], numbers_from=3)
         for cause in report.explanation.causes:
             self.stdout.write(printable(f"{signed_dollars(cause.amount_usd)}: {cause.finding} {cause.advice}"))
+        fixed, credit = report.totals.fixed_usd, report.totals.credit_usd
+        if fixed or credit:
+            self.stdout.write(f"Beside the total: fixed charges of {dollars(fixed)}, and credits of {dollars(credit)}.")
+        for charge in report.fixed_charges:
+            if charge.to_enter_usd:
+                self.stdout.write(printable(advice_on(charge)))
+        for each in report.unmapped:
+            self.stdout.write(printable(f"This line names no one model, and can be mapped in the admin: {each.line}"))
 
 
 def _amounts(balance: Balance) -> list[str]:

@@ -2,14 +2,15 @@ from argparse import ArgumentParser
 from functools import partial
 from typing import Any
 
+from usage.access import EVERY_TENANT
 from usage.billing.statements.closing import check_ended, check_rates, close_month
 from usage.billing.statements.customers_copy import CUSTOMER, CustomerStatement, customers_copy, statement_csv
 from usage.billing.statements.statement import (
     Statement,
     all_statements,
     csv_of,
-    left_open_warnings,
     merged_statement,
+    month_warnings,
     statement_of,
 )
 from usage.errors import BadInput, shown
@@ -44,7 +45,7 @@ class Command(LedgerCommand):
         if options["view"]:
             self._print_copy(customers_copy(statements[0]), options)
             return
-        warnings = [] if slug else left_open_warnings(month)
+        warnings = [] if slug else month_warnings(month)
         if options["json"]:
             everyones = {"month": month.name, "results": statements, "warnings": warnings}
             self.print_json(statements[0] if slug else everyones)
@@ -69,10 +70,7 @@ class Command(LedgerCommand):
         else:
             self.stdout.write(printable(f"{copy.tenant}, {copy.month}: {copy.status}"))
             money = partial(exact_money, currency=copy.currency)
-            rows = [
-                [line.provider or NONE_KEY, line.model or NONE_KEY, grouped(line.calls), money(line.charge)]
-                for line in copy.lines
-            ]
+            rows = [[*_names(line), grouped(line.calls), money(line.charge)] for line in copy.lines]
             rows += [["Adjustment", item.month, "", money(item.charge)] for item in copy.adjustments]
             rows.append(["Total", "", "", money(copy.total)])
             self.print_table(["Provider", "Model", "Calls", "Charge"], rows, numbers_from=2)
@@ -84,9 +82,8 @@ class Command(LedgerCommand):
         self.stdout.write(printable(f"{statement.tenant}, {statement.month}: {statement.status}, markup {markup}"))
         money, rows = partial(exact_money, currency=statement.currency), []
         for line in statement.lines:
-            names = [line.provider or NONE_KEY, line.model or NONE_KEY]
             amounts = [dollars(line.cost_usd), money(line.charge)]
-            rows.append([*names, grouped(line.calls), grouped(line.unpriced_calls), *amounts])
+            rows.append([*_names(line), grouped(line.calls), grouped(line.unpriced_calls), *amounts])
         for item in statement.adjustments:
             amounts = [dollars(item.cost_usd), money(item.charge)]
             rows.append(["Adjustment", f"{item.month}, markup {exact_percent(item.markup_percent)}", "", "", *amounts])
@@ -105,11 +102,15 @@ class Command(LedgerCommand):
         self.print_table(["Tenant", "Month", "Status", "Unpriced", "Cost", "Markup", "Total"], rows, numbers_from=3)
 
 
+def _names(line: Any) -> list[str]:
+    return [line.provider or NONE_KEY, line.name or line.model or NONE_KEY]
+
+
 def _chosen(slug: str | None, month: Period) -> list[Statement]:
     if slug and (merged := merged_statement(printable(slug), month)):
         return [merged]
     if tenant := existing_tenant(slug):
-        return [statement_of(tenant, month)]
+        return [statement_of(tenant, month, EVERY_TENANT)]
     return all_statements(month)
 
 

@@ -35,6 +35,9 @@ class Command(LedgerCommand):
             self.print_table(["Account", "Job", "Status", "From", "Days", "Billed"], map(_row, jobs), numbers_from=4)
         else:
             self.stdout.write("No billing account is set to sync. Add one in the admin, under Billing accounts.")
+        for job in jobs:
+            if remark := (job.error if job.status == Job.Status.SKIPPED else job.counts.get("warning")):
+                self.stderr.write(printable(f"{job.parameters['account']}: {remark}"), style_func=str)
         failed = [job for job in jobs if job.status == Job.Status.FAILED]
         if failed:
             raise CommandError("\n".join(printable(f"{job.parameters['account']}: {job.error}") for job in failed))

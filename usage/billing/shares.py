@@ -1,0 +1,91 @@
+"""Each tenant's share of each month's fixed charges. Nothing is stored, so a late call or a merge moves the shares."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from datetime import date
+from decimal import Decimal
+from typing import NamedTuple
+
+from django.db.models import F, Sum
+
+from usage.access import Reach, Whose
+from usage.billing.fixed_charges import in_force, months_of
+from usage.currencies import in_parts, rates_by_currency, smallest_unit
+from usage.errors import shown
+from usage.models import FixedCharge, MonthlySpend
+from usage.period import Period, today
+from usage.values import PICODOLLAR
+
+ListCosts = Mapping[int, Decimal]
+"""By tenant, what one provider's calls of one month cost before discounts."""
+
+
+class Share(NamedTuple):
+    charge: FixedCharge
+    month: date
+    tenant_id: int | None
+    """None for the whole of a charge, in a month with nothing to split it by."""
+    cost_usd: Decimal | None
+    """None with no exchange rate."""
+
+
+def shares_of(first: date, last: date, whose: Whose = None) -> list[Share]:
+    """The shares of the months that begin on these days."""
+    charges = list(in_force(first, last).order_by("name", "id"))
+    rates = rates_by_currency({charge.currency for charge in charges})
+    list_costs = _list_costs([charge for charge in charges if charge.tenant_id is None], first, last)
+    reach, shares = Reach.of(whose), []
+    for charge in charges:
+        for month in months_of(charge, first, last):
+            parts = _parts(charge, list_costs.get((month, charge.provider), {}))
+            costs = _in_dollars(list(parts.values()), rates[charge.currency].on(month))
+            whole = zip(parts, costs, strict=True)
+            shares += [Share(charge, month, tenant_id, cost) for tenant_id, cost in whole if tenant_id in reach]
+    return shares
+
+
+def unsplit_warnings(month: Period) -> list[str]:
+    """Name the charges that are on no statement, in this month or an earlier one."""
+    months = defaultdict(list)
+    for share in shares_of(date.min, min(month.last, today())):
+        if share.tenant_id is None:
+            months[share.charge].append(f"{share.month:%Y-%m}")
+    return [
+        f"The fixed charge {shown(charge.name)} is on no statement for {', '.join(names)}: there is no usage of "
+        f"{charge.provider} to split it by. It is charged once there is, or once it has a tenant."
+        for charge, names in months.items()
+    ]
+
+
+def _list_costs(split: Sequence[FixedCharge], first: date, last: date) -> dict[tuple[date, str], ListCosts]:
+    if not split:
+        return {}
+    first = max(first, min(charge.from_month for charge in split))
+    spend = (
+        MonthlySpend.objects.filter(provider__in={charge.provider for charge in split}, month__range=(first, last))
+        .values_list("month", "provider", "tenant")
+        .annotate(list_cost=Sum(F("cost_usd") + F("discount_usd")))
+        .filter(list_cost__gt=0)
+        .order_by("tenant")
+    )
+    found: dict[tuple[date, str], dict[int, Decimal]] = defaultdict(dict)
+    for month, provider, tenant_id, list_cost in spend:
+        found[month, provider][tenant_id] = list_cost
+    return dict(found)
+
+
+def _parts(charge: FixedCharge, list_costs: ListCosts) -> dict[int | None, Decimal]:
+    """In whole cents of the charge's own currency, so that what the tenants pay adds up too."""
+    if charge.tenant_id or not list_costs:
+        return {charge.tenant_id: charge.amount}
+    unit = smallest_unit(charge.currency)
+    parts = in_parts(charge.amount, list(list_costs.values()), PICODOLLAR if charge.amount % unit else unit)
+    return {tenant_id: part for tenant_id, part in zip(list_costs, parts, strict=True) if part}
+
+
+def _in_dollars(parts: Sequence[Decimal], per_usd: Decimal | None) -> Sequence[Decimal | None]:
+    if per_usd is None:
+        return [None] * len(parts)
+    if per_usd == 1:
+        return parts
+    return in_parts((sum(parts) / per_usd).quantize(PICODOLLAR), parts, PICODOLLAR)
