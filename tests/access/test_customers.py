@@ -56,8 +56,14 @@ def test_the_customers_copy_has_the_charges_and_nothing_else(api):
     assert api.get(f"{STATEMENT}2026-11", view="customer").body == exact("""{
         "tenant": "acme", "tenantName": "Acme <b>Ltd</b>", "month": "2026-11", "status": "open",
         "lines": [
-            {"provider": "acme-ai", "model": "m", "calls": 3, "unpricedCalls": 0, "chargeUsd": 3.29, "charge": 3.29},
-            {"provider": "acme-ai", "model": "new", "calls": 1, "unpricedCalls": 1, "chargeUsd": 0, "charge": 0}
+            {
+                "provider": "acme-ai", "model": "m", "name": null, "calls": 3, "unpricedCalls": 0,
+                "chargeUsd": 3.29, "charge": 3.29
+            },
+            {
+                "provider": "acme-ai", "model": "new", "name": null, "calls": 1, "unpricedCalls": 1,
+                "chargeUsd": 0, "charge": 0
+            }
         ],
         "adjustments": [
             {

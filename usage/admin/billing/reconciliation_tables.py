@@ -64,7 +64,9 @@ def unmapped_table(lines: Sequence[UnmappedLine], has_permission: Callable[[str]
     for each in lines:
         form = link("add-alias", provider=each.provider, model=each.line, of="bill")
         may_map = has_permission("usage.change_llmmodel")
-        rows.append([each.provider, each.line, Cell("Map it to a model", form) if may_map else "Ask an administrator"])
+        rows.append(
+            [each.provider, each.in_words, Cell("Map it to a model", form) if may_map else "Ask an administrator"]
+        )
     columns = [Column("Provider"), Column("Line", style="ct-why"), Column("If it is all for one model")]
     return Table("unmapped", "Lines that name no one model", columns, rows, limit=CAUSES_SHOWN)
 

@@ -39,10 +39,9 @@ class BilledCharge(Reply):
 
 
 def advice_on(charge: BilledCharge) -> str:
-    what = "credits" if charge.billed_usd < 0 else "fixed charges"
     return (
-        f"The bills of {charge.provider} for {charge.month} have {dollars(charge.billed_usd)} of {what} "
-        f"({charge.name}), of which {dollars(charge.to_enter_usd)} is on no statement. Enter it as a fixed charge."
+        f"The bills of {charge.provider} for {charge.month} have {dollars(charge.billed_usd)} for {charge.name}, "
+        f"of which {dollars(charge.to_enter_usd)} is on no statement. Enter it as a fixed charge."
     )
 
 

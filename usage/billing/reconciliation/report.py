@@ -83,6 +83,10 @@ class UnmappedLine(Reply):
     provider: str
     line: str
 
+    @property
+    def in_words(self) -> str:
+        return self.line.strip("| ")
+
 
 class Reconciliation(Reply):
     period: str

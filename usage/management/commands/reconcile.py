@@ -51,7 +51,9 @@ class Command(LedgerCommand):
             if charge.to_enter_usd:
                 self.stdout.write(printable(advice_on(charge)))
         for each in report.unmapped:
-            self.stdout.write(printable(f"This line names no one model, and can be mapped in the admin: {each.line}"))
+            self.stdout.write(
+                printable(f"This line names no one model, and can be mapped in the admin: {each.in_words}")
+            )
 
 
 def _amounts(balance: Balance) -> list[str]:
