@@ -21,7 +21,7 @@ class AwsConsole(Format):
 
     @staticmethod
     def recognises(headings: Headings) -> bool:
-        return list(headings.signs.values()).count("$") > 1 and headings.cells[0] not in headings.signs
+        return list(headings.signs.values()).count("$") > 1 and len(headings.cells) > len(headings.signs)
 
     def prepare(self) -> None:
         costs = [cell for cell, sign in self.headings.signs.items() if sign == "$"]
@@ -29,7 +29,8 @@ class AwsConsole(Format):
         if self._lines[costs[-1]] is None:
             # The total.
             del self._lines[costs[-1]]
-        mapped = {self.headings.cells[0]: "day", **{cell: cell for cell in self._lines}}
+        dates = next(cell for cell in self.headings.cells if cell not in self.headings.signs)
+        mapped = {dates: "day", **{cell: cell for cell in self._lines}}
         self.columns = Columns(times=("day",), amounts=tuple(self._lines), mapped=mapped, note_ignored=False)
         self._cut = Cut(whole_month=self._is_monthly())
         self._currency = self.currency(USD)

@@ -6,6 +6,7 @@ from datetime import date
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
+from unicodedata import normalize
 
 from usage import values
 from usage.billing.bills.tally import Tally
@@ -33,7 +34,7 @@ class Headings:
 
     def __init__(self, cells: list[str]) -> None:
         self.cells = cells
-        parts = {cell: found for cell in cells if (found := _WITH_SIGN.fullmatch(cell))}
+        parts = {cell: found for cell in cells if (found := _WITH_SIGN.fullmatch(normalize("NFKC", cell)))}
         self.signs = {cell: found[2] for cell, found in parts.items()}
         self.bare = {cell: parts[cell][1] if cell in parts else cell for cell in cells}
         self._folded = {folded(name) for name in (*cells, *self.bare.values())}
