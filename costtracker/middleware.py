@@ -14,7 +14,7 @@ from usage.db.connections import one_line
 logger = logging.getLogger(__name__)
 
 API_PATHS = ("/api/", "/v1/")
-_OWN_PATHS = ("/admin/", "/static/", "/healthz/", "/oidc/", "/customer/", *API_PATHS)
+_OWN_PATHS = ("/admin/", "/static/", "/healthz/", "/metrics/", "/oidc/", "/customer/", *API_PATHS)
 
 
 class AddressMiddleware:

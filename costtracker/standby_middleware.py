@@ -33,6 +33,9 @@ class StandbyMiddleware:
         """Run a report against the standby. Returning None lets Django run the view on the primary."""
         if request.method not in ("GET", "HEAD") or not _is_report(view):
             return None
+        if "updatedSince" in request.GET:
+            # Only the primary knows which writes have yet to commit.
+            return None
         try:
             if standby.is_usable():
                 return _from_standby(partial(view, request, *args, **kwargs))

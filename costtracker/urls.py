@@ -2,12 +2,13 @@ from django.contrib import admin
 from django.urls import include, path, re_path
 from django.views.generic import RedirectView
 from drf_spectacular.views import SpectacularAPIView, SpectacularSwaggerView
-from rest_framework.negotiation import DefaultContentNegotiation
 
 from costtracker import views
+from costtracker.metrics import MetricsView
 from costtracker.oidc import views as sign_in
 from usage.admin.widgets import pages
 from usage.api.otlp import GrpcView
+from usage.api.schema import SchemaNegotiation
 from usage.customers import customer_page
 
 # A command starts without the pages: see startup.py.
@@ -21,7 +22,8 @@ urlpatterns = [
     path("oidc/callback/", sign_in.callback, name="oidc-callback"),
     re_path(r"^customer/(?P<secret>[^/]+)/?$", customer_page, name="customer"),
     path("healthz", views.healthz),
-    path("api/schema", SpectacularAPIView.as_view(content_negotiation_class=DefaultContentNegotiation), name="schema"),
+    path("metrics", MetricsView.as_view()),
+    path("api/schema", SpectacularAPIView.as_view(content_negotiation_class=SchemaNegotiation), name="schema"),
     path("api/docs", SpectacularSwaggerView.as_view(url_name="schema"), name="docs"),
     path("api/", include("usage.api.urls")),
     path("api/", include("backfill.urls")),

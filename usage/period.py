@@ -15,12 +15,18 @@ NAMES = {
     "7d": "7 days",
     "30d": "30 days",
     "90d": "90 days",
+    "thisWeek": "This week",
+    "lastWeek": "Last week",
     "thisMonth": "This month",
     "lastMonth": "Last month",
+    "thisQuarter": "This quarter",
+    "lastQuarter": "Last quarter",
+    "thisYear": "This year",
 }
 CHOICES = f"{', '.join(NAMES)}, or a month such as 2026-11"
 DEFAULT = "30d"
 ONE_DAY = timedelta(days=1)
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 _MONTH = re.compile(r"[0-9]{4}-(0[1-9]|1[0-2])")
 
 
@@ -80,6 +86,17 @@ class Period:
             raise BadInput(f"must be a month such as 2026-11, not {shown(text)}", field)
         return cls.month_of(parse_day(f"{text}-01", field))
 
+    @classmethod
+    def around(cls, day: date, unit: str) -> "Period":
+        """The day, week, month, quarter or year that a day lies in. A week begins on Monday."""
+        if unit == "day":
+            return cls(day, day)
+        if unit == "week":
+            monday = day - ONE_DAY * day.weekday()
+            return cls(monday, monday + 6 * ONE_DAY)
+        first = date(day.year, day.month - (day.month - 1) % _MONTHS_IN[unit], 1)
+        return cls(first, cls.month_of(first.replace(month=first.month + _MONTHS_IN[unit] - 1)).last)
+
     def __str__(self) -> str:
         return self.name or f"{self.first}/{self.last}"
 
@@ -101,15 +118,26 @@ class Period:
         return midnight(self.last + ONE_DAY)
 
     @property
+    def unit(self) -> str:
+        """For example "week" for thisWeek and lastWeek. It is "" for a period with no such name."""
+        return self.name[4:].lower() if self.name.startswith(("this", "last")) else ""
+
+    @property
+    def whole(self) -> "Period":
+        """A period so far, with the days that are still to come."""
+        return Period.around(self.first, self.unit) if self.unit else self
+
+    @property
     def previous(self) -> "Period":
-        """The period to compare with: the previous month, its same days for a month so far, or else as many days."""
-        month_before = Period.month_of(self.first - ONE_DAY)
+        """The period to compare with: the month or the like before, its same days for one so far, or as many days."""
         # On the 30th, the last 30 days are a month by chance alone.
-        if self.name not in LENGTHS and self.days == Period.month_of(self.first).days:
-            return Period(*month_before.days)
-        if self.name == "thisMonth":
-            return Period(month_before.first, min(month_before.first + (self.last - self.first), month_before.last))
-        return Period(self.first - ONE_DAY * self.length, self.first - ONE_DAY)
+        is_a_month = self.name not in LENGTHS and self.days == Period.month_of(self.first).days
+        if not (unit := self.unit or ("month" if is_a_month else "")):
+            return Period(self.first - ONE_DAY * self.length, self.first - ONE_DAY)
+        before = Period.around(self.first - ONE_DAY, unit)
+        if self.days == self.whole.days:
+            return before
+        return Period(before.first, min(before.first + (self.last - self.first), before.last))
 
     @property
     def second_half_starts(self) -> date:
@@ -124,10 +152,10 @@ def _named(name: str) -> Period:
         return Period(now, now)
     if name == "yesterday":
         return Period(now - ONE_DAY, now - ONE_DAY)
-    if name == "thisMonth":
-        return Period(now.replace(day=1), now)
-    if name == "lastMonth":
-        return Period.month_of(now.replace(day=1) - ONE_DAY)
+    if name in NAMES:
+        unit = name[4:].lower()
+        first = Period.around(now, unit).first
+        return Period(first, now) if name.startswith("this") else Period.around(first - ONE_DAY, unit)
     if _MONTH.fullmatch(name):
         return Period.parse_month(name, "period")
     raise BadInput(f"must be one of {CHOICES}, not {shown(name)}; or give from and to", "period")

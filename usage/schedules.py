@@ -8,6 +8,7 @@ SCHEDULES: dict[str, tuple[str, int]] = {
     "Sync bills": ("usage.billing.tasks.sync_bills", 24 * 60),
     "Update prices": ("usage.prices.catalogue_sync.update_daily", 24 * 60),
     "Deliver alerts": ("usage.alerts.tasks.deliver_alerts", 1),
+    "Send summaries": ("usage.diagnostics.summaries.send_due_summaries", 15),
     "Look for spikes": ("usage.diagnostics.tasks.look_for_spikes", 5),
     "Look for cache losses": ("usage.diagnostics.cache_losses.look_for_cache_losses", 15),
     "Check budgets": ("usage.budgets.tasks.check_budgets", 5),

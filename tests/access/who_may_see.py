@@ -40,7 +40,8 @@ LIMITED_LOGINS = {
         for name in ("skill/<path:skillId>", "anomalies", "explain", "cache", "retries", "what-if")
     ),
     *_routes("GET", f"{_STATEMENT} api/budgets api/budgets/<int:id> api/budgets/<int:id>/top-ups"),
-    *_routes("POST", "api/budgets api/budgets/<int:id>/top-ups"),
+    *_routes("GET", "api/reports/forecast"),
+    *_routes("POST", "api/budgets api/budgets/<int:id>/top-ups api/alerts/<int:id>/acknowledge"),
     *_routes("PATCH", "api/budgets/<int:id>"),
     *_routes("DELETE", "api/budgets/<int:id> api/budgets/<int:id>/top-ups/<int:top_up_id>"),
 }
@@ -60,7 +61,7 @@ INSTALLATION = {
     *_pages_of("usage_apikey usage_channel usage_delivery usage_job usage_langfuseproject", *_EVERY_KIND),
     *_pages_of("usage_billingaccount usage_invoice usage_exchangerate auth_user auth_group", *_EVERY_KIND),
     *_pages_of("usage_fixedcharge", *_EVERY_KIND),
-    *_routes("GET", "api/fixed-charges"),
+    *_routes("GET", "api/fixed-charges api/jobs metrics"),
     *_routes("POST", "api/fixed-charges"),
     *_routes("PATCH", "api/fixed-charges/<int:id>"),
     *_routes("DELETE", "api/fixed-charges/<int:id>"),

@@ -23,3 +23,16 @@ def test_the_worker_of_a_real_server_delivers_the_alert_of_a_call(live, inbox):
     [message] = [body["message"] for _, body in inbox.received if "Soft limit" in body["title"]]
     assert "$1.00: $2.00 used" in message
     assert f"{live.url}/admin/usage/budget/" in message
+
+
+@pytest.mark.slow
+def test_the_worker_of_a_real_server_sends_a_channels_summary(live, inbox):
+    with live.installation.connect() as database:
+        database.execute(
+            "INSERT INTO usage_channel (name, url, minimum_severity, enabled, summary) "
+            "VALUES ('daily', %s, 'critical', true, 'day')",
+            [f"json://{inbox.host}/daily"],
+        )
+        database.execute("UPDATE django_q_schedule SET next_run = now() WHERE name = 'Send summaries'")
+        wait_for(lambda: [body for _, body in inbox.received if body["title"] == "Spend summary"])
+        database.execute("UPDATE usage_channel SET enabled = false")

@@ -30,7 +30,7 @@ def routes(patterns=None, prefix=""):
         route = prefix + str(pattern.pattern)
         if isinstance(pattern, URLResolver):
             yield from routes(pattern.url_patterns, route)
-        elif route.startswith(("api/", "v1/")) and route not in OPEN_ROUTES:
+        elif route.startswith(("api/", "v1/", "metrics")) and route not in OPEN_ROUTES:
             yield from ((method.upper(), route) for method in METHODS if hasattr(pattern.callback.cls, method))
 
 
@@ -99,7 +99,12 @@ def test_a_tenants_key_reads_and_changes_nothing_of_another_tenant(rival):
     for method, route in [each for each in ROUTES if not each[1].startswith("v1/")]:
         for tenant in ("rival", "acme"):
             path = address(
-                route, tenant=tenant, slug=tenant, month="thisMonth", id=rival.get(route.split("/")[1]), **rival
+                route,
+                tenant=tenant,
+                slug=tenant,
+                month="thisMonth",
+                id=rival.get(route.removeprefix("api/").split("/")[0]),
+                **rival,
             )
             for query in asked:
                 reply = api.send(method, f"{path}?{query}", None if method == "GET" else body)

@@ -6,6 +6,8 @@ from decimal import Decimal
 import pytest
 
 from tests.helpers import add_price, assert_ledger_agrees, call, store
+from usage.period import Period
+from usage.reports.what_if import choices
 
 pytestmark = pytest.mark.django_db
 
@@ -99,3 +101,10 @@ def test_what_if_prices_each_call_at_its_own_date_hour_and_size(api):
 def test_what_if_needs_a_model_with_a_price(api, query):
     store(call("a"))
     assert report(api, "what-if", **query)["field"] == "model"
+
+
+def test_no_embedding_model_is_offered_for_work_that_writes(catalogue):
+    store(
+        call("a", provider="openai", model="gpt-4o"), call("b", 9, 0, provider="openai", model="text-embedding-3-small")
+    )
+    assert choices(None, Period.parse("2026-11")).models == ["gpt-4o"]

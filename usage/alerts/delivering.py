@@ -15,10 +15,10 @@ from django.urls import reverse
 from django.utils import timezone
 
 from usage.alerts.raising import wake_worker
-from usage.alerts.sending import send
+from usage.alerts.sending import INFO, send
 from usage.links import site_url
 from usage.models import Alert, Channel, Delivery
-from usage.models.alerts import ALERT_URLS, Severity
+from usage.models.alerts import ALERT_URLS, SUMMARY, Severity
 
 MOST_AT_ONCE = 16
 
@@ -116,7 +116,8 @@ def _attempt(delivery: Delivery, destination: Destination | None) -> str:
     if destination is None:
         return "The channel was turned off, or the URL was removed."
     alert, reached = delivery.alert, set(delivery.reached)
-    error = send(destination.url, alert.severity, f"[{alert.severity}] {alert}", alert.message, alert.url, reached)
+    severity, title = (INFO, str(alert)) if alert.kind == SUMMARY else (alert.severity, f"[{alert.severity}] {alert}")
+    error = send(destination.url, severity, title, alert.message, alert.url, reached)
     delivery.reached = sorted(reached)
     return error
 

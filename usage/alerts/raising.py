@@ -79,6 +79,11 @@ def end_alerts(alerts: QuerySet[Alert], *, may_return: bool = True) -> None:
     alerts.update(ended_at=now, cause=cause if may_return else F("cause"))
 
 
+def acknowledge(alerts: QuerySet[Alert], by: str) -> int:
+    """Returns how many were still open. The others keep whoever acknowledged them first."""
+    return alerts.filter(acknowledged_at=None).update(acknowledged_at=timezone.now(), acknowledged_by=by)
+
+
 def _hasten(alert_id: int) -> None:
     # The task that an earlier alert is waiting for will take this one too.
     if not Alert.objects.filter(routed=False, id__lt=alert_id).exists():

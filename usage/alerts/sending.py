@@ -12,6 +12,7 @@ from usage.encryption import UNREADABLE, UnreadableSecret
 from usage.errors import BadInput
 from usage.models.alerts import Severity
 
+INFO = "info"
 TIMEOUT_SECONDS = 30
 # Apprise's default is 4 seconds, after which a slow service has taken the message and is sent it again.
 _READ_SECONDS = 25.0
@@ -81,6 +82,7 @@ def _skip_reached_targets(service: Any, reached: set[str]) -> None:
 def send(url: str, severity: str, title: str, message: str, link: str, reached: set[str] | None = None) -> str:
     """Returns why it failed, or "" once the service has taken the message.
 
+    With the severity `INFO` it keeps its lines, whose names must have been put through `one_line`.
     `reached` has digests of the URL's targets that have the message already, and gains those that take it now.
     """
     import apprise
@@ -91,10 +93,12 @@ def send(url: str, severity: str, title: str, message: str, link: str, reached: 
         return error.reason
     if reached is not None and len(service) > 1:
         _skip_reached_targets(service, reached)
+    kinds = {Severity.CRITICAL: apprise.NotifyType.FAILURE, INFO: apprise.NotifyType.INFO}
+    lines = message.splitlines() if severity == INFO else [message]
     result = apprise.Apprise(service).notify(
         title=_inert(f"Demo: {title}" if settings.DEMO else title),
-        body=f"{_inert(message)}\n{link}",
-        notify_type=apprise.NotifyType.FAILURE if severity == Severity.CRITICAL else apprise.NotifyType.WARNING,
+        body="\n".join([*map(_inert, lines), link]),
+        notify_type=kinds.get(severity, apprise.NotifyType.WARNING),
         # Otherwise Telegram would read a caller's names as HTML, and Slack as markup.
         body_format=apprise.NotifyFormat.TEXT,
         timeout=TIMEOUT_SECONDS,
@@ -102,16 +106,16 @@ def send(url: str, severity: str, title: str, message: str, link: str, reached: 
     if result:
         return ""
     reasons = " ".join(dict.fromkeys(entry.message for entry in result.logs()))
-    return _one_line(_without_secrets(reasons, url))[:_MAX_ERROR] or "The service did not take the message."
+    return one_line(_without_secrets(reasons, url))[:_MAX_ERROR] or "The service did not take the message."
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
     return " ".join("".join(character if character.isprintable() else " " for character in text).split())
 
 
 def _inert(text: str) -> str:
     """A caller's name can neither start a line of its own nor notify a whole chat."""
-    line = _PING.sub("@\N{ZERO WIDTH SPACE}", _one_line(text))
+    line = _PING.sub("@\N{ZERO WIDTH SPACE}", one_line(text))
     return line if len(line) <= _MAX_TEXT else f"{line[:_MAX_TEXT]}…"
 
 

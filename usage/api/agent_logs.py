@@ -14,6 +14,7 @@ from usage.sources.files.formats.session_logs import LogReply
 
 _CALL = {
     "type": "object",
+    "title": "LoggedCall",
     "description": "A call's fields, with its source and what else the log's reader knows of it.",
     "required": ["id", "source", "calledAt"],
     "properties": {"id": {"type": "string"}, "source": {"enum": list(SOURCES)}, "calledAt": {"type": "string"}},

@@ -3,11 +3,13 @@ from datetime import datetime
 from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import OpenApiParameter, extend_schema
+from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage import values
 from usage.access import rows_of
+from usage.alerts.raising import acknowledge
 from usage.alerts.rights import alerts_within
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
@@ -64,6 +66,19 @@ class AlertsView(ApiView):
         return alerts if acknowledged is None else alerts.filter(acknowledged_at__isnull=not acknowledged)
 
 
+class AcknowledgeView(ApiView):
+    write_permission = "usage.change_alert"
+    for_limited_logins = True
+
+    @extend_schema(summary="Acknowledge an alert", request=None, responses={200: schema_of(StoredAlert)})
+    def post(self, request: Request, id: int) -> Response:
+        alerts = alerts_within(Alert.objects.select_related("tenant"), self.reach).filter(pk=id)
+        acknowledge(alerts, self.caller)
+        if alert := alerts.first():
+            return Response(_stored(alert))
+        raise NotFound("There is no such alert.")
+
+
 def _stored(alert: Alert) -> StoredAlert:
     return StoredAlert(
         id=alert.id,
@@ -78,4 +93,7 @@ def _stored(alert: Alert) -> StoredAlert:
     )
 
 
-urlpatterns = [path("alerts", AlertsView.as_view(), name="api-alerts")]
+urlpatterns = [
+    path("alerts", AlertsView.as_view(), name="api-alerts"),
+    path("alerts/<int:id>/acknowledge", AcknowledgeView.as_view()),
+]

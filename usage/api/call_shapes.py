@@ -73,6 +73,8 @@ class StoredCall(_CallFields, kw_only=True):
     recommendations: list[Any]
     unread_fields: list[str] = msgspec.field(default_factory=list)
     list_cost_usd: Decimal | None = None
+    updated_at: datetime | msgspec.UnsetType = msgspec.UNSET
+    """With `updatedSince`: when it was stored or last changed."""
 
 
 _TEXTS = (

@@ -4,6 +4,7 @@ import django_filters
 from django.db.models import QuerySet
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, OpenApiParameter, extend_schema
+from msgspec import UNSET, UnsetType
 from rest_framework.request import Request
 from rest_framework.response import Response
 
@@ -18,12 +19,13 @@ from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
 from usage.api.wire import json_body
 from usage.days import day_of
 from usage.errors import BadInput
+from usage.ledger.changes import seen_until
 from usage.models import Call, Tenant
 from usage.models.calls import Source
 from usage.models.tenants import find_tenant
 from usage.period import Period, midnight, parse_bound
 from usage.prices.names import tiers_by_name
-from usage.reports.browsing import newest_calls
+from usage.reports.browsing import changed_calls, newest_calls
 from usage.reports.cuts import pruning_warnings
 from usage.reports.filters import DimensionFilters, model_warnings
 from usage.reports.searches import Position, Search
@@ -55,6 +57,11 @@ class CallFilter(DimensionFilters):
             raise error.within(name) from None
 
 
+class CallsPage(Page[StoredCall]):
+    next_updated_since: datetime | UnsetType = UNSET
+    """With `updatedSince`: what to give it next time, once every page has been read."""
+
+
 class CallsView(IntakeView, ReportView):
     source = Source.API
     for_limited_logins = True
@@ -68,13 +75,19 @@ class CallsView(IntakeView, ReportView):
             PERIOD[0],
             OpenApiParameter("from", description="A day or a time. With no dates the list covers all time."),
             OpenApiParameter("to", description="A day or a time, included."),
+            OpenApiParameter(
+                "updatedSince", description="Calls stored or changed from this time on, oldest change first."
+            ),
             *PAGING,
         ],
-        responses={200: schema_of(Page[StoredCall])},
+        responses={200: schema_of(CallsPage)},
     )
     def get(self, request: Request) -> Response:
         limit, filters = limit_of(request), CallFilter(request.query_params, Call.objects.all())
-        search, calls = self._search(filters), self._narrowed(filters)
+        if since := values.optional("updatedSince", values.moment, self.param("updatedSince")):
+            return Response(self._changes(since, filters, limit))
+        cursor = position_of(request, values.moment, values.count)
+        search, calls = self._search(filters, Position(*cursor) if cursor else None), self._narrowed(filters)
         self.warn(*model_warnings(search.labels, self.reach), *pruning_warnings(search.period))
         ids, stopped_at = newest_calls(search, limit + 1, calls)
         found = list(Call.objects.filter(id__in=ids).defer("fragment").order_by("-called_at", "-id"))
@@ -99,12 +112,24 @@ class CallsView(IntakeView, ReportView):
         self.note_rejections(reply)
         return Response(reply, status=400 if reply.all_rejected else 200)
 
-    def _search(self, filters: CallFilter) -> Search:
+    def _changes(self, since: datetime, filters: CallFilter, limit: int) -> CallsPage:
+        """A call may commit behind the pages that have been read, so the first page settles from when to ask next."""
+        cursor = position_of(self.request, values.moment, values.count, values.moment)
+        time, call_id, ask_next = cursor or (since, 0, seen_until())
+        found = changed_calls(self._search(filters), self._narrowed(filters), Position(time, call_id), limit + 1)
+        page = CallsPage(_presented(found[:limit]), None, ask_next)
+        for stored, call in zip(page.results, found, strict=False):
+            stored.updated_at = call.updated_at
+        if len(found) > limit:
+            page.next = next_url(self.request, (found[limit - 1].updated_at, found[limit - 1].id, ask_next))
+        return page
+
+    def _search(self, filters: CallFilter, cursor: Position | None = None) -> Search:
         start, end = self._times()
         # The end of the period serves as a cursor too: the page starts after it, or after the request's cursor.
         places = [Position(end, 0)] if end else []
-        if cursor := position_of(self.request, values.moment, values.count):
-            places.append(Position(*cursor))
+        if cursor:
+            places.append(cursor)
         return Search(
             tenant=self._listed_tenant(),
             first=day_of(start) if start else None,

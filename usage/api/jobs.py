@@ -2,13 +2,16 @@ from datetime import datetime
 from typing import Any
 
 from django.urls import path, reverse
-from drf_spectacular.utils import extend_schema
+from drf_spectacular.utils import OpenApiParameter, extend_schema
 from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
+from usage import values
 from usage.api.base import ApiView
-from usage.api.schema import schema_of
+from usage.api.paging import Page, page_of
+from usage.api.schema import PAGING, schema_of
+from usage.errors import BadInput, shown
 from usage.models import Job
 from usage.models.keys import KeyScope
 from usage.replies import Reply
@@ -50,6 +53,24 @@ def accepted(job: Job) -> Response:
     return Response(reply, status=202, headers={"Location": reply.url})
 
 
+class JobsView(ApiView):
+    read_scope = KeyScope.ADMIN
+    read_permission = "usage.view_job"
+
+    @extend_schema(
+        operation_id="jobs_list",
+        summary="List jobs, newest first",
+        parameters=[OpenApiParameter("kind"), OpenApiParameter("status", enum=Job.Status.values), *PAGING],
+        responses={200: schema_of(Page[JobReply])},
+    )
+    def get(self, request: Request) -> Response:
+        if (status := self.param("status")) and status not in Job.Status.values:
+            raise BadInput(f"must be one of {', '.join(Job.Status.values)}, not {shown(status)}", "status")
+        chosen = {"status": status, "kind": values.optional("kind", values.name, self.param("kind"))}
+        jobs = Job.objects.filter(**{field: value for field, value in chosen.items() if value})
+        return Response(page_of(request, jobs, ("-id",), lambda page: list(map(job_reply, page))))
+
+
 class JobView(ApiView):
     read_scope = KeyScope.ADMIN
     read_permission = "usage.view_job"
@@ -61,4 +82,4 @@ class JobView(ApiView):
         raise NotFound("There is no such job.")
 
 
-urlpatterns = [path("jobs/<int:id>", JobView.as_view(), name="api-job")]
+urlpatterns = [path("jobs", JobsView.as_view()), path("jobs/<int:id>", JobView.as_view(), name="api-job")]

@@ -11,10 +11,12 @@ from usage import values
 from usage.api.base import WORKSPACE, ReportView, WorkspaceView
 from usage.api.paging import Page, limit_of, next_url, page_of, position_of
 from usage.api.schema import FILTERS, PAGING, PERIOD, TENANT, schema_of
+from usage.billing.forecast import PeriodForecast, forecast_of
 from usage.currencies import currency_code
 from usage.errors import BadInput, shown
 from usage.ledger.dimensions import GROUPINGS
 from usage.ledger.horizon import missing_calls_warning
+from usage.period import Period
 from usage.reports.cases import CaseCost, CaseReport, case_cost, cases_by_cost, cases_by_id, whole_case
 from usage.reports.cuts import lifelong_warnings, pruning_warnings
 from usage.reports.downloads import csv_response
@@ -128,7 +130,21 @@ class SpendView(ReportView):
         return Response(report.for_json())
 
 
+class ForecastView(ReportView):
+    for_limited_logins = True
+
+    @extend_schema(
+        summary="What a period that is under way will cost",
+        parameters=[TENANT, OpenApiParameter("period", description="thisMonth, the default, thisQuarter or thisYear.")],
+        responses={200: schema_of(PeriodForecast)},
+    )
+    def get(self, request: Request) -> Response:
+        period = Period.parse(self.param("period") or "thisMonth", self.param("from"), self.param("to"))
+        return Response(forecast_of(self.whose(), period))
+
+
 urlpatterns = [
+    path("reports/forecast", ForecastView.as_view()),
     path(WORKSPACE + "summary", SummaryView.as_view()),
     path(WORKSPACE + "runs", RunsView.as_view()),
     path(WORKSPACE + "runs/<path:runId>", RunView.as_view()),

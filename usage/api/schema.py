@@ -6,8 +6,11 @@ import msgspec
 from drf_spectacular.extensions import OpenApiAuthenticationExtension
 from drf_spectacular.types import OpenApiTypes
 from drf_spectacular.utils import OpenApiParameter
+from rest_framework.negotiation import DefaultContentNegotiation
+from rest_framework.settings import APISettings
 
 from usage.api.errors import ErrorReply
+from usage.api.named_types import named
 from usage.api.paging import MAX_LIMIT
 from usage.ledger import dimensions
 from usage.period import CHOICES
@@ -33,6 +36,13 @@ FILTERS = [
         for name, each in DimensionFilters.base_filters.items()
     ),
     OpenApiParameter("tag:KEY", description="A tag's value, as in tag:environment=prod."),
+    OpenApiParameter(
+        "tag",
+        {"type": "object", "additionalProperties": {"type": "string"}},
+        style="deepObject",
+        explode=True,
+        description="The same for a generated client, as in tag[environment]=prod.",
+    ),
 ]
 
 _WARNINGS = {
@@ -64,18 +74,24 @@ def _inlined(node: Any, definitions: dict[str, Any]) -> Any:
     if "$ref" in node:
         return _inlined(definitions[node["$ref"].rpartition("/")[2]], definitions)
     if node.get("format") == "decimal":
-        return {"type": "number"}
+        return {"type": "number", **({"default": float(node["default"])} if "default" in node else {})}
     return {key: _inlined(value, definitions) for key, value in node.items()}
 
 
 def add_error_replies(result: dict[str, Any], **generator: Any) -> dict[str, Any]:
-    result.setdefault("components", {}).setdefault("schemas", {})["Error"] = schema_of(ErrorReply)
+    components = result.setdefault("components", {}).setdefault("schemas", {})
+    components["Error"] = schema_of(ErrorReply)
     content = {"application/json": {"schema": {"$ref": "#/components/schemas/Error"}}}
     for path in result["paths"].values():
         for operation in path.values():
-            _add_warnings(operation["responses"], result["components"]["schemas"])
+            if "requestBody" in operation:
+                operation["requestBody"] = named(operation["requestBody"], components, is_reply=False)
+            operation["responses"] = named(operation["responses"], components, is_reply=True)
             for status, description in _ERRORS.items():
                 operation["responses"].setdefault(status, {"description": description, "content": content})
+    for path in result["paths"].values():
+        for operation in path.values():
+            _add_warnings(operation["responses"], components)
     return result
 
 
@@ -86,6 +102,12 @@ def _add_warnings(responses: dict[str, Any], components: dict[str, Any]) -> None
             shape = components[shape["$ref"].rpartition("/")[2]]
         if status.startswith("2") and "properties" in shape:
             shape["properties"].setdefault("warnings", _WARNINGS)
+
+
+class SchemaNegotiation(DefaultContentNegotiation):
+    """The description takes `?format=json`. Elsewhere `format` is a parameter of the routes' own."""
+
+    settings = APISettings({"URL_FORMAT_OVERRIDE": "format"})  # type: ignore[assignment]
 
 
 class KeyScheme(OpenApiAuthenticationExtension):

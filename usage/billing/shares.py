@@ -13,7 +13,7 @@ from usage.billing.fixed_charges import in_force, months_of
 from usage.currencies import in_parts, rates_by_currency, smallest_unit
 from usage.errors import shown
 from usage.models import FixedCharge, MonthlySpend
-from usage.period import Period, today
+from usage.period import ONE_DAY, Period, today
 from usage.values import PICODOLLAR
 
 ListCosts = Mapping[int, Decimal]
@@ -29,15 +29,24 @@ class Share(NamedTuple):
     """None with no exchange rate."""
 
 
-def shares_of(first: date, last: date, whose: Whose = None) -> list[Share]:
-    """The shares of the months that begin on these days."""
+def shares_of(first: date, last: date, whose: Whose = None, *, expected: bool = False) -> list[Share]:
+    """The shares of the months that begin on these days.
+
+    With `expected`, a month that is still to have its usage is split as this month is, or else as the last was.
+    """
     charges = list(in_force(first, last).order_by("name", "id"))
     rates = rates_by_currency({charge.currency for charge in charges})
-    list_costs = _list_costs([charge for charge in charges if charge.tenant_id is None], first, last)
+    this_month = today().replace(day=1)
+    recent = [this_month, Period.around(this_month - ONE_DAY, "month").first] if expected else []
+    providers = {charge.provider for charge in charges if charge.tenant_id is None}
+    earliest = min([charge.from_month for charge in charges], default=first)
+    list_costs = _list_costs(providers, min([max(first, earliest), *recent]), last)
     reach, shares = Reach.of(whose), []
     for charge in charges:
         for month in months_of(charge, first, last):
-            parts = _parts(charge, list_costs.get((month, charge.provider), {}))
+            like = [month, *recent] if month >= this_month else [month]
+            weights = next(filter(None, (list_costs.get((each, charge.provider)) for each in like)), None)
+            parts = _parts(charge, weights or {})
             costs = _in_dollars(list(parts.values()), rates[charge.currency].on(month))
             whole = zip(parts, costs, strict=True)
             shares += [Share(charge, month, tenant_id, cost) for tenant_id, cost in whole if tenant_id in reach]
@@ -57,12 +66,9 @@ def unsplit_warnings(month: Period) -> list[str]:
     ]
 
 
-def _list_costs(split: Sequence[FixedCharge], first: date, last: date) -> dict[tuple[date, str], ListCosts]:
-    if not split:
-        return {}
-    first = max(first, min(charge.from_month for charge in split))
+def _list_costs(providers: set[str], first: date, last: date) -> dict[tuple[date, str], ListCosts]:
     spend = (
-        MonthlySpend.objects.filter(provider__in={charge.provider for charge in split}, month__range=(first, last))
+        MonthlySpend.objects.filter(provider__in=providers, month__range=(first, last))
         .values_list("month", "provider", "tenant")
         .annotate(list_cost=Sum(F("cost_usd") + F("discount_usd")))
         .filter(list_cost__gt=0)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
+import msgspec
 from django.db import models
 from django.db.models import F, Func, Q, TextField, Value
 from django.db.models.functions import Coalesce, Concat
@@ -16,11 +17,12 @@ from usage.errors import BadInput, shown
 from usage.ledger.tags import MAX_KEY
 from usage.models import Call, Tenant
 from usage.models.calls import Source, Status, call_day
-from usage.period import ONE_DAY, Period, parse_day
+from usage.period import Period, parse_day
 from usage.prices.names import base_models, tiers_by_name
 from usage.prices.store import current_book
 
 TAG_PREFIX = "tag:"
+NOT_PREFIX = "not:"
 # No provider's id contains this character, so it can join a provider and a model into one key.
 _SEPARATOR = "\x1f"
 MODEL_KEY = f"provider || '{_SEPARATOR}' || model"
@@ -166,11 +168,7 @@ class TimeDimension(Dimension):
             return Period(day := day_of(self.span(text)[0]), day)
         if self.name == "month":
             return Period(*Period.parse_month(text).days)
-        day = parse_day(text, self.name)
-        if self.name == "week":
-            monday = day - ONE_DAY * day.weekday()
-            return Period(monday, monday + ONE_DAY * 6)
-        return Period(day, day)
+        return Period.around(parse_day(text, self.name), self.name)
 
     def span(self, text: str) -> tuple[datetime, datetime]:
         """The start and the exclusive end of the hour, day, week or month that a filter names."""
@@ -202,6 +200,33 @@ class TagDimension(Dimension):
 
     def condition(self, table: Table, chosen: Collection[str]) -> Q:
         return Q(models.lookups.In(self.expression(table), list(chosen)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OtherThan(Dimension):
+    """A filter for the calls that have none of some values of a dimension. It takes them as a JSON list."""
+
+    dimension: Dimension
+
+    def is_in(self, table: Table) -> bool:
+        return self.dimension.is_in(table)
+
+    def condition(self, table: Table, chosen: Collection[str]) -> Q:
+        left_out = [value for text in chosen for value in self.left_out(text)]
+        return ~(
+            Q(tenant__slug__in=left_out) if self.dimension is TENANT else self.dimension.condition(table, left_out)
+        )
+
+    def left_out(self, text: str) -> list[str]:
+        try:
+            return [values.storable(value) for value in msgspec.json.decode(text, type=list[str])]
+        except ValueError:
+            raise BadInput(f'must be a JSON list such as ["a", "b"], not {shown(text)}', self.name) from None
+
+
+def other_than(dimension: Dimension, left_out: Collection[str]) -> dict[str, str]:
+    """The parameter that leaves these values out."""
+    return {f"{NOT_PREFIX}{dimension.name}": exactjson.dumps(list(left_out))}
 
 
 DAY = TimeDimension("day", "Day", "day")
@@ -245,6 +270,9 @@ GROUPINGS = f"{', '.join(DIMENSIONS)}, {TAG_PREFIX}KEY"
 
 def dimension_named(name: str, field: str = "groupBy") -> Dimension:
     """Find a dimension by its name, an alias or its column."""
+    if name.startswith(NOT_PREFIX) and not name.startswith(NOT_PREFIX * 2):
+        inner = dimension_named(name.removeprefix(NOT_PREFIX), field)
+        return OtherThan(f"{NOT_PREFIX}{inner.name}", f"{inner.title} other than", "", dimension=inner)
     if name.startswith(TAG_PREFIX):
         key = values.required(field, lambda text: values.name(text, MAX_KEY), name.removeprefix(TAG_PREFIX).strip())
         return TagDimension(f"{TAG_PREFIX}{key}", f"Tag {key}", "tags", key=key)

@@ -12,6 +12,7 @@ from django.utils import timezone
 
 from usage import exactjson
 from usage.db.prepared import execute_often
+from usage.ledger.changes import STAMP
 from usage.ledger.entry import COLUMNS, JSON_COLUMNS, Entry
 from usage.ledger.rollups import DAILY_SPEND, ROLLUPS, SUPERSEDED, Rollup, adding_statement, id_array
 from usage.ledger.tenant_locks import turn_of
@@ -120,7 +121,7 @@ class CallTable:
             ids = id_array(row[0] for row in rows)
             stale = DAILY_SPEND.subtract(self._cursor, ids)
             self._cursor.execute(
-                "UPDATE usage_call SET superseded = NOT superseded WHERE id = ANY(%s::bigint[])", [ids]
+                f"UPDATE usage_call SET superseded = NOT superseded, {STAMP} WHERE id = ANY(%s::bigint[])", [ids]
             )
             DAILY_SPEND.add(self._cursor, ids)
             DAILY_SPEND.tidy(self._cursor, stale)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from django.db import connection, transaction
 from django.db.backends.utils import CursorWrapper
 
+from usage.ledger.changes import STAMP
 from usage.ledger.horizon import FIRST_KEPT_DAY, KEPT_FROM
 from usage.ledger.rollups import DAILY_RUNS, MONTHLY_SPEND, ROLLUPS, RUNS, SUPERSEDED, Rollup
 from usage.ledger.table import locked
@@ -107,7 +108,7 @@ def _count(cursor: CursorWrapper, query: str, tenant: Tenant) -> int:
 
 def _rebuild(tenant: Tenant) -> None:
     statements = [
-        f"UPDATE usage_call SET superseded = NOT superseded WHERE id IN ({_WRONGLY_MARKED})",
+        f"UPDATE usage_call SET superseded = NOT superseded, {STAMP} WHERE id IN ({_WRONGLY_MARKED})",
         *(f"DELETE FROM {_whole_rows(rollup)}" for rollup in ROLLUPS),
         f"DELETE FROM usage_dailyruns WHERE {_KEPT_DAYS}",
         *(f"INSERT INTO {rollup.table} ({rollup.columns}) {_expected(rollup)}" for rollup in ROLLUPS),

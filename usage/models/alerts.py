@@ -25,6 +25,10 @@ class Kind(models.TextChoices):
     SIMILAR_TENANT = "similarTenant", "Similar tenant"
 
 
+SUMMARY = "summary"
+"""The kind of a message that is delivered as an alert is, but is no alert: no list has it."""
+
+
 class Severity(models.TextChoices):
     WARNING = "warning"
     CRITICAL = "critical"
@@ -56,7 +60,8 @@ class Alert(models.Model):
         ]
 
     def __str__(self) -> str:
-        return f"{self.get_kind_display()}: {self.tenant}" if self.tenant_id else self.get_kind_display()
+        kind = "Spend summary" if self.kind == SUMMARY else self.get_kind_display()
+        return f"{kind}: {self.tenant}" if self.tenant_id else kind
 
     @property
     def path(self) -> str:
@@ -68,6 +73,11 @@ class Alert(models.Model):
 
 
 class Channel(models.Model):
+    class Summary(models.TextChoices):
+        DAILY = "day", "Daily"
+        WEEKLY = "week", "Weekly"
+        MONTHLY = "month", "Monthly"
+
     name = models.CharField(max_length=200, unique=True)
     url = SecretField("URL")
     tenant = models.ForeignKey(
@@ -80,6 +90,15 @@ class Channel(models.Model):
     )
     minimum_severity = models.CharField(max_length=10, choices=Severity, default=Severity.WARNING)
     enabled = models.BooleanField(default=True)
+    summary = models.CharField(
+        max_length=5,
+        choices=Summary,
+        blank=True,
+        default="",
+        db_default="",
+        help_text="Of the spend, once each day, week or month is over. The first is of the last whole one.",
+    )
+    summarised_until = models.DateField(null=True, editable=False, help_text="The last day of its last summary.")
 
     class Meta:
         verbose_name = "alert channel"

@@ -2,6 +2,7 @@ from decimal import Decimal
 
 from django.db import models
 from django.db.models import F, Func, Q
+from django.db.models.functions import Now
 
 from usage.days import day_sql, days_are_utc
 from usage.metering.cost import Rates
@@ -161,6 +162,7 @@ class Call(models.Model):
     doubt = label(default="", db_default="", help_text="The guess that its counts rest on, if any.")
     disputed = models.BooleanField(default=False, db_default=False, help_text="Its source stated another cost.")
     other_sources = label(default="", db_default="", help_text="Those that also reported it, with spaces between.")
+    updated_at = models.DateTimeField(db_default=Now(), help_text="By the database's clock: see `ledger.changes`.")
 
     class Meta:
         indexes = [
@@ -168,6 +170,7 @@ class Call(models.Model):
             models.Index(fields=["called_at", "id"], name="call_disputed", condition=Q(disputed=True)),
             models.Index(fields=["tenant", "called_at", "id"], name="call_tenant_time"),
             models.Index(fields=["called_at", "id"], name="call_time"),
+            models.Index(fields=["updated_at", "id"], name="call_updated"),
             models.Index(fields=["source", "called_at"], name="call_source_time"),
             models.Index(F("tenant"), UTC_DAY, name="call_tenant_day"),
             models.Index(fields=["tenant", "run_id"], name="call_run"),

@@ -1,6 +1,7 @@
 """Totals of the calls. `usage.ledger.rollups` defines each column, and keeps it in the calls' own transaction."""
 
 from django.db import models
+from django.db.models import F, Q
 
 from usage.models.fields import label, money, unchecked_tenant
 from usage.models.tenants import Tenant
@@ -36,6 +37,7 @@ class Run(Totals):
             models.Index(fields=["tenant", "started_at", "id"], name="run_tenant_time"),
             models.Index(fields=["tenant", "skill_id", "started_at"], name="run_skill_time"),
             models.Index(fields=["started_at", "id"], name="run_time"),
+            models.Index(fields=["started_at"], name="run_unpriced", condition=Q(unpriced_calls=F("calls"))),
         ]
 
     def __str__(self) -> str:

@@ -5,12 +5,17 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+from django.db import transaction
+from django.utils import timezone
+from msgspec import UNSET, UnsetType
+
 from usage.errors import BadInput, TooLarge, shown
 from usage.files import Columns, Document, InputFile
+from usage.metering.book import PriceBook
 from usage.metering.matching import plain_name
 from usage.metering.units import UNITS
 from usage.models.tenants import means_every_tenant
-from usage.prices.descriptions import PLAIN_UNITS
+from usage.prices.descriptions import PLAIN_UNITS, dates_in_words, rate_changes, rates_in_words
 from usage.prices.editing import PriceOutcome, editing
 from usage.prices.impact import Affected
 from usage.prices.litellm_list import PriceList, is_price_list
@@ -36,13 +41,17 @@ class PricesReply(Reply):
     warnings: list[str]
     affected: list[Affected]
     """Stored calls whose price has changed. Their costs stay as they are until they are repriced."""
+    changes: list[str] | UnsetType = UNSET
+    """In a dry run: each price that would be added or changed."""
 
     @property
     def all_rejected(self) -> bool:
         return bool(self.rejected) and not (self.accepted or self.updated or self.duplicates)
 
 
-def post_prices(records: Sequence[object], author: str, most_rows: int = MAX_ROWS) -> PricesReply:
+def post_prices(
+    records: Sequence[object], author: str, most_rows: int = MAX_ROWS, dry_run: bool = False
+) -> PricesReply:
     """Store the valid rows in one transaction. A record that could not be read stands in the list as its error."""
     if len(records) > most_rows:
         raise TooLarge(f"At most {most_rows:,} prices can be sent at once.")
@@ -58,7 +67,7 @@ def post_prices(records: Sequence[object], author: str, most_rows: int = MAX_ROW
                 rejected.append(RejectedPrice(index, str(error)))
         outcomes = edit.put(prices)
         changed = [price for price, outcome in zip(prices, outcomes, strict=True) if outcome != PriceOutcome.UNCHANGED]
-        return PricesReply(
+        reply = PricesReply(
             accepted=outcomes.count(PriceOutcome.NEW),
             updated=outcomes.count(PriceOutcome.UPDATED),
             duplicates=outcomes.count(PriceOutcome.UNCHANGED),
@@ -66,6 +75,19 @@ def post_prices(records: Sequence[object], author: str, most_rows: int = MAX_ROW
             warnings=[*_contradictions(prices), *cautions(changed, edit.before, current_book())],
             affected=edit.affected(),
         )
+        if dry_run:
+            reply.changes = [_change(price, edit.before) for price in changed]
+            transaction.set_rollback(True)
+        return reply
+
+
+def _change(price: NewPrice, before: PriceBook) -> str:
+    """A new row against whichever price is in force when it begins, which may be the catalogue's."""
+    moment = price.effective_from or timezone.now()
+    old = before.sheet(price.provider, price.model, moment, price.tenant).get(price.variant)
+    rates = f"new, {rates_in_words(price.rates)}" if old is None else "; ".join(rate_changes(old, price.rates))
+    dates = dates_in_words(price.effective_from, price.effective_to)
+    return f"{price.subject}, {price.variant}{f', {dates}' if dates else ''}: {rates or 'the same rates'}"
 
 
 def _contradictions(prices: Iterable[NewPrice]) -> list[str]:
@@ -96,25 +118,25 @@ COLUMNS = Columns(
 )
 
 
-def import_prices(file: InputFile, author: str) -> PricesReply:
+def import_prices(file: InputFile, author: str, dry_run: bool = False) -> PricesReply:
     """Store the valid rows in one transaction. Each rejection names its row."""
     if file.is_json and is_price_list(first := next(file.documents(), Document(1)).value):
-        return _import_litellm_list(first, author)
+        return _import_litellm_list(first, author, dry_run)
     rows = list(islice(file.rows(COLUMNS), MAX_ROWS + 1))
     if not rows:
         raise BadInput("The file holds no prices.")
-    reply = post_prices([row.error or row.fields for row in rows], author)
+    reply = post_prices([row.error or row.fields for row in rows], author, dry_run=dry_run)
     for rejected in reply.rejected:
         rejected.error = f"{rows[rejected.index].place}: {rejected.error}"
     reply.warnings[:0] = file.notes
     return reply
 
 
-def _import_litellm_list(document: dict[str, Any], author: str) -> PricesReply:
+def _import_litellm_list(document: dict[str, Any], author: str, dry_run: bool) -> PricesReply:
     prices = PriceList(document, current_book())
     if not prices.rows:
         raise BadInput(" ".join(["The file holds no prices per token.", *prices.warnings[1:]]))
-    reply = post_prices([row for _, row in prices.rows], author, most_rows=_MOST_LITELLM_ROWS)
+    reply = post_prices([row for _, row in prices.rows], author, _MOST_LITELLM_ROWS, dry_run)
     for rejected in reply.rejected:
         rejected.error = f"{shown(prices.rows[rejected.index][0])}: {rejected.error}"
     reply.warnings[:0] = prices.warnings

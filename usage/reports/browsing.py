@@ -18,6 +18,7 @@ from usage.reports.searches import (
     MARKS,
     CostPosition,
     Found,
+    Position,
     Search,
     enough_days,
     first_ids,
@@ -55,6 +56,13 @@ def newest_calls(search: Search, limit: int, calls: QuerySet[Call] | None = None
     if knows_all and calls is None:
         return Found(ids_on_days(newest, "called_at", enough_days(totals, counter, search, limit), limit))
     return within_reach(newest, with_matches(totals, counter, search), search, limit)
+
+
+def changed_calls(search: Search, calls: QuerySet[Call] | None, after: Position, limit: int) -> list[Call]:
+    """The matching calls in the order in which they last changed, from a place in that order on."""
+    later = Q(updated_at__gte=after.time) & (Q(updated_at__gt=after.time) | Q(id__gt=after.id))
+    found = _matching_calls(search, calls).filter(later, *_bounds("called_at", search))
+    return list(found.defer("fragment").order_by("updated_at", "id")[:limit])
 
 
 def find_runs(search: Search, limit: int) -> list[Run]:

@@ -10,8 +10,9 @@ from django.db.models import Count, F, Sum, Value
 from django.db.models.functions import Greatest
 from msgspec import UNSET, UnsetType
 
-from usage.access import Whose
+from usage.access import Reach, Whose
 from usage.errors import BadInput, shown
+from usage.models import Tenant
 from usage.period import Period
 from usage.replies import Reply
 from usage.reports.cuts import one_snapshot, pruning_warnings
@@ -60,6 +61,8 @@ class CacheFigures(Reply):
     day: date | UnsetType = UNSET
     skill_id: str | UnsetType | None = UNSET
     case_id: str | UnsetType | None = UNSET
+    tenant: str | UnsetType = UNSET
+    """That of a case, in a report on several tenants."""
 
 
 class CacheReport(Reply):
@@ -83,6 +86,10 @@ def cache_report(tenant: Whose, period: Period, group_by: str = "day", limit: in
     totals = {name: total or 0 for name, total in totals.items()}
     figures = [_figures(row, **{column: row[column] or None}) for row in rows]
     report = CacheReport(str(period), group_by, _figures(totals), figures)
+    if group_by == "case" and not isinstance(tenant, Tenant):
+        slugs = Reach.of(tenant).slugs_by_id()
+        for own, row in zip(figures, rows, strict=True):
+            own.tenant = slugs[row["tenant_id"]]
     if group_by == "case":
         report.warnings += pruning_warnings(period)
     left = {name: total - sum(row[name] for row in rows) for name, total in totals.items()}

@@ -20,8 +20,8 @@ ONE = Decimal(1)
 class ModelUse:
     """The final attempts on one model."""
 
-    input: int = 0
-    output: int = 0
+    input: Decimal | int = 0
+    output: Decimal | int = 0
     weighted_input: Decimal = ZERO
     """Input with each cached token counted as the fraction of an uncached one that it pays."""
     input_cost: Decimal = ZERO
@@ -43,8 +43,8 @@ class ModelUse:
 class Work:
     """The priced calls of one tenant's skill and phase in one period."""
 
-    requests: int = 0
-    cache_hits: int = 0
+    requests: Decimal | int = 0
+    cache_hits: Decimal | int = 0
     """The requests that the app's own cache answered."""
     cost: Decimal = ZERO
     final_cost: Decimal = ZERO
@@ -52,7 +52,7 @@ class Work:
     models: dict[tuple[str, str], ModelUse] = field(default_factory=lambda: defaultdict(ModelUse))
 
     @property
-    def sent(self) -> int:
+    def sent(self) -> Decimal | int:
         return self.requests - self.cache_hits
 
     def total(self, figure: str) -> Decimal:
@@ -62,6 +62,13 @@ class Work:
     def fees(self) -> Decimal:
         """What is not paid by the token, such as searches."""
         return self.final_cost - self.total("input_cost") - self.total("output_cost")
+
+
+def fee_change(before: Work, after: Work) -> Decimal:
+    """The part of `tokensPerRequest` that is no tokens, such as searches."""
+    if not (before.sent and after.sent):
+        return ZERO
+    return (after.fees - before.fees * after.sent / before.sent) * _ratio(before.cost, before.final_cost)
 
 
 Phase = tuple[Work, Work]

@@ -1,11 +1,11 @@
 """Why a period cost more, or less, than the one before."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from decimal import Decimal, localcontext
 from functools import cache, partial
-from itertools import chain
+from typing import Any
 
 import msgspec
 from django.db.models import Q, Sum
@@ -17,13 +17,16 @@ from usage.metering.book import PriceBook
 from usage.metering.cost import ZERO
 from usage.models import Tenant
 from usage.period import Period
+from usage.prices.names import base_models
 from usage.prices.store import current_book
 from usage.replies import Reply
 from usage.reports.contributors import Contributor, contributors
 from usage.reports.cuts import one_snapshot
-from usage.reports.drivers import DRIVERS, ONE, ModelUse, Phase, Work, split_skill
-from usage.reports.overview import comparison_warnings
-from usage.reports.totals import ROLLUP_SUMS, Row, daily_spend, grouped_rows
+from usage.reports.drivers import DRIVERS, ONE, ModelUse, fee_change, split_skill
+from usage.reports.missing_prices import Calls, comparable
+from usage.reports.overview import comparison_warnings, unfinished_share
+from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_spend, grouped_rows, total_of
+from usage.values import PICODOLLAR
 
 # Driver: (its label, the cause of a rise, the cause of a fall).
 _WORDS = {
@@ -33,7 +36,14 @@ _WORDS = {
     "priceChanges": ("Price changes", "higher prices", "lower prices"),
     "cacheUse": ("Cache use", "less use of the cache", "more use of the cache"),
     "retries": ("Retries", "more retries", "fewer retries"),
+    "fees": ("Fees", "more fees, such as for web searches", "fewer fees, such as for web searches"),
+    "missingPrices": ("Missing prices", "fewer unpriced calls", "a missing price, which leaves calls unpriced"),
 }
+# Two causes that a sentence names, and that are counted in one of the six drivers.
+_COUNTED_IN = {"fees": "tokensPerRequest", "missingPrices": "priceChanges"}
+_UNFINISHED = "unfinished"
+# Fewer unpriced calls than this share of a period's calls, more or less, are not warned of.
+_TELLING_UNPRICED = Decimal("0.05")
 _CACHE_COLUMNS = {
     "cacheRead": "cache_read_tokens",
     "cacheWrite": "cache_write_tokens",
@@ -60,6 +70,8 @@ class SkillChange(Reply):
     current_cost_usd: Decimal
     change_usd: Decimal
     drivers: list[Driver]
+    main_cause: str = ""
+    """The label of a driver, or Fees or Missing prices."""
 
 
 class Explanation(Reply):
@@ -93,29 +105,39 @@ def explain_drivers(tenant: Whose, period: Period) -> Explanation:
     # Two drivers can be huge and cancel out, and must still add up to the last digit.
     with localcontext(prec=80):
         explanation = _explained(_rows(tenant, period), period)
-    explanation.warnings = comparison_warnings(tenant, period)
+    explanation.warnings[:0] = comparison_warnings(tenant, period)
     return explanation
+
+
+Causes = dict[str, Decimal]
+"""What each cause added to a change. They add up to it."""
+Phases = list[tuple[Calls, Calls]]
 
 
 def _explained(rows: list[Row], period: Period) -> Explanation:
     pieces = defaultdict(list)
     for (_, skill), phases in _work(rows, period.first).items():
         pieces[skill].append(list(phases.values()))
-    skills = sorted((_skill_change(skill, works) for skill, works in pieces.items()), key=_largest_first)
-    drivers = _drivers({driver.driver: driver.change_usd for driver in skill.drivers} for skill in skills)
+    causes = {skill: _added(map(_causes, tenants)) for skill, tenants in pieces.items()}
+    changes = (
+        _skill_change(skill, tenants, causes[skill]) for skill, tenants in pieces.items() if _has_a_price(tenants)
+    )
+    skills = sorted(changes, key=_largest_first)
     previous = sum((skill.previous_cost_usd for skill in skills), ZERO)
     current = sum((skill.current_cost_usd for skill in skills), ZERO)
+    before, now = (total_of(row for row in rows if row["later"] == later) for later in (False, True))
     return Explanation(
         period=str(period),
         previous_period=str(period.previous),
-        sentence=_sentence(previous, current, drivers, skills),
+        sentence=_sentence(before, now, causes, period),
         previous_cost_usd=previous,
         current_cost_usd=current,
         change_usd=current - previous,
-        previous_unpriced_calls=sum(row["unpriced"] for row in rows if not row["later"]),
-        unpriced_calls=sum(row["unpriced"] for row in rows if row["later"]),
-        drivers=drivers,
+        previous_unpriced_calls=before.unpriced_calls,
+        unpriced_calls=now.unpriced_calls,
+        drivers=_drivers(_added(causes.values())),
         by_skill=skills,
+        warnings=_unpriced_warnings(before, now),
     )
 
 
@@ -126,22 +148,26 @@ def _rows(tenant: Whose, period: Period) -> list[Row]:
     return grouped_rows(both, columns, _SUMS, later=Q(day__gte=period.first))
 
 
-def _work(rows: list[Row], turn: date) -> dict[tuple[int, str], dict[str, Phase]]:
+def _work(rows: list[Row], turn: date) -> dict[tuple[int, str], dict[str, tuple[Calls, Calls]]]:
     """The work by tenant, skill and phase, so that growth in a costly phase is not taken for a new mix of models."""
     weights = cache(partial(_cache_weights, current_book(), Period(turn, turn)))
-    slugs = dict(Tenant.objects.values_list("id", "slug"))
-    skills: dict[tuple[int, str], dict[str, Phase]] = defaultdict(lambda: defaultdict(lambda: (Work(), Work())))
+    slugs, bases = dict(Tenant.objects.values_list("id", "slug")), base_models()
+    skills: dict[tuple[int, str], Any] = defaultdict(lambda: defaultdict(lambda: (Calls(), Calls())))
     for row in rows:
+        calls = skills[row["tenant_id"], row["skill_id"]][row["phase"]][row["later"]]
         if row["unpriced_reason"]:
+            calls.unpriced += 0 if row["superseded"] else row["count"]
             continue
-        work = skills[row["tenant_id"], row["skill_id"]][row["phase"]][row["later"]]
+        # One model under another name or seller is no new mix of models.
+        named = row["provider"], row["model"]
+        model = ("", bases[named]) if named in bases else named
+        work = calls.priced[model]
         work.cost += row["cost"]
         if not row["superseded"]:
             work.requests += row["count"]
             work.cache_hits += row["hits"]
             work.final_cost += row["cost"]
-            model = row["provider"], row["model"]
-            work.models[model].add(_model_use(row, weights(*model, slugs[row["tenant_id"]])))
+            work.models[model].add(_model_use(row, weights(*named, slugs[row["tenant_id"]])))
     return skills
 
 
@@ -163,35 +189,85 @@ def _model_use(row: Row, weights: dict[str, Decimal]) -> ModelUse:
     return use
 
 
-def _skill_change(skill: str, tenants: list[list[Phase]]) -> SkillChange:
-    phases = list(chain.from_iterable(tenants))
-    previous = sum((before.cost for before, _ in phases), ZERO)
-    current = sum((after.cost for _, after in phases), ZERO)
-    drivers = _drivers(chain.from_iterable(map(split_skill, tenants)))
-    return SkillChange(skill or None, previous, current, current - previous, drivers)
+def _causes(phases: Phases) -> Causes:
+    """Those of one tenant's skill."""
+    works = [comparable(before, after) for before, after in phases]
+    causes = _added(split_skill([phase for phase in works if any(work.requests or work.cost for work in phase)]))
+    causes["missingPrices"] = sum(after.cost - before.cost for before, after in phases) - sum(causes.values(), ZERO)
+    causes["fees"] = sum((fee_change(*phase) for phase in works), ZERO).quantize(PICODOLLAR)
+    causes["tokensPerRequest"] -= causes["fees"]
+    return causes
 
 
-def _drivers(changes: Iterable[dict[str, Decimal]]) -> list[Driver]:
-    parts = list(changes)
-    drivers = [Driver(name, _WORDS[name][0], sum((part[name] for part in parts), ZERO)) for name in DRIVERS]
-    return sorted(drivers, key=_largest_first)
+def _added(parts: Iterable[Causes]) -> Causes:
+    total = dict.fromkeys(_WORDS, ZERO)
+    for part in parts:
+        for cause, amount in part.items():
+            total[cause] += amount
+    return total
+
+
+def _has_a_price(tenants: list[Phases]) -> bool:
+    return any(calls.priced for phases in tenants for phase in phases for calls in phase)
+
+
+def _skill_change(skill: str, tenants: list[Phases], causes: Causes) -> SkillChange:
+    previous = sum((before.cost for phases in tenants for before, _ in phases), ZERO)
+    current = sum((after.cost for phases in tenants for _, after in phases), ZERO)
+    main = _WORDS[_main(causes, current - previous)][0]
+    return SkillChange(skill or None, previous, current, current - previous, _drivers(causes), main)
+
+
+def _drivers(causes: Causes) -> list[Driver]:
+    changes = dict.fromkeys(DRIVERS, ZERO)
+    for cause, amount in causes.items():
+        changes[_COUNTED_IN.get(cause, cause)] += amount
+    return sorted((Driver(name, _WORDS[name][0], change) for name, change in changes.items()), key=_largest_first)
 
 
 def _largest_first(change: Driver | SkillChange) -> Decimal:
     return -abs(change.change_usd)
 
 
-def _sentence(previous: Decimal, current: Decimal, drivers: list[Driver], skills: list[SkillChange]) -> str:
-    change = current - previous
-    if not change:
-        return f"Spend was unchanged at {dollars(current)}." if current else "Nothing was spent in either period."
-    if not previous:
-        return f"Spend was {dollars(current)}, and nothing was spent in the period before."
-    sign = 1 if change > 0 else -1
-    main = max(drivers, key=lambda driver: sign * driver.change_usd)
-    skill = max(skills, key=lambda skill: max(sign * d.change_usd for d in skill.drivers if d.driver == main.driver))
+def _main(causes: Mapping[Any, Decimal], change: Decimal) -> Any:
+    return max(causes, key=lambda cause: causes[cause] * (1 if change > 0 else -1))
+
+
+def _unpriced_warnings(before: Figures, now: Figures) -> list[str]:
+    if abs(now.unpriced_calls - before.unpriced_calls) <= max(before.calls, now.calls) * _TELLING_UNPRICED:
+        return []
+    return [
+        f"The comparison leaves out unpriced calls: {now.unpriced_calls:,} in this period, "
+        f"and {before.unpriced_calls:,} in the one before."
+    ]
+
+
+def _sentence(before: Figures, now: Figures, by_skill: dict[str, Causes], period: Period) -> str:
+    previous, current = before.cost_usd, now.cost_usd
+    if not (previous and (change := current - previous)):
+        return _without_a_cause(before, now)
+    causes = _added(by_skill.values())
+    # The requests that the rest of the period may yet bring are not known to be fewer.
+    causes[_UNFINISHED] = min(max(causes["requests"], -previous * unfinished_share(period)), ZERO)
+    causes["requests"] -= causes[_UNFINISHED]
+    if (main := _main(causes, change)) == _UNFINISHED:
+        so_far, whole = dollars(current), dollars(previous)
+        return f"Spend is {so_far} so far in this incomplete period, against {whole} in all of the one before."
+    sign, skill = 1 if change > 0 else -1, _main({skill: own[main] for skill, own in by_skill.items()}, change)
     return (
         f"Spend {'rose' if sign > 0 else 'fell'} by {dollars(abs(change))} ({abs(change) / previous:,.0%}) "
-        f"to {dollars(current)}; the main cause was {_WORDS[main.driver][sign]} ({dollars(abs(main.change_usd))})"
-        f"{f', above all in {skill.skill_id}' if skill.skill_id else ''}."
+        f"to {dollars(current)}; the main cause was {_WORDS[main][sign]} ({dollars(abs(causes[main]))})"
+        f"{f', above all in {skill}' if skill else ''}."
     )
+
+
+def _without_a_cause(before: Figures, now: Figures) -> str:
+    if not now.cost_usd and now.unpriced_calls:
+        return f"Spend is unknown: no call has a cost, and {now.unpriced_calls:,} are unpriced."
+    if not before.cost_usd and before.unpriced_calls:
+        return f"Spend was {dollars(now.cost_usd)}. The period before has only unpriced calls to compare it with."
+    if before.cost_usd:
+        return f"Spend was unchanged at {dollars(now.cost_usd)}."
+    if now.cost_usd:
+        return f"Spend was {dollars(now.cost_usd)}, and nothing was spent in the period before."
+    return "Nothing was spent in either period."

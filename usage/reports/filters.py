@@ -1,5 +1,6 @@
 """A filter for each dimension, for the API, the admin and the report command alike."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,13 +9,24 @@ from django.db.models import QuerySet
 
 from usage.access import Whose
 from usage.errors import BadInput, shown
-from usage.ledger.dimensions import DIMENSIONS, TAG_PREFIX, TENANT, Dimension, TimeDimension, dimension_named
+from usage.ledger.dimensions import (
+    DIMENSIONS,
+    NOT_PREFIX,
+    TAG_PREFIX,
+    TENANT,
+    Dimension,
+    OtherThan,
+    TimeDimension,
+    dimension_named,
+)
 from usage.models import Call
 from usage.period import Period
 from usage.prices.names import base_models
 from usage.replies import NONE_KEY
 
 MOST_TAG_FILTERS = 10
+# A generated client can send an object in this form, but no parameter whose name it does not know.
+_TAG_IN_BRACKETS = re.compile(r"^tag\[(.+)\]$")
 
 Filters = Mapping[str, str]
 """The value that each dimension must have, by its name. "" chooses the calls that lack it."""
@@ -36,6 +48,8 @@ class DimensionFilter(django_filters.CharFilter):
         dimension = self.dimension
         if isinstance(dimension, TimeDimension):
             dimension.span(text)
+        elif isinstance(dimension, OtherThan):
+            dimension.left_out(text)
         elif dimension.choices and text not in dimension.choices:
             raise BadInput(f"must be one of {', '.join(dimension.choices)}, not {shown(text)}", dimension.name)
         return "" if text == NONE_KEY else text
@@ -51,10 +65,13 @@ class DimensionFilters(django_filters.FilterSet):
 
     def __init__(self, data: Any = None, queryset: Any = None, *, request: Any = None, prefix: Any = None) -> None:
         super().__init__(data, queryset, request=request, prefix=prefix)
-        tags = [name for name in self.data if name.startswith(TAG_PREFIX)]
+        tags = [
+            name for name in self.data if name.startswith((TAG_PREFIX, NOT_PREFIX)) or _TAG_IN_BRACKETS.fullmatch(name)
+        ]
         if len(tags) > MOST_TAG_FILTERS:
             raise BadInput(f"A report can filter by {MOST_TAG_FILTERS} tags at most.")
-        self.filters.update({name: DimensionFilter(dimension_named(name, name)) for name in tags})
+        for name in tags:
+            self.filters[name] = DimensionFilter(dimension_named(_TAG_IN_BRACKETS.sub(rf"{TAG_PREFIX}\1", name), name))
 
     @classmethod
     def get_filters(cls) -> dict[str, Any]:

@@ -1,23 +1,35 @@
 """What the dashboards show. All of it comes from rollups, so it takes no longer as the calls grow in number."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from django.db.models import Max, Min, Q, QuerySet, Sum
+from django.db.models import Count, DateField, Func, Max, Min, Q, QuerySet, Sum
 
 from usage.access import Whose, rows_of
-from usage.days import day_of
+from usage.days import day_of, day_sql
 from usage.metering.cost import ZERO
 from usage.models import Case, DailySpend, DailyTotal
 from usage.period import ONE_DAY, Period, today
 from usage.prices.names import base_models
-from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_rows, daily_runs, daily_spend, grouped_rows, per
+from usage.reports.totals import (
+    ROLLUP_SUMS,
+    Figures,
+    Row,
+    daily_rows,
+    daily_runs,
+    daily_spend,
+    grouped_rows,
+    per,
+    unpriced_runs,
+)
 
 # A whole week, so that a quiet weekend does not bend the forecast.
 FORECAST_DAYS = 7
+# One unfinished day in a week or more is said only if it is the main cause of a change.
+_TELLING_SHARE = Decimal("0.15")
 
 
 @dataclass
@@ -66,6 +78,9 @@ class Overview:
     def days_before(self) -> str:
         """The period that this one is compared with, in words that can end a sentence."""
         before = self.period.previous
+        if self.period.unit in ("week", "quarter", "year"):
+            part = "" if self.period.days == self.period.whole.days else "the same days of "
+            return f"{part}the {self.period.unit} before"
         if before.days == Period.month_of(before.first).days:
             return f"{before.first:%B}"
         if self.period.name == "thisMonth":
@@ -82,7 +97,21 @@ class Overview:
         return [merged[key] for key in sorted(merged)]
 
     def runs_by_day(self) -> dict[date, int]:
-        return dict(daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs")))
+        """The runs that have a cost."""
+        runs = Counter(
+            dict(daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs")))
+        )
+        if self.total.now.unpriced_calls:
+            day = Func("started_at", template=day_sql("%(expressions)s"), output_field=DateField())
+            runs.subtract(
+                dict(
+                    unpriced_runs(self.period, self.tenant)
+                    .filter(self._only)
+                    .values_list(day)
+                    .annotate(runs=Count("*"))
+                )
+            )
+        return runs
 
     def _grouped(self, *columns: str) -> list[Row]:
         sums = {**ROLLUP_SUMS, "approximate": Sum("approximate_calls"), "approximate_cost": Sum("approximate_usd")}
@@ -104,10 +133,10 @@ class Forecast(NamedTuple):
     month_end: Decimal | None
 
 
-def forecast(tenant: Whose, now: datetime) -> Forecast:
-    """This month's spend so far, plus the recent daily rate for the time that is left."""
+def forecast(tenant: Whose, now: datetime, period: Period | None = None) -> Forecast:
+    """The spend so far, plus the recent daily rate for the time that is left. The default period is this month."""
     day = day_of(now)
-    month = Period(*Period.month_of(day).days)
+    month = period or Period.around(day, "month")
     recent = Period(day - ONE_DAY * FORECAST_DAYS, day - ONE_DAY)
     sums = daily_rows(DailyTotal, Period(min(month.first, recent.first), day), tenant).aggregate(
         so_far=Sum("cost_usd", filter=Q(day__gte=month.first), default=ZERO),
@@ -137,7 +166,14 @@ def comparison_warnings(tenant: Whose, period: Period) -> list[str]:
         )
     if period.first <= today() < period.last:
         warnings.append(f"This period is incomplete: it ends on {period.last}, and the one before it is whole.")
+    elif unfinished_share(period) > _TELLING_SHARE:
+        warnings.append("This period is incomplete: today is not over, and the period before is whole.")
     return warnings
+
+
+def unfinished_share(period: Period) -> Decimal:
+    """The most that the period may still lack. Today counts whole, since calls keep office hours."""
+    return Decimal(min(max((period.last - today()).days + 1, 0), period.length)) / period.length
 
 
 def costliest_cases(tenant: Whose, period: Period, limit: int) -> list[Case]:

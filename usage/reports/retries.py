@@ -19,6 +19,10 @@ class RetryFigures(Reply):
     wasted_cost_usd: Decimal
     unpriced_calls: int
 
+    @property
+    def is_unpriced(self) -> bool:
+        return 0 < self.attempts == self.unpriced_calls
+
 
 class SkillRetries(RetryFigures):
     skill_id: str | None

@@ -12,8 +12,16 @@ from msgspec import UNSET, UnsetType
 
 from usage.access import Whose
 from usage.days import zone_name
-from usage.errors import BadInput
-from usage.ledger.dimensions import DIMENSIONS, TENANT, Dimension, TagDimension, TimeDimension, dimension_named
+from usage.errors import BadInput, shown
+from usage.ledger.dimensions import (
+    DIMENSIONS,
+    NOT_PREFIX,
+    TENANT,
+    Dimension,
+    TagDimension,
+    TimeDimension,
+    dimension_named,
+)
 from usage.models import Tenant
 from usage.period import Period
 from usage.replies import Reply
@@ -100,6 +108,8 @@ def _cell(value: object) -> object:
 
 def parse_dimensions(text: str) -> list[str]:
     names = [dimension_named(name.strip()).name for name in text.split(",") if name.strip()]
+    if filter_only := [name for name in names if name.startswith(NOT_PREFIX)]:
+        raise BadInput(f"{shown(filter_only[0])} is a filter, and cannot be grouped by", "groupBy")
     if len(names := list(dict.fromkeys(names))) > len(DIMENSIONS):
         raise BadInput(f"has {len(names)} dimensions; the limit is {len(DIMENSIONS)}", "groupBy")
     return names

@@ -1,13 +1,13 @@
 from collections import Counter
 from datetime import date
 from decimal import Decimal
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import msgspec
-from django.db.models import Q, Sum
+from django.db.models import Count, Q, Sum
 
 from usage.access import Whose
-from usage.period import Period
+from usage.period import Period, midnight
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
 from usage.reports.totals import (
@@ -22,6 +22,7 @@ from usage.reports.totals import (
     per,
     total_of,
     totals_by,
+    unpriced_runs,
 )
 
 Trend = Literal["increasing", "decreasing", "stable"]
@@ -77,7 +78,7 @@ def summary(tenant: Whose, period: Period) -> Summary:
         approximate_calls=sum(row["approximate"] for row in rows),
         total_tokens=total.total_tokens,
         total_cost_usd=total.cost_usd,
-        by_skill=_skills(rows, _runs_begun(tenant, period)),
+        by_skill=_skills(rows, _runs_begun(tenant, period), _unpriced_runs(tenant, period, rows)),
         by_provider=breakdown(rows, "provider"),
         by_phase=breakdown(rows, "phase"),
         by_model=breakdown(rows, "model"),
@@ -91,7 +92,8 @@ def skill_summaries(tenant: Whose, period: Period, skill: str | None = None) -> 
     if skill is not None:
         spend = spend.filter(skill_id=skill)
     rows = grouped_rows(spend, ["skill_id"], ROLLUP_SUMS, late=Q(day__gte=period.second_half_starts))
-    return _skills(rows, _runs_begun(tenant, period, Q(skill_id__in={row["skill_id"] for row in rows})))
+    runs = _runs_begun(tenant, period, Q(skill_id__in={row["skill_id"] for row in rows}))
+    return _skills(rows, runs, _unpriced_runs(tenant, period, rows))
 
 
 def _runs_begun(tenant: Whose, period: Period, *conditions: Q) -> Counter[tuple[str, bool]]:
@@ -104,13 +106,38 @@ def _runs_begun(tenant: Whose, period: Period, *conditions: Q) -> Counter[tuple[
     return Counter({(row["skill_id"], row["late"]): row["begun"] for row in rows})
 
 
-def _skills(rows: list[Row], runs: Counter[tuple[str, bool]]) -> list[SkillSummary]:
+def _unpriced_runs(tenant: Whose, period: Period, rows: list[Row]) -> dict[tuple[str, bool], Row]:
+    skills = {row["skill_id"] for row in rows if row["unpriced"]}
+    runs = unpriced_runs(period, tenant).filter(skill_id__in=skills)
+    halves = runs.values("skill_id", late=Q(started_at__gte=midnight(period.second_half_starts)))
+    return {(row["skill_id"], row["late"]): row for row in halves.annotate(runs=Count("*"), of_them=Sum("calls"))}
+
+
+class _Half(NamedTuple):
+    """One half of a skill's period, without the runs that have no cost at all."""
+
+    runs: int
+    cost: Decimal
+    priced_share: Decimal
+
+    @classmethod
+    def of(cls, figures: Figures, runs: int, unpriced: Row | None) -> "_Half":
+        lost_runs, lost_calls = (unpriced["runs"], unpriced["of_them"]) if unpriced else (0, 0)
+        priced = figures.calls - figures.unpriced_calls
+        share = per(priced, max(figures.calls - lost_calls, priced))
+        return cls(runs - lost_runs, figures.cost_usd, share or Decimal(0))
+
+
+def _skills(
+    rows: list[Row], runs: Counter[tuple[str, bool]], unpriced: dict[tuple[str, bool], Row]
+) -> list[SkillSummary]:
     halves = totals_by(rows, lambda row: (row["skill_id"], row["late"]))
     skills = []
     for skill, figures in totals_by(rows, lambda row: row["skill_id"]).items():
         count = runs[skill, False] + runs[skill, True]
         before, after = (
-            per(halves.get((skill, late), Figures()).cost_usd, runs[skill, late]) for late in (False, True)
+            _Half.of(halves.get(key, Figures()), runs[key], unpriced.get(key))
+            for key in ((skill, False), (skill, True))
         )
         skills.append(
             SkillSummary(
@@ -122,14 +149,23 @@ def _skills(rows: list[Row], runs: Counter[tuple[str, bool]]) -> list[SkillSumma
                 avg_input_tokens=per(figures.input_tokens, count, _HUNDREDTH),
                 avg_output_tokens=per(figures.output_tokens, count, _HUNDREDTH),
                 total_cost_usd=figures.cost_usd,
-                cost_per_run=per(figures.cost_usd, count),
+                cost_per_run=per(figures.cost_usd, before.runs + after.runs),
                 trend=_trend(before, after),
             )
         )
     return skills
 
 
-def _trend(before: Decimal | None, after: Decimal | None) -> Trend:
+def _trend(before: _Half, after: _Half) -> Trend:
+    """A trend must also hold if each half's unpriced calls are given what its priced ones cost."""
+    as_priced = _direction(*(per(half.cost, half.runs) for half in (before, after)))
+    in_full = _direction(
+        *(per(half.cost / half.priced_share, half.runs) if half.priced_share else None for half in (before, after))
+    )
+    return as_priced if as_priced == in_full else "stable"
+
+
+def _direction(before: Decimal | None, after: Decimal | None) -> Trend:
     if before is None or after is None or abs(after - before) <= before * _TREND_MARGIN:
         return "stable"
     return "increasing" if after > before else "decreasing"

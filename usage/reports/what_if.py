@@ -57,17 +57,17 @@ class Choices(NamedTuple):
 
 
 def choices(tenant: Whose, period: Period, reach: Reach = EVERY_TENANT) -> Choices:
-    """The models are those that any tenant within the reach has used."""
+    """The models are those that any tenant within the reach has used. For work that writes, only those that can."""
     spend = daily_spend(period, tenant)
-    return Choices(_most_expensive(spend, "skill_id"), _most_expensive(spend, "phase"), sorted(_used_models(reach)))
+    models = used_models(reach).exclude(model=None)
+    if spend.filter(output_tokens__gt=0).exists():
+        models = models.filter(model__prices__output__gt=0)
+    names = sorted(set(models.values_list("model__name", flat=True)))
+    return Choices(_most_expensive(spend, "skill_id"), _most_expensive(spend, "phase"), names)
 
 
 def _most_expensive(spend: QuerySet[Any], column: str) -> list[str]:
     return sorted(set(most_expensive_names(spend, column)) - {""})
-
-
-def _used_models(reach: Reach) -> set[str]:
-    return set(used_models(reach).exclude(model=None).values_list("model__name", flat=True))
 
 
 def what_if(

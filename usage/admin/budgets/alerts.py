@@ -4,7 +4,6 @@ from typing import Any
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
-from django.utils import timezone
 from django.utils.html import format_html, format_html_join
 from unfold.admin import ModelAdmin
 from unfold.decorators import display
@@ -12,6 +11,7 @@ from unfold.decorators import display
 from usage.access import Reach, rows_of
 from usage.admin.widgets.limited import LimitedAdmin
 from usage.alerts.delivering import retry
+from usage.alerts.raising import acknowledge
 from usage.alerts.rights import alerts_within
 from usage.links import link
 from usage.models import Alert, Delivery
@@ -100,10 +100,7 @@ class AlertAdmin(LimitedAdmin, _RecordAdmin):
 
     @admin.action(description="Acknowledge", permissions=["act"])
     def acknowledge(self, request: HttpRequest, alerts: QuerySet[Alert]) -> None:
-        own = rows_of(alerts, self.reach(request, "change"))
-        count = own.filter(acknowledged_at=None).update(
-            acknowledged_at=timezone.now(), acknowledged_by=request.user.get_username()
-        )
+        count = acknowledge(rows_of(alerts, self.reach(request, "change")), request.user.get_username())
         self.message_user(request, f"Acknowledged {count:,} alert{'s' * (count != 1)}.")
 
     @display(description="severity", label={Severity.WARNING: "warning", Severity.CRITICAL: "danger"})

@@ -50,7 +50,7 @@ class ChannelForm(forms.ModelForm):
 @admin.register(Channel)
 class ChannelAdmin(TenantPickerAdmin):
     form = ChannelForm
-    list_display = ["name", "service", "tenant", "minimum_severity", "enabled", "health"]
+    list_display = ["name", "service", "tenant", "minimum_severity", "summary", "enabled", "health"]
     list_select_related = ["tenant"]
     list_before_template = "usage/budgets/channel_environment.html"
     ordering = ["name"]
@@ -59,7 +59,13 @@ class ChannelAdmin(TenantPickerAdmin):
 
     def get_fields(self, request: HttpRequest, obj: Channel | None = None) -> list[str]:
         url = ["new_url"] if obj is None or self.has_change_permission(request, obj) else []
-        return ["name", *url, "tenant", "minimum_severity", "enabled"]
+        return ["name", *url, "tenant", "minimum_severity", "summary", "enabled"]
+
+    def save_model(self, request: HttpRequest, obj: Channel, form: Any, change: bool) -> None:
+        if {"summary", "enabled"} & set(form.changed_data):
+            # It is not owed the periods in which it took none.
+            obj.summarised_until = None
+        super().save_model(request, obj, form, change)
 
     def lookup_allowed(self, lookup: str, value: str, request: HttpRequest | None = None) -> bool:
         """The list has no filters, and one on the URL would give it away letter by letter."""

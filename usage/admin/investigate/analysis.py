@@ -58,7 +58,12 @@ def what_if_page(request: HttpRequest) -> HttpResponse:
     selection = Selection.of(request)
     asked = {name: request.GET.get(name, "").strip() for name in ("model", "provider", "skill", "phase")}
     context: dict[str, Any] = {"asked": asked, "keep": {name: value for name, value in asked.items() if value}}
-    context["choices"] = choices(selection.whose, selection.period, selection.reach)
+    offered = choices(selection.whose, selection.period, selection.reach)
+    # What was chosen under another tenant or period still applies, so the form must show it.
+    skills, phases = (
+        {*names, asked[field]} - {""} for field, names in (("skill", offered.skills), ("phase", offered.phases))
+    )
+    context["choices"] = offered._replace(skills=sorted(skills), phases=sorted(phases))
     if asked["model"]:
         context["warnings"] = pruning_warnings(selection.period)
         work = asked["skill"] or None, asked["phase"] or None

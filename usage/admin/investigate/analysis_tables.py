@@ -1,6 +1,7 @@
 """The tables of the explain, cache and retries pages."""
 
 from usage.admin.widgets.selection import Selection
+from usage.admin.widgets.spend_tables import total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table, count, money, share
 from usage.formatting import UNKNOWN, signed_dollars
 from usage.ledger.dimensions import DAY, HOUR, USER, dimension_named
@@ -9,7 +10,7 @@ from usage.reports.cache import CacheFigures, CacheReport
 from usage.reports.contributors import Contributor, telling
 from usage.reports.explain import Explanation
 from usage.reports.retries import Retries
-from usage.reports.totals import OTHER
+from usage.reports.totals import OTHER, Figures
 
 ROWS_SHOWN = 200
 MOST_DAYS_BY_HOUR = 2
@@ -81,6 +82,10 @@ def cache_savings(report: CacheReport, selection: Selection) -> Table:
         ]
         for row in groups
     ]
+    if report.group_by == "case" and not selection.tenant:
+        columns.insert(1, Column("Tenant"))
+        for cells, row in zip(rows, groups, strict=True):
+            cells.insert(1, row.tenant or "")
     return Table("cache", f"By {report.group_by}", columns, rows, limit=ROWS_SHOWN + 1, stacks=True)
 
 
@@ -90,7 +95,11 @@ def attempts(report: Retries, selection: Selection) -> Table:
     rows = [
         [
             _skill(row.skill_id, selection),
-            *(row.requests, row.attempts, row.attempts_per_request, row.billed_cost_usd, row.wasted_cost_usd),
+            *(row.requests, row.attempts, row.attempts_per_request),
+            total_cost_cell(
+                Figures(calls=row.attempts, unpriced_calls=row.unpriced_calls, cost_usd=row.billed_cost_usd)
+            ),
+            None if row.is_unpriced else row.wasted_cost_usd,
         ]
         for row in report.by_skill
     ]
@@ -108,5 +117,6 @@ def _cache_group(row: CacheFigures, selection: Selection) -> Cell:
         that_day = {"period": None, "from": row.day, "to": row.day}
         return Cell(row.day, selection.link("cache", groupBy="skill", **that_day))
     if row.case_id:
-        return Cell(row.case_id, selection.link("admin:usage_call_changelist", case=row.case_id))
+        tenant = row.tenant or selection.tenant
+        return Cell(row.case_id, selection.link("admin:usage_call_changelist", case=row.case_id, tenant=tenant))
     return _skill(row.skill_id or None, selection)

@@ -5,13 +5,27 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from usage import exactjson
 from usage.admin.widgets.charts import GREY, Chart, colour, model_colours, series_of
 from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import figure_cells, figure_columns
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.days import local, with_zone
 from usage.formatting import USD, sign_of
-from usage.ledger.dimensions import BASE_MODEL, CASE, DAY, HOUR, MODEL, SKILL, TENANT, USER, Dimension, TimeDimension
+from usage.ledger.dimensions import (
+    BASE_MODEL,
+    CASE,
+    DAY,
+    HOUR,
+    MODEL,
+    SKILL,
+    TENANT,
+    USER,
+    Dimension,
+    OtherThan,
+    TimeDimension,
+    other_than,
+)
 from usage.models import Tenant
 from usage.replies import NONE_KEY
 from usage.reports.cuts import Cut, Group
@@ -64,9 +78,11 @@ class Exploration:
                 return self.link([dimension], changes)
         return self.calls_link(changes)
 
-    def narrowing(self, dimension: Dimension, text: str) -> dict[str, Any]:
-        """The URL parameters that filter on one value of a dimension."""
-        if not isinstance(dimension, TimeDimension):
+    def narrowing(self, dimension: Dimension, text: str, by: Sequence[Dimension] = ()) -> dict[str, Any]:
+        """The URL parameters that filter on one value of a dimension, which is one of `by`."""
+        # Dates can stand for one span of time only, and a week and a month each cut the other.
+        shares_the_dates = sum(isinstance(each, TimeDimension) for each in by) > 1 and dimension not in (DAY, HOUR)
+        if not isinstance(dimension, TimeDimension) or shares_the_dates:
             return {dimension.name: text or NONE_KEY}
         own, period = dimension.days(text), self.selection.period
         first, last = max(own.first, period.first), min(own.last, period.last)
@@ -91,9 +107,8 @@ class Exploration:
     def _row(self, by: Sequence[Dimension], group: Group, whole: Any) -> list[Any]:
         texts = [dimension.text(value) for dimension, value in zip(by, group.values, strict=True)]
         changes: dict[str, Any] = {}
-        # An hour or a day lies within its week or month, so it is applied last and its dates win.
-        for dimension, text in sorted(zip(by, texts, strict=True), key=lambda pair: pair[0] in (DAY, HOUR)):
-            changes |= self.narrowing(dimension, text)
+        for dimension, text in zip(by, texts, strict=True):
+            changes |= self.narrowing(dimension, text, by)
         url = self.narrower_link(by, changes)
         calls, *figures = figure_cells(group.figures, whole)
         labels = [Cell(label_of(dimension, text), url) for dimension, text in zip(by, texts, strict=True)]
@@ -108,30 +123,40 @@ class Exploration:
             slugs = {str(number): slug for number, slug in Tenant.objects.values_list("id", "slug")}
             bars = [slugs.get(bar or "") for bar in bars] if along is TENANT else bars
             parts = {slugs.get(part or ""): costs for part, costs in parts.items()} if within is TENANT else parts
-        colours = _colours(within, [part for part in parts if part is not OTHERS])
+        named = [part for part in parts if part is not OTHERS]
+        colours = _colours(within, named)
         series, currency = [], self.currency or USD
         for part, costs in parts.items():
             if within is None:
                 series.append(series_of("Cost", costs, self.narrower_link(by, {}), colour(0), currency))
             elif part is OTHERS:
-                series.append(series_of(REST, costs, self.link([within]), GREY, currency))
+                url = self.link([within], self._without(within, named))
+                series.append(series_of(REST, costs, url, GREY, currency))
             else:
-                url = self.narrower_link(by, self.narrowing(within, part))
+                url = self.narrower_link(by, self.narrowing(within, part, by))
                 series.append(series_of(label_of(within, part), costs, url, colours[part], currency))
+        rest = self._without(along, [bar for bar in bars if bar is not OTHERS])
         drawing = {
             "type": "bar",
             "horizontal": not isinstance(along, TimeDimension),
             "legend": within is not None,
             "labels": [REST if bar is OTHERS else label_of(along, bar) for bar in bars],
-            "narrowings": [None if bar is OTHERS else self.narrowing(along, bar) for bar in bars],
+            "narrowings": [rest if bar is OTHERS else self.narrowing(along, bar, by) for bar in bars],
             "series": series,
             "sign": sign_of(currency),
         }
         empty = "No priced call matches."
         return Chart(name, f"Spend by {_words(by)}", [], [], empty, drawing=drawing if series else None)
 
+    def _without(self, dimension: Dimension, texts: Sequence[str]) -> dict[str, str]:
+        """The parameter for all the values but these, and but those that are left out already."""
+        [name] = other_than(dimension, ())
+        return other_than(dimension, [*exactjson.loads(self.filters.get(name, "[]")), *texts])
+
 
 def label_of(dimension: Dimension, text: str) -> str:
+    if isinstance(dimension, OtherThan):
+        return ", ".join(label_of(dimension.dimension, each) for each in dimension.left_out(text))
     if dimension is HOUR:
         return f"{local(HOUR.span(text)[0]):%Y-%m-%d %H:%M}"
     return text or NONE_KEY

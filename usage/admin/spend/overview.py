@@ -14,6 +14,7 @@ from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import share_of, total_cost_cell
 from usage.admin.widgets.tables import Cell, Column, Table
 from usage.alerts.rights import alerts_within
+from usage.billing.forecast import fixed_costs
 from usage.budgets.overview import standings
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import BASE_MODEL, SKILL
@@ -41,6 +42,8 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     overview = Overview(selection.whose, selection.period)
     explanation = explain_drivers(selection.whose, selection.period)
     elsewhere = None if overview.total.now.calls else days_in_use(selection.whose)
+    expected = forecast(selection.whose, timezone.now())
+    fixed, _ = fixed_costs(selection.whose, expected.month)
     return {
         "selection": selection,
         "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
@@ -48,7 +51,9 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
         "explanation": explanation,
         "comparison_warnings": explanation.warnings,
         "causes": _causes(explanation, selection),
-        "forecast": forecast(selection.whose, timezone.now()),
+        "forecast": expected,
+        "fixed_usd": fixed,
+        "month_end": None if expected.month_end is None else expected.month_end + fixed,
         "chart": spend_chart(overview.daily_by_model(), selection),
         "models": label_table("model", overview, selection),
         "cases": _case_table(selection),
@@ -64,7 +69,7 @@ def _causes(explanation: Explanation, selection: Selection) -> list[dict[str, An
         {
             "skill": _skill_cell(skill.skill_id, selection),
             "change": skill.change_usd,
-            "driver": max(skill.drivers, key=lambda driver: driver.change_usd * skill.change_usd).label,
+            "driver": skill.main_cause,
         }
         for skill in moved
     ]

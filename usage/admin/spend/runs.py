@@ -35,7 +35,7 @@ class RunAdmin(LedgerAdmin):
     def row_page(self, request: HttpRequest, row: Run) -> HttpResponse:
         slug, skill = row.tenant.slug, row.skill_id or NONE_KEY
         calls = Call.objects.filter(tenant=row.tenant, run_id=row.run_id, skill_id=row.skill_id)
-        every_call = link("admin:usage_call_changelist", tenant=slug, run=row.run_id)
+        every_call = link("admin:usage_call_changelist", tenant=slug, run=row.run_id, skill=skill)
         phases = totals_by(calls.values("phase").annotate(**CALL_SUMS), lambda part: part["phase"] or NONE_KEY)
         phase_rows = [[phase, *figure_cells(figures, row.cost_usd)] for phase, figures in phases.items()]
         context = {

@@ -174,7 +174,7 @@ class TenantAdmin(LimitedHistoryAdmin):
 
     @admin.display(description="Spend", ordering="recent_cost")
     def cost(self, tenant: Any) -> str:
-        return dollars(tenant.recent_cost)
+        return "Unpriced" if 0 < tenant.recent_calls == tenant.recent_unpriced else dollars(tenant.recent_cost)
 
     @admin.display(description="Calls", ordering="recent_calls")
     def calls(self, tenant: Any) -> str:

@@ -14,6 +14,7 @@ from usage.admin.widgets.selection import Selection
 from usage.admin.widgets.spend_tables import total_cost_cell
 from usage.admin.widgets.tables import Column, Table
 from usage.formatting import USD, in_currency
+from usage.ledger.dimensions import BASE_MODEL, other_than
 from usage.links import link
 from usage.models import UsedModel
 from usage.period import ONE_DAY, Period
@@ -48,8 +49,8 @@ def spend_chart(rows: Sequence[Row], selection: Selection, skill: str | None = N
         url = link("admin:usage_call_changelist", **calls, model=model or NONE_KEY)
         series.append(series_of(model or NONE_KEY, _by_span(costs[model], spans), url, own_colour))
     if None in costs:
-        label, url = f"{len(models) - len(named)} other models", link("admin:usage_call_changelist", **calls)
-        series.append(series_of(label, _by_span(costs[None], spans), url, GREY))
+        url = link("admin:usage_call_changelist", **calls, **other_than(BASE_MODEL, named))
+        series.append(series_of(f"{len(models) - len(named)} other models", _by_span(costs[None], spans), url, GREY))
     columns = [Column("Day"), Column("Model"), *map(tables.count, ("Calls", "Unpriced calls")), tables.money("Cost")]
     cells = [
         [row["day"], row["model"], row["count"], row["unpriced"], total_cost_cell(total_of([row]))] for row in rows

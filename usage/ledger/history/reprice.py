@@ -9,6 +9,7 @@ import msgspec
 from django.db import connection
 
 from usage import exactjson
+from usage.ledger.changes import STAMP
 from usage.ledger.entry import COST_COLUMNS, JSON_COLUMNS, PRICED_COLUMNS, Entry
 from usage.ledger.rollups import ROLLUPS, id_array
 from usage.ledger.table import locked, read_entries, register
@@ -108,7 +109,7 @@ def _update_statement(columns: Sequence[str]) -> str:
     return f"""
         WITH before AS MATERIALIZED (SELECT * FROM usage_call WHERE id = ANY(%(ids)s::bigint[])),
         after AS (
-            UPDATE usage_call SET {", ".join(f"{column} = revised.{column}" for column in columns)}
+            UPDATE usage_call SET {", ".join(f"{column} = revised.{column}" for column in columns)}, {STAMP}
             FROM json_populate_recordset(NULL::usage_call, %(rows)s::json) revised
             WHERE usage_call.id = revised.id RETURNING usage_call.*
         ),

@@ -4,6 +4,7 @@ from shlex import quote
 from typing import Any
 
 from django.core.management import CommandError
+from msgspec import UNSET
 
 from usage.files import ReadOptions, add_file_arguments, open_file
 from usage.management.base import LedgerCommand, printable
@@ -19,10 +20,11 @@ class Command(LedgerCommand):
     def add_arguments(self, parser: ArgumentParser) -> None:
         super().add_arguments(parser)
         add_file_arguments(parser)
+        parser.add_argument("--dry-run", action="store_true", help="Show what would change, and store nothing.")
 
     def handle(self, *args: Any, **options: Any) -> None:
         with open_file(options["file"], ReadOptions.of_command(options)) as file:
-            reply = import_prices(file, printable(f"import_prices {Path(options['file']).name}"))
+            reply = import_prices(file, printable(f"import_prices {Path(options['file']).name}"), options["dry_run"])
         if options["json"]:
             self.print_json(reply)
         else:
@@ -34,6 +36,7 @@ class Command(LedgerCommand):
         counts = (reply.accepted, reply.updated, reply.duplicates, len(reply.rejected))
         self.print_table(["Accepted", "Updated", "Duplicates", "Rejected"], [[f"{n:,}" for n in counts]], 0)
         for lines in (
+            reply.changes or [],
             [rejected.error for rejected in reply.rejected],
             [f"Warning: {warning}" for warning in reply.warnings],
             [_repricing(calls) for calls in reply.affected],
@@ -42,6 +45,8 @@ class Command(LedgerCommand):
                 self.stdout.write(printable(line))
             if len(lines) > _LINES_SHOWN:
                 self.stdout.write(f"And {len(lines) - _LINES_SHOWN:,} more, which --json lists.")
+        if reply.changes is not UNSET:
+            self.stdout.write("This was a dry run, so nothing was stored.")
 
 
 def _repricing(calls: Affected) -> str:

@@ -13,6 +13,11 @@
   });
   addEventListener("pageshow", () => (lastSent = {}));
 
+  // After Back a browser restores the choice that was made last, above figures that are for the one before it.
+  const filters = () => document.querySelectorAll("form[method=get i]");
+  addEventListener("DOMContentLoaded", () => filters().forEach((form) => form.setAttribute("autocomplete", "off")));
+  addEventListener("pageshow", ({ persisted }) => persisted && filters().forEach((form) => form.reset()));
+
   // An arrow key changes a list at every step, so someone who uses the keyboard goes on when they are ready.
   addEventListener("keydown", () => (usingKeys = true));
   for (const name of ["pointerdown", "focusout"]) addEventListener(name, () => (usingKeys = false));
