@@ -87,6 +87,7 @@ def test_a_channel_that_is_turned_on_again_is_not_owed_what_it_missed(inbox, at,
     admin_client.post(reverse("admin:usage_channel_change", args=[hook.pk]), form)
     assert len(sent(inbox)) == 1
     assert "Spend summary" in admin_client.get(reverse("admin:usage_delivery_changelist")).text
+    assert "against the day before" not in admin_client.get(reverse("admin:usage_alert_changelist")).text
 
 
 def test_names_stay_text_in_slack(inbox, monkeypatch):

@@ -91,6 +91,11 @@ def test_parts_are_added_up_before_they_replace_anything_and_a_copy_is_skipped(r
         reconcile(first, manifest)
 
 
+def test_parts_of_one_size_that_end_alike_are_no_copies(reconcile):
+    parts = [focus((THIRD, first), *[(FOURTH, 1)] * 100) for first in (1, 2)]
+    assert reconcile(*parts)["totals"]["billedUsd"] == 203
+
+
 def test_a_restated_day_is_replaced_even_if_it_has_lost_its_llm_lines(reconcile, api):
     reconcile(focus((THIRD, 1), (FOURTH, 2), ("2026-11-05", 4), ("2026-11-06", 8)))
     reconcile(focus((THIRD, 16), ("2026-11-05", 99, {"ServiceName": "Amazon S3"})))
@@ -144,7 +149,7 @@ def test_a_bill_with_no_dollars_follows_its_months_exchange_rate(reconcile, api)
 
 @pytest.mark.parametrize("credits", [{"x_Credits": '[{"Amount": -30}]'}, {"ContractedCost": 30}])
 def test_googles_free_trial_is_usage_and_a_credit_at_the_files_own_rate(reconcile, credits):
-    row = {"ProviderName": "Google Cloud", "ServiceName": "Gemini API", "BillingCurrency": "AUD", **credits}
+    row = {"ProviderName": "Google Cloud", "ServiceName": "Gemini API", "BillingCurrency": "", **credits}
     totals = reconcile(focus((THIRD, 0, row | {"x_CurrencyConversionRate": "1.5"})))["totals"]
     assert (totals["billedUsd"], totals["creditUsd"]) == (20, -20)
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
+from hashlib import blake2b
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -102,6 +103,13 @@ class InputFile:
 
     def ending(self) -> Ending:
         return Ending.of(self._content)
+
+    def digest(self) -> bytes:
+        """The same for every copy of a file, gzipped or not."""
+        whole = blake2b()
+        for chunk in self._content.chunks():
+            whole.update(chunk)
+        return whole.digest()
 
     def continues(self, ending: Ending) -> bool:
         """Whether this is a later state of the file that had this ending, in which the last line has grown."""

@@ -30,6 +30,7 @@ from usage.reports.totals import (
 FORECAST_DAYS = 7
 # One unfinished day in a week or more is said only if it is the main cause of a change.
 _TELLING_SHARE = Decimal("0.15")
+_DAY_OF_RUN = Func("started_at", template=day_sql("%(expressions)s"), output_field=DateField())
 
 
 @dataclass
@@ -98,19 +99,11 @@ class Overview:
 
     def runs_by_day(self) -> dict[date, int]:
         """The runs that have a cost."""
-        runs = Counter(
-            dict(daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs")))
-        )
+        begun = daily_runs(self.period, self.tenant).filter(self._only).values_list("day").annotate(Sum("runs"))
+        runs = Counter(dict(begun))
         if self.total.now.unpriced_calls:
-            day = Func("started_at", template=day_sql("%(expressions)s"), output_field=DateField())
-            runs.subtract(
-                dict(
-                    unpriced_runs(self.period, self.tenant)
-                    .filter(self._only)
-                    .values_list(day)
-                    .annotate(runs=Count("*"))
-                )
-            )
+            unpriced = unpriced_runs(self.period, self.tenant).filter(self._only)
+            runs.subtract(dict(unpriced.values_list(_DAY_OF_RUN).annotate(runs=Count("*"))))
         return runs
 
     def _grouped(self, *columns: str) -> list[Row]:

@@ -43,7 +43,7 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
     explanation = explain_drivers(selection.whose, selection.period)
     elsewhere = None if overview.total.now.calls else days_in_use(selection.whose)
     expected = forecast(selection.whose, timezone.now())
-    fixed, _ = fixed_costs(selection.whose, expected.month)
+    fixed, lacking_rates = fixed_costs(selection.whose, expected.month)
     return {
         "selection": selection,
         "days_in_use": elsewhere and Selection(selection.tenant, elsewhere),
@@ -53,6 +53,7 @@ def spend_context(request: HttpRequest, selection: Selection) -> dict[str, Any]:
         "causes": _causes(explanation, selection),
         "forecast": expected,
         "fixed_usd": fixed,
+        "lacking_rates": lacking_rates,
         "month_end": None if expected.month_end is None else expected.month_end + fixed,
         "chart": spend_chart(overview.daily_by_model(), selection),
         "models": label_table("model", overview, selection),

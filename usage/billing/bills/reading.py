@@ -11,7 +11,6 @@ from usage.billing.bills.tally import Asked, Tally, TooManyLines
 from usage.errors import BadInput, shown
 from usage.files import InputFile, ReadOptions, open_file
 from usage.files.content import Origin
-from usage.files.endings import Ending
 from usage.files.reading import Parquet
 
 _ERRORS_SHOWN = 3
@@ -55,15 +54,15 @@ class _Reader:
         self._asked = asked
         self._focus = Tally(asked, accounts_apart=True)
         self._sources: dict[Tally, tuple[type[Format], list[str]]] = {}
-        self._endings: dict[Ending, str] = {}
+        self._names: dict[bytes, str] = {}
         self._parts_wanted = 0
         self._notes: list[str] = []
 
     def read(self, name: str, file: InputFile) -> None:
-        if (ending := file.ending()) in self._endings:
-            self._notes.append(f"{shown(name)} was skipped, as a copy of {shown(self._endings[ending])}.")
+        if (digest := file.digest()) in self._names:
+            self._notes.append(f"{shown(name)} was skipped, as a copy of {shown(self._names[digest])}.")
             return
-        self._endings[ending] = name
+        self._names[digest] = name
         if (parts := parts_in_manifest(file)) is not None:
             self._parts_wanted += parts
             return

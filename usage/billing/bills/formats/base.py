@@ -89,15 +89,14 @@ class Format:
         self, cost: Decimal, currency: str, dollars: Decimal | None = None, per_usd: Decimal | None = None
     ) -> tuple[Decimal, str]:
         """By the row's own dollars or rate. With neither it stays in its currency, for the month's rate."""
-        currency = self.currency(currency or (USD if dollars is not None and dollars == cost else ""))
-        if currency == USD and dollars in (None, cost):
+        if not cost:
             return cost, USD
         # Some accounts get 0 for the dollars and 1 for the rate.
-        if dollars or not cost:
-            return dollars or cost, USD
+        if dollars and currency != USD:
+            return dollars, USD
         if per_usd and per_usd != 1 and currency != USD:
             return (cost / per_usd).quantize(values.PICODOLLAR), USD
-        return cost, currency
+        return cost, self.currency(currency)
 
     def currency(self, stated: str) -> str:
         asked = self.tally.asked.currency
