@@ -22,6 +22,7 @@ COMMANDS = {
     },
     "See what they cost": {
         "report": "Print the spend of a period",
+        "send_summary": "Send a summary of the spend to the channels",
     },
     "Close the month": {
         "sync_bills": "Fetch what OpenAI and Anthropic billed",

@@ -82,7 +82,7 @@ def declarable(patterns=None, prefix="", namespace=""):
             yield from declarable(
                 pattern.url_patterns, route, f"{pattern.namespace}:" if pattern.namespace else namespace
             )
-        elif route.startswith(("api/", "v1/")) and pattern.name not in ("schema", "docs"):
+        elif route.startswith(("api/", "v1/", "metrics")) and pattern.name not in ("schema", "docs"):
             yield from (
                 (f"{method.upper()} {route}", route) for method in METHODS if hasattr(pattern.callback.cls, method)
             )
@@ -300,4 +300,6 @@ def test_a_superuser_does_find_the_rival_on_those_pages(walks):
     blind = {
         name for name, answer in zip(sorted(who_may_see.LIMITED_LOGINS), walks.superusers, strict=True) if not answer
     }
-    assert {name for name in blind if not name.startswith(("POST ", "PATCH ", "DELETE ", "top-up"))} == set()
+    # The forecast names nobody. That its figures leave the rival out is shown by the test of the figures.
+    nameless = ("POST ", "PATCH ", "DELETE ", "top-up", "GET api/reports/forecast")
+    assert {name for name in blind if not name.startswith(nameless)} == set()

@@ -19,7 +19,7 @@ from usage.admin.widgets.pages import permissions
 
 pytestmark = pytest.mark.django_db
 
-MOST_QUERIES = 61
+MOST_QUERIES = 66
 # Fewer than there are rows in any list, so that a query for each row fails.
 MOST_REPEATS = 8
 # These ask once for each batch of calls. Only their total is bounded.

@@ -115,6 +115,17 @@ def test_each_days_alert_is_delivered_once(task, days, inbox):
         assert len(inbox.received) == day
 
 
+@scheduled("Send summaries")
+def test_each_days_summary_is_sent_once(task, days, inbox):
+    Channel.objects.create(name="hook", url=f"json://{inbox.host}/hook", summary="day")
+    for day in days:
+        store(spent(day, day, days_ago=1))
+        run(task)
+        run("Deliver alerts")
+        assert len(inbox.received) == day
+        assert f"${day}.00" in inbox.received[-1][1]["message"]
+
+
 @scheduled("Look for spikes")
 def test_each_days_spike_alerts_once(task, days):
     for day in days:

@@ -50,6 +50,7 @@ def test_the_summary_counts_runs_by_their_first_call_and_money_by_each_calls_day
         "avgOutputTokens": 50,
         "totalCostUsd": Decimal("0.019"),
         "costPerRun": Decimal("0.0095"),
+        "costPerPricedRun": Decimal("0.0095"),
         "trend": "increasing",
     }
     assert [skill["skillId"] for skill in reply["bySkill"]] == ["triage", "=cmd()", None]

@@ -108,6 +108,8 @@ def test_runs_that_lose_their_price_have_not_become_cheaper(admin_client, whole_
         store(call(None, 10**6, 0, calledAt=NOW.replace(day=day), model=model, skillId="s", runId=f"{day}-{run}"))
     days = {"from": "2026-11-17", "to": "2026-11-18"}
     [skill] = summary(None, Period.parse(None, *days.values())).by_skill
-    assert (skill.runs, skill.cost_per_run, skill.trend) == (4, cost_per_run, "stable")
+    assert (skill.runs, skill.cost_per_priced_run, skill.trend) == (4, cost_per_run, "stable")
+    assert skill.cost_per_run == Decimal("1.5")
+    assert admin_client.get(reverse("skill"), {"skill": "s", **days}).context["cost_per_run"] == cost_per_run
     chart = admin_client.get(reverse("skill"), {"skill": "s", "download": "cost-per-run", **days}).text
     assert chart.splitlines()[-1] == ("2026-11-18,1,2,2" if whole_runs else "2026-11-18,2,2,1")

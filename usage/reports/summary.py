@@ -42,6 +42,7 @@ class SkillSummary(Reply):
     total_cost_usd: Decimal
     cost_per_run: Decimal | None
     trend: Trend
+    cost_per_priced_run: Decimal | None = None
 
 
 class Summary(Reply, kw_only=True):
@@ -107,7 +108,9 @@ def _runs_begun(tenant: Whose, period: Period, *conditions: Q) -> Counter[tuple[
 
 
 def _unpriced_runs(tenant: Whose, period: Period, rows: list[Row]) -> dict[tuple[str, bool], Row]:
-    skills = {row["skill_id"] for row in rows if row["unpriced"]}
+    """The runs are read only for skills that are priced in part. For the others, the totals tell."""
+    totals = totals_by(rows, lambda row: row["skill_id"])
+    skills = [skill for skill, figures in totals.items() if 0 < figures.unpriced_calls < figures.calls]
     runs = unpriced_runs(period, tenant).filter(skill_id__in=skills)
     halves = runs.values("skill_id", late=Q(started_at__gte=midnight(period.second_half_starts)))
     return {(row["skill_id"], row["late"]): row for row in halves.annotate(runs=Count("*"), of_them=Sum("calls"))}
@@ -139,6 +142,7 @@ def _skills(
             _Half.of(halves.get(key, Figures()), runs[key], unpriced.get(key))
             for key in ((skill, False), (skill, True))
         )
+        priced_runs = before.runs + after.runs if figures.unpriced_calls < figures.calls else 0
         skills.append(
             SkillSummary(
                 skill_id=skill or None,
@@ -149,8 +153,9 @@ def _skills(
                 avg_input_tokens=per(figures.input_tokens, count, _HUNDREDTH),
                 avg_output_tokens=per(figures.output_tokens, count, _HUNDREDTH),
                 total_cost_usd=figures.cost_usd,
-                cost_per_run=per(figures.cost_usd, before.runs + after.runs),
+                cost_per_run=per(figures.cost_usd, count),
                 trend=_trend(before, after),
+                cost_per_priced_run=per(figures.cost_usd, priced_runs),
             )
         )
     return skills

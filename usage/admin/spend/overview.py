@@ -151,7 +151,7 @@ def tokens_per_run(skill: SkillSummary) -> int | None:
 
 
 def cost_per_run(skill: SkillSummary) -> Decimal | None:
-    return skill.cost_per_run if skill.unpriced_calls < skill.calls else None
+    return skill.cost_per_priced_run
 
 
 def _case_table(selection: Selection) -> Table:
