@@ -14,7 +14,7 @@ from typing import IO, Any, cast
 from usage.errors import BadInput
 from usage.files.limits import check_expansion
 
-CHUNK = 1024 * 1024
+CHUNK = 64 * 1024
 
 Origin = str | PathLike[str] | IO[bytes]
 
@@ -38,10 +38,9 @@ class Cursor(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         self._file.seek(self._start + self.position)
-        data = self._file.read(len(buffer))
-        buffer[: len(data)] = data
-        self.position += len(data)
-        return len(data)
+        size = cast(io.BufferedIOBase, self._file).readinto(buffer)
+        self.position += size
+        return size
 
 
 class Content:

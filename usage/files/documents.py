@@ -6,7 +6,7 @@ broken one.
 
 import codecs
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import msgspec
@@ -30,6 +30,9 @@ _CLOSERS = {_OPEN_OBJECT: _CLOSE_OBJECT, _OPEN_ARRAY: _CLOSE_ARRAY}
 _BEFORE_VALUE = {_CLOSE_OBJECT: (b":",), _CLOSE_ARRAY: (b"[", b",")}
 _MARGIN = 1024
 
+Skim = Callable[[bytes], dict[str, Any] | None]
+"""Decodes only the fields of a line that its reader needs. It gives None for a line that must be decoded whole."""
+
 
 class Document(msgspec.Struct, gc=False):
     line: int
@@ -48,8 +51,8 @@ class Document(msgspec.Struct, gc=False):
 class DocumentReader:
     """Holds a window on the file that always reaches further ahead than the longest document may."""
 
-    def __init__(self, stream: IO[bytes]) -> None:
-        self._stream = stream
+    def __init__(self, stream: IO[bytes], skim: Skim | None = None) -> None:
+        self._stream, self._skim = stream, skim
         self._window = b""
         self._at = 0
         self._line = 1
@@ -81,14 +84,14 @@ class DocumentReader:
 
     def _whole_lines(self) -> Iterator[Document]:
         """The fast path for JSON Lines, for as long as each line is one valid object."""
-        window = self._window
+        window, skim = self._window, self._skim
         start = window.find(b"\n", self._at, self._at + 2) + 1
         if not start or window[self._at : start].strip():
             return
         while (end := window.find(b"\n", start, start + MAX_RECORD)) > 0 and window[start] == _OPEN_OBJECT:
             text = window[start:end]
             try:
-                value = _value_of(text)
+                value = (skim and skim(text)) or _value_of(text)
             except BadInput:
                 return
             self._at, self._line, start = end, self._line + 1, end + 1

@@ -14,7 +14,7 @@ from usage.files.columns import Columns, Row
 from usage.files.content import Content, Cursor, Origin, content_of
 from usage.files.conventions import Conventions, is_no_value
 from usage.files.delimited import SEPARATORS, Cells, delimited_rows
-from usage.files.documents import Document, DocumentReader
+from usage.files.documents import Document, DocumentReader, Skim
 from usage.files.endings import Ending
 from usage.files.objects import json_rows, objects_in
 from usage.files.options import ReadOptions
@@ -86,10 +86,10 @@ class InputFile:
         head = b"" if self._is_workbook else self._content.head(_HEAD)
         return bool(_JSON_START.match(head) or _JSON_UNDER_REMARK.match(head))
 
-    def documents(self) -> Iterator[Document]:
+    def documents(self, skim: Skim | None = None) -> Iterator[Document]:
         if self._is_workbook:
             raise BadInput("The file is a workbook or a zip archive, but JSON is needed here.")
-        return self._documents(self._restart())
+        return self._documents(self._restart(), skim)
 
     def samples(self) -> Iterator[dict[str, Any]]:
         """Samples for recognising the format: the rows that could be a header, as keys, or the first objects."""
@@ -168,8 +168,8 @@ class InputFile:
         self._cursor = self._content.cursor()
         return self._cursor
 
-    def _documents(self, cursor: Cursor | None) -> Iterator[Document]:
-        return iter(DocumentReader(self._content.open(cursor)))
+    def _documents(self, cursor: Cursor | None, skim: Skim | None = None) -> Iterator[Document]:
+        return iter(DocumentReader(self._content.open(cursor), skim))
 
     def _json_rows(self, columns: Columns) -> Iterator[Row]:
         def records() -> Iterator[dict[str, Any]]:

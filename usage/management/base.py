@@ -78,10 +78,14 @@ class LedgerCommand(BaseCommand):
             console.print(table)
         self.stdout.write("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
-    def progress(self) -> Progress:
-        """A bar on standard error, shown only to a terminal."""
+    def progress(self, *, auto_refresh: bool = True) -> Progress:
+        """A bar on standard error, shown only to a terminal. With `auto_refresh`, a thread draws it."""
         return Progress(
-            console=Console(stderr=True), transient=True, redirect_stdout=False, disable=not sys.stderr.isatty()
+            console=Console(stderr=True),
+            auto_refresh=auto_refresh,
+            transient=True,
+            redirect_stdout=False,
+            disable=not sys.stderr.isatty(),
         )
 
 

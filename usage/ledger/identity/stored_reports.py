@@ -29,6 +29,22 @@ def stored_reports(source: str, keys: Collection[Key], id_scope: IdScope = IdSco
     return list(StoredReports(source, keys, id_scope).by_key.values())
 
 
+def stored_hashes(source: str, keys: Collection[Key]) -> dict[Key, int | None]:
+    """The content hash of each of these reports that is stored, unless it has joined others. It reads no more."""
+    same_key = "tenant_id = key.tenant AND source = %s AND external_id = key.id"
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"""
+            SELECT key.*, found.* FROM {PAIRS} key (tenant, id), LATERAL (
+                SELECT content_hash FROM usage_call WHERE {same_key}
+                UNION ALL SELECT NULL FROM usage_sighting WHERE {same_key} LIMIT 1
+            ) found
+            """,
+            [*pairs(keys), source, source],
+        )
+        return {(tenant_id, call_id): content_hash for tenant_id, call_id, content_hash in cursor.fetchall()}
+
+
 def key_of(entry: Entry, id_scope: IdScope) -> Key:
     if id_scope == IdScope.INSTALLATION:
         return 0, entry.external_id

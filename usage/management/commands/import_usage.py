@@ -85,12 +85,13 @@ class Command(LedgerCommand):
         paths = [str(path) for path in options["paths"]]
         if options["server"] is not None and options["dry_run"]:
             raise BadInput("cannot go with --server, since only the server has the prices", "--dry-run")
-        with checked_inputs(paths, _import_options(options)) as inputs, self.progress() as progress:
+        # A process that has a second thread cannot read on other cores.
+        with checked_inputs(paths, _import_options(options)) as inputs, self.progress(auto_refresh=False) as progress:
             bar = progress.add_task("Importing", total=1)
 
             def on_batch(rejected: list[Rejection], share_done: float) -> None:
                 spool.write(msgspec.json.Encoder().encode_lines(rejected))
-                progress.update(bar, completed=share_done)
+                progress.update(bar, completed=share_done, refresh=True)
 
             if options["server"] is not None:
                 with closing(Server(options["server"], os.environ.get(KEY_VARIABLE, "").strip())) as server:

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from usage.errors import BadInput
 from usage.files.endings import Ending
@@ -58,10 +58,28 @@ class FileBatch:
             reply.rejected = self.rejected
         return reply
 
+    def packed(self) -> "PackedBatch":
+        emptied: dict[str, Any] = {"export": None, "calls": [], "unended": None}
+        return PackedBatch(replace(self, **emptied), pack(self.calls))
+
+
+class PackedBatch(NamedTuple):
+    """A batch of entries on its way from another process."""
+
+    rest: FileBatch
+    calls: PackedEntries
+
+    def unpacked(self, export: Export[Any]) -> FileBatch:
+        batch = self.rest
+        batch.export, batch.calls = export, unpack(self.calls)
+        if batch.ending:
+            batch.unended = batch.calls[-1]
+        return batch
+
 
 def batches_of(export: Export[Any], file_name: str = "") -> Iterator[FileBatch]:
     """With a `file_name`, each rejection starts with it."""
-    with closing(_batches(export, file_name)) as batches:
+    with closing(read_batches(export, file_name)) as batches:
         first = next(batches)
         if isinstance(export, OwnCalls) and _has_far_to_go(first) and can_fork():
             others = _read_on_another_core(batches, export)
@@ -79,22 +97,18 @@ def _has_far_to_go(first: FileBatch) -> bool:
 def _read_on_another_core(batches: Iterator[FileBatch], export: OwnCalls) -> Iterator[FileBatch]:
     """The child process prices the calls too, which makes the two processes about equally busy."""
     book = current_book()
-    for batch, calls, notes in in_a_child_process(_priced_and_packed(batch, export, book) for batch in batches):
+    for packed, notes in in_a_child_process(_priced_and_packed(batch, export, book) for batch in batches):
         export.take_notes(notes)
         export.priced_from = book
-        batch.export, batch.calls = export, unpack(calls)
-        if batch.ending:
-            batch.unended = batch.calls[-1]
-        yield batch
+        yield packed.unpacked(export)
 
 
-def _priced_and_packed(batch: FileBatch, export: OwnCalls, book: PriceBook) -> tuple[FileBatch, PackedEntries, Notes]:
+def _priced_and_packed(batch: FileBatch, export: OwnCalls, book: PriceBook) -> tuple[PackedBatch, Notes]:
     price_all(batch.calls, book)
-    emptied: dict[str, Any] = {"export": None, "calls": [], "unended": None}
-    return replace(batch, **emptied), pack(batch.calls), export.notes()
+    return batch.packed(), export.notes()
 
 
-def _batches(export: Export[Any], file_name: str) -> Generator[FileBatch, None, None]:
+def read_batches(export: Export[Any], file_name: str) -> Generator[FileBatch, None, None]:
     batch, read = FileBatch(export), export.read
     has_defaults = export.options.user or export.options.tags
     for index, row in enumerate(export.rows()):

@@ -4,9 +4,9 @@ import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,7 +20,7 @@ from usage.metering.cost import Rates
 Item = TypeVar("Item")
 
 
-def in_a_thread(items: Iterator[Item]) -> Iterator[Item]:
+def in_a_thread(items: Iterator[Item]) -> Generator[Item, None, None]:
     """Python runs one thread at a time, so this gains only while the caller waits for PostgreSQL."""
     with ThreadPoolExecutor(1) as maker:
         upcoming = maker.submit(next, items, None)
@@ -38,25 +38,44 @@ def can_fork() -> bool:
 
 def in_a_child_process(items: Iterator[Item]) -> Iterator[Item]:
     """A fork goes on with `items`, which must not use the database. Of what it changes, only the items come back."""
-    ours, theirs = multiprocessing.Pipe(duplex=False)
-    child = multiprocessing.get_context("fork").Process(target=_send_all, args=(items, theirs, ours))
-    child.start()
-    theirs.close()
+    with in_child_processes([items]) as (received,):
+        yield from received
+
+
+@contextmanager
+def in_child_processes(shares: Sequence[Iterator[Item]]) -> Iterator[list[Iterator[Item]]]:
+    """As `in_a_child_process`, with a fork for each share. All start at once."""
+    children, pipes = [], []
     try:
-        while (item := ours.recv()) is not None:
+        for items in shares:
+            ours, theirs = multiprocessing.Pipe(duplex=False)
+            pipes.append(ours)
+            child = multiprocessing.get_context("fork").Process(target=_send_all, args=(items, theirs, pipes))
+            child.start()
+            children.append(child)
+            theirs.close()
+        yield [_received(pipe) for pipe in pipes]
+    finally:
+        for pipe in pipes:
+            pipe.close()
+        for child in children:
+            child.join()
+
+
+def _received(pipe: Connection) -> Iterator[Any]:
+    try:
+        while (item := pipe.recv()) is not None:
             if isinstance(item, Exception):
                 raise item
             yield item
     except (EOFError, OSError):
         raise BadInput("The process that was reading the file has stopped. Import it again to add the rest.") from None
-    finally:
-        ours.close()
-        child.join()
 
 
-def _send_all(items: Iterator[Any], parent: Connection, parents_end: Connection) -> None:
+def _send_all(items: Iterator[Any], parent: Connection, parents_ends: Sequence[Connection]) -> None:
     # So that the child ends when it finds nobody listening, as it does if the parent is killed.
-    parents_end.close()
+    for end in parents_ends:
+        end.close()
     with suppress(BrokenPipeError, KeyboardInterrupt):
         try:
             for item in items:

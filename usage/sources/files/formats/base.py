@@ -82,12 +82,17 @@ class Export(Generic[Call]):
         """Whether this object, or this header as keys, is of the format."""
         raise NotImplementedError
 
+    @staticmethod
+    def skim(line: bytes) -> Json | None:
+        """The fields of a line of JSON that `read` needs, where decoding only those is much quicker."""
+        return None
+
     def check(self) -> None:
         """Raise `NotUnderstood` if importing the file would go wrong as a whole."""
 
     def rows(self) -> Iterator[Row]:
         """A JSON file's objects, taken out of any envelope."""
-        for document in self.file.documents():
+        for document in self.file.documents(self.skim):
             if document.error:
                 yield Row("line", document.line, {}, document.error, item=document.item)
             elif records := self._enveloped(document.value):

@@ -1,15 +1,20 @@
 """Claude Code's session logs, in ~/.claude/projects. A call is written once for each block of its answer."""
 
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
 from usage import values
 from usage.errors import BadInput
-from usage.files import InputFile
+from usage.files import InputFile, Row
 from usage.ledger.entry import Entry
 from usage.ledger.identity.ids import is_unique
-from usage.metering.formats.fields import first, label, part, parts
+from usage.metering.formats.fields import first, label, part
 from usage.metering.gateway_names import is_bedrock_name, seller_of_message
 from usage.models.calls import Source
 from usage.sources.agent_ids import joining_id
 from usage.sources.files.formats.base import ImportOptions, Json, Skipped
+from usage.sources.files.formats.claude_code_lines import fallbacks_in, skim, with_answers_folded
 from usage.sources.files.formats.log_labels import Workplace, log_tags
 from usage.sources.files.formats.log_lines import kinds, under
 from usage.sources.files.formats.session_logs import NOT_A_CALL, SessionLog
@@ -44,6 +49,8 @@ class ClaudeCodeLog(SessionLog):
         self._workplace = Workplace()
         self._session_title = ""
         self._fallbacks: dict[str, list[Json]] = {}
+        self._last_line: Json | None = None
+        self._last_call: Entry | None = None
 
     @staticmethod
     def recognises(sample: Json) -> bool:
@@ -54,7 +61,19 @@ class ClaudeCodeLog(SessionLog):
         has_own_usage = "usage" in sample or "response" in sample
         return "timestamp" in sample and "usage" in part(sample, "message") and not has_own_usage
 
+    skim = staticmethod(skim)
+
+    def rows(self) -> Iterator[Row]:
+        return with_answers_folded(super().rows())
+
     def read_line(self, line: Json) -> Entry | Skipped:
+        if self._last_call and line is self._last_line:
+            return replace(self._last_call)
+        read = self._read_new_line(line)
+        self._last_line, self._last_call = line, read if isinstance(read, Entry) else None
+        return read
+
+    def _read_new_line(self, line: Json) -> Entry | Skipped:
         kind, is_subagent = label(line, "type"), line.get("isSidechain") is True
         if not self._workplace.repo:
             self._workplace.enter(label(line, "cwd"))
@@ -105,11 +124,10 @@ class ClaudeCodeLog(SessionLog):
 
     def _fallbacks_so_far(self, call_id: str, message: Json) -> list[Json] | None:
         """Each block has a line of its own, and the line with the final counts needs them all."""
-        for block in parts(message, "content"):
-            if type(block) is dict and block.get("type") == "fallback":
-                blocks = self._fallbacks.setdefault(call_id, [])
-                if block not in blocks:
-                    blocks.append(block)
+        for block in fallbacks_in(message):
+            blocks = self._fallbacks.setdefault(call_id, [])
+            if block not in blocks:
+                blocks.append(block)
         return self._fallbacks.get(call_id)
 
 

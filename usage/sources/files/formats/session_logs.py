@@ -15,7 +15,7 @@ from usage.errors import TooLarge
 from usage.files import Row
 from usage.ledger.batch import Outcome, locked_for
 from usage.ledger.entry import Entry
-from usage.ledger.identity.stored_reports import Key, stored_reports
+from usage.ledger.identity.stored_reports import Key, stored_hashes, stored_reports
 from usage.models import Call
 from usage.models.calls import Source
 from usage.pipeline import price_all, store_with_warnings
@@ -150,7 +150,8 @@ def _store_copies(copies: Sequence[Entry], indexes: Sequence[int], job_id: int |
     best, places = _best_copies(copies, indexes)
     calls, replacing, doubles, of_other_users = _changes(list(best.values()), former_ids)
     mark_as_imported(calls, job_id)
-    price_all(calls, current_book())
+    if calls:
+        price_all(calls, current_book())
     call_places = [places[call.external_id] for call in calls]
     outcomes, warnings = store_with_warnings(calls, replacing=replacing, withdrawing=doubles)
     # A rejection would fail every later import of the same logs.
@@ -173,9 +174,17 @@ class _Changes(NamedTuple):
 
 
 def _changes(copies: Sequence[Entry], former_ids: dict[str, str]) -> _Changes:
-    tenant_id, ids = copies[0].tenant_id, [copy.external_id for copy in copies]
-    keys = {(tenant_id, call_id) for call_id in (*ids, *former_ids.values())}
-    stored = {report.external_id: report for report in stored_reports(copies[0].source, keys)}
+    tenant_id, source = copies[0].tenant_id, copies[0].source
+    hashes = stored_hashes(source, [(tenant_id, copy.external_id) for copy in copies])
+    # A folder that is imported again holds mostly calls that are stored just as they are.
+    copies = [
+        copy
+        for copy in copies
+        if copy.external_id in former_ids or hashes.get((tenant_id, copy.external_id)) != copy.content_hash
+    ]
+    keys = hashes.keys() & {(tenant_id, copy.external_id) for copy in copies}
+    keys |= {(tenant_id, call_id) for call_id in former_ids.values()}
+    stored = {report.external_id: report for report in stored_reports(source, keys)}
     changes = _Changes([], {}, [], [])
     for copy in copies:
         held, former = stored.get(copy.external_id), stored.get(former_ids.get(copy.external_id, ""))
