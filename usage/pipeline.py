@@ -12,6 +12,7 @@ from usage.budgets.holds import settle
 from usage.budgets.similar_tenants import warn_of_similar_tenants
 from usage.diagnostics.alerting import alert_on_recent_calls, end_alerts_of_priced_models
 from usage.diagnostics.large_calls import diagnose
+from usage.diagnostics.thresholds import in_force
 from usage.ledger import signals
 from usage.ledger.batch import IdScope, Outcome, Replacing, open_batch, with_advisors
 from usage.ledger.entry import Entry
@@ -64,14 +65,15 @@ def store_with_warnings(
     with open_batch(entries, id_scope, replacing, withdrawing) as batch:
         # A reservation's estimate and a large call's recommendations go in the call's row, so they come first.
         settle(batch.received, batch.changed)
-        diagnose(batch.changed)
+        thresholds = in_force({entry.tenant_id for entry in batch.changed}) if batch.changed else None
+        diagnose(batch.changed, thresholds)
         signals.recording.send(Entry, entries=batch.changed)
         signals.replacing.send(Entry, pairs=batch.replaced)
         batch.write()
         note_deployments(batch.changed)
-        alert_on_recent_calls(batch.changed)
+        alert_on_recent_calls(batch.changed, thresholds, batch.largest_run)
         alert_on_new_spend(batch.changed)
-        warnings = warn_of_similar_tenants({entry.tenant_id for entry in batch.received})
+        warnings = warn_of_similar_tenants(batch.with_namesakes)
         signals.recorded.send(Entry, entries=batch.changed, received=batch.received)
     if len(entries) >= _LARGE_BATCH:
         transaction.on_commit(refresh_if_taken_for_empty, robust=True)

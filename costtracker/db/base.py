@@ -1,5 +1,7 @@
 """Django's PostgreSQL backend, which also starts the embedded server and creates our database on first use."""
 
+import select
+import time
 from contextlib import suppress
 from typing import Any
 
@@ -11,8 +13,29 @@ from psycopg import sql
 from costtracker.db import embedded
 from usage.db.connections import is_pooled
 
+_TRUSTED_SECONDS = 1.0
+
 
 class DatabaseWrapper(base.DatabaseWrapper):
+    _answered_at = 0.0
+
+    def is_usable(self) -> bool:
+        """Django asks before each request. A busy connection is sent a query for it only once a second.
+
+        In between it is enough that the server has sent nothing, since one that closes a connection says so.
+        """
+        if time.monotonic() - self._answered_at < _TRUSTED_SECONDS and self._is_quiet():
+            return True
+        self._answered_at = time.monotonic()
+        return super().is_usable()
+
+    def _is_quiet(self) -> bool:
+        if self.errors_occurred or self.connection is None or self.connection.closed:
+            return False
+        socket = select.poll()
+        socket.register(self.connection.fileno(), select.POLLIN)
+        return not socket.poll(0)
+
     def get_new_connection(self, conn_params: dict[str, Any]) -> Any:
         data_dir = self.settings_dict.get("EMBEDDED_IN")
         if data_dir:

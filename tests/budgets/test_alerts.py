@@ -70,7 +70,7 @@ def test_old_history_raises_none(api, commit):
 
 
 def test_a_failure_to_alert_does_not_fail_ingest(commit, monkeypatch, caplog):
-    monkeypatch.setattr(alerting, "alert_on_spend", lambda tenant_ids: 1 / 0)
+    monkeypatch.setattr(alerting, "alert_on_spend", lambda *spend: 1 / 0)
     commit(call("a"))
     assert (Call.objects.count(), "division by zero" in caplog.text) == (1, True)
 

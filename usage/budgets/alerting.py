@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from django.db import connection, transaction
@@ -15,21 +15,21 @@ from usage.alerts.raising import end_alerts, raise_alert
 from usage.budgets.asks import tenants_that_asked
 from usage.budgets.estimates import Estimate
 from usage.budgets.in_force import (
-    Allowance,
+    LEVELS_IN_USE,
     Spender,
     allowances_for,
-    levels_limited,
     own_and_pooled_allowances,
     spenders_of,
 )
 from usage.budgets.overview import in_detail
 from usage.budgets.standings import Standing, standings_for, standings_of, words_for_reset
 from usage.days import day_of
+from usage.db.prepared import execute_often
 from usage.ledger.entry import Entry
 from usage.ledger.rollups import id_array
 from usage.models import Alert, Budget
 from usage.models.alerts import Kind, Severity
-from usage.models.budgets import month_of, week_of
+from usage.models.budgets import ALL_CALLS, month_of, week_of
 from usage.period import midnight, today
 from usage.replies import plain
 
@@ -43,9 +43,11 @@ _REACHED = {Kind.BUDGET_SOFT: "has reached the soft limit", Kind.BUDGET_HARD: "h
 # An alert is not ended by the end of its period, so those of short periods are left out by their age.
 _LIVE = """
     SELECT tenant_id, kind, cause FROM usage_alert WHERE kind IN ('budgetSoft', 'budgetHard') AND ended_at IS NULL
-        AND (%(all)s OR tenant_id = ANY(%(ids)s::int[]) OR tenant_id IS NULL)
         AND (created_at > %(since)s OR cause ~ ' in the (quarter|year|total) of ')
 """
+_LIVE_OF_TENANTS = f"{_LIVE} AND (tenant_id = ANY(%(ids)s::int[]) OR tenant_id IS NULL)"
+# Most tenants have no budget by label and no alert, and many have no budget at all.
+_LEVELS_AND_ALERTS = f"SELECT ARRAY({LEVELS_IN_USE}), EXISTS ({_LIVE_OF_TENANTS})"
 _LONGEST_SHORT_PERIOD = timedelta(days=32)
 
 _Live = set[tuple[int | None, str, str]]
@@ -57,19 +59,20 @@ def alert_on_new_spend(entries: Sequence[Entry]) -> None:
     if not entries:
         return
     tenant_ids = {call.tenant_id for call in entries}
-    # After the commit the check can neither hold up other writers nor fail the batch. `check_budgets` covers a crash.
-    transaction.on_commit(lambda: alert_on_spend(tenant_ids), robust=True)
     # The runs and cases of an imported past are over, and need no alerts.
     since = midnight(min(month_of(today())[0], week_of(today())[0]))
-    if recent := [call for call in entries if call.called_at >= since]:
-        transaction.on_commit(lambda: _alert_on_labels(tenant_ids, recent), robust=True)
+    recent = [call for call in entries if call.called_at >= since]
+    # After the commit the check can neither hold up other writers nor fail the batch. `check_budgets` covers a crash.
+    transaction.on_commit(lambda: alert_on_spend(tenant_ids, recent), robust=True)
 
 
-def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:
-    """Check the budgets for all these tenants' calls. With None, check every budget but those for each name."""
+def alert_on_spend(tenant_ids: Collection[int] | None = None, calls: Sequence[Entry] = ()) -> None:
+    """Check the budgets for all these tenants' calls, and for the labels of `calls`.
+
+    With None, check every budget but those for each name.
+    """
     if tenant_ids is not None:
-        spenders = [Spender(tenant_id) for tenant_id in tenant_ids]
-        _check_all(allowances_for(spenders, timezone.now()), spenders)
+        _check_tenants(tenant_ids, calls)
         return
     live = _live_causes(None)
     standings = standings_of(None)
@@ -79,25 +82,32 @@ def alert_on_spend(tenant_ids: Collection[int] | None = None) -> None:
             _check(standing, live)
 
 
-def _alert_on_labels(tenant_ids: Collection[int], calls: Sequence[Entry]) -> None:
-    if levels := levels_limited(tenant_ids):
-        spenders = spenders_of(calls, levels)
-        _check_all([each for each in allowances_for(spenders, timezone.now()) if each.name], spenders)
-
-
-def _check_all(allowances: Sequence[Allowance], spenders: Collection[Spender]) -> None:
-    if allowances:
-        live = _live_causes({allowance.tenant_id for allowance in allowances})
-        for standing in standings_for(allowances, spenders, timezone.now()):
-            _check(standing, live)
+def _check_tenants(tenant_ids: Collection[int], calls: Sequence[Entry]) -> None:
+    with connection.cursor() as cursor:
+        parameters = {"ids": id_array(tenant_ids), "since": _short_periods_began()}
+        execute_often(cursor, _LEVELS_AND_ALERTS, parameters, by_index=True)
+        levels, has_alerts = cursor.fetchone()
+    if not levels:
+        return
+    live = _live_causes(tenant_ids) if has_alerts else set()
+    spenders = {Spender(tenant_id) for tenant_id in tenant_ids}
+    if calls and (labels := set(levels) - {ALL_CALLS}):
+        spenders |= spenders_of(calls, labels)
+    now = timezone.now()
+    for standing in standings_for(allowances_for(spenders, now), spenders, now):
+        _check(standing, live)
 
 
 def _live_causes(tenant_ids: Collection[int | None] | None) -> _Live:
     """The budget alerts not yet ended. Read them before the standings, or a newer alert would seem causeless."""
-    ids, since = id_array(filter(None, tenant_ids or ())), timezone.now() - _LONGEST_SHORT_PERIOD
+    ids = id_array(filter(None, tenant_ids or ()))
     with connection.cursor() as cursor:
-        cursor.execute(_LIVE, {"all": tenant_ids is None, "ids": ids, "since": since})
+        cursor.execute(_LIVE if tenant_ids is None else _LIVE_OF_TENANTS, {"ids": ids, "since": _short_periods_began()})
         return set(cursor.fetchall())
+
+
+def _short_periods_began() -> datetime:
+    return timezone.now() - _LONGEST_SHORT_PERIOD
 
 
 def _alerts_of(tenant_id: int | None) -> QuerySet[Alert]:

@@ -66,10 +66,13 @@ _OF_SPENDERS = f"""{_OF_TENANTS} WHERE coalesce(budget.starts_on <= %(today)s, t
 _POOLED = _in_force(
     "SELECT 0, '', ''", f"SELECT {_COLUMNS} FROM usage_budget WHERE tenant_id IS NULL AND (shared OR cost_center <> '')"
 )
-_LEVELS = f"""
-    SELECT DISTINCT CASE WHEN user_id <> '' THEN 'user' WHEN skill_id <> '' THEN 'skill' ELSE other_level END
-    FROM usage_budget WHERE (tenant_id = ANY(%s::int[]) OR tenant_id IS NULL) AND {_NAME} <> ''
+LEVELS_IN_USE = f"""
+    SELECT DISTINCT CASE
+        WHEN user_id <> '' THEN 'user' WHEN skill_id <> '' THEN 'skill' WHEN other_name <> '' THEN other_level
+        ELSE '{ALL_CALLS}'
+    END FROM usage_budget WHERE tenant_id = ANY(%(ids)s::int[]) OR tenant_id IS NULL
 """
+"""SQL for what these tenants may be limited by. It is much quicker than reading their budgets."""
 
 Named = tuple[str, str]
 """A level and a name, such as ("tag", "team=search")."""
@@ -183,13 +186,6 @@ def allowances_for(spenders: Collection[Spender], now: datetime) -> list[Allowan
     return _read(_OF_SPENDERS, {"now": now, "today": day_of(now), "tenants": tenants, "names": list(names)})
 
 
-def levels_limited(tenant_ids: Collection[int]) -> set[str]:
-    """The labels by which these tenants may be limited. Few are, and this is much quicker than reading the budgets."""
-    with connection.cursor() as cursor:
-        execute_often(cursor, _LEVELS, [id_array(tenant_ids)])
-        return {row[0] for row in cursor.fetchall()}
-
-
 def name_meant_by(budget: Budget) -> str:
     if budget.level == ALL_CALLS or budget.is_for_each:
         return budget.name
@@ -198,7 +194,7 @@ def name_meant_by(budget: Budget) -> str:
 
 def _read(statement: str, parameters: dict[str, Any]) -> list[Allowance]:
     with connection.cursor() as cursor:
-        execute_often(cursor, statement, parameters)
+        execute_often(cursor, statement, parameters, by_index=True)
         rows = cursor.fetchall()
     allowances = []
     budgets: dict[int, tuple[Budget, str]] = {}

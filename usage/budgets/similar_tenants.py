@@ -21,6 +21,8 @@ _NAMESAKES = """
 
 def warn_of_similar_tenants(tenant_ids: Collection[int]) -> dict[str, str]:
     """Alert once for each tenant that escapes a similar one's budget. Returns the warnings by slug."""
+    if not tenant_ids:
+        return {}
     with connection.cursor() as cursor:
         execute_often(cursor, _NAMESAKES, [id_array(tenant_ids)])
         namesakes = cursor.fetchall()

@@ -132,11 +132,8 @@ def _read(
     parameters |= {kind.key: exactjson.dumps(rows) for kind, rows in by_kind.items()}
     parameters |= {"count": len(numbered), "now": now, "next_step": next_step(now)}
     with connection.cursor() as cursor:
-        # A kept plan outlasts a burst of holds, so it must be one made where scans are ruled out, as in a reservation.
-        if connection.in_atomic_block:
-            execute_often(cursor, statement, parameters)
-        else:
-            cursor.execute(statement, parameters)
+        # A kept plan outlasts a burst of holds, so it must be one made where scans are ruled out.
+        execute_often(cursor, statement, parameters, by_index=True)
         return [(numbered[number], figures) for number, *figures in cursor.fetchall()]
 
 

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from datetime import datetime
 from typing import Any
 
+from django.db.models import Q
 from django.http import HttpRequest, HttpResponse
 from django.urls import resolve, reverse
 from django.utils import timezone
@@ -13,7 +14,6 @@ from django.utils import timezone
 from usage import pipeline
 from usage.budgets.alerting import alert_on_new_spend
 from usage.budgets.holds import settle
-from usage.budgets.in_force import levels_limited
 from usage.budgets.overview import refused_first, standings_by_budget
 from usage.budgets.spend import Account, largest_in
 from usage.budgets.standings import Standing, standings_of
@@ -101,7 +101,8 @@ def in_region(listed: Rates, region: str) -> Rates:
 
 
 def limits_users_or_skills(tenant_ids: Collection[int]) -> bool:
-    return not levels_limited(tenant_ids).isdisjoint({"user", "skill"})
+    budgets = Budget.objects.filter(Q(tenant__in=tenant_ids) | Q(tenant=None))
+    return budgets.exclude(user_id="", skill_id="").exists()
 
 
 def largest_spenders(account: Account, in_usd: bool, now: datetime, most: int) -> list[str]:

@@ -18,6 +18,10 @@ from usage.live.limits import is_live
 PLAN_SECONDS = 3.0
 """A plan that was made for an empty table may read all of it, and a burst fills one long before autovacuum comes by."""
 
+# Every statement of the ledger has an index. Statistics lag behind an import, and would pick a scan instead.
+PLAN_BY_INDEX = "SET LOCAL enable_seqscan = off; SET LOCAL jit = off"
+PLAN_ONCE = "SET LOCAL plan_cache_mode = force_generic_plan"
+
 _LONGEST_TEXT = 1500
 _PLACEHOLDER = re.compile(r"%(?:\((\w+)\))?s")
 
@@ -36,8 +40,13 @@ class _Prepared(NamedTuple):
     execute: str
 
 
-def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> None:
-    """Execute a statement whose text seldom changes. Small live requests reuse its plan; jobs plan it each time."""
+def execute_often(
+    cursor: CursorWrapper, statement: str, parameters: Sequence[Any] | Mapping[str, Any], *, by_index: bool = False
+) -> None:
+    """Execute a statement whose text seldom changes. Small live requests reuse its plan; jobs plan it each time.
+
+    With `by_index`, it is planned outside a transaction as it is under a tenant's lock: once, and with no scans.
+    """
     if not (is_live() and _is_small(parameters) and _can_prepare()):
         cursor.execute(statement, parameters)
         return
@@ -48,7 +57,12 @@ def execute_often(cursor: CursorWrapper, statement: str, parameters: Sequence[An
     if prepared.execute not in session.prepared:
         cursor.execute(prepared.prepare)
         session.prepared.add(prepared.execute)
-    cursor.execute(prepared.execute, parameters)
+    if connection.in_atomic_block or not by_index:
+        cursor.execute(prepared.execute, parameters)
+        return
+    # Statements that are sent together are one transaction.
+    cursor.execute(f"{PLAN_BY_INDEX}; {PLAN_ONCE}; {prepared.execute}", parameters)
+    cursor.set_result(-1)
 
 
 def _is_small(parameters: Sequence[Any] | Mapping[str, Any]) -> bool:

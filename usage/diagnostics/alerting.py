@@ -31,22 +31,37 @@ Findings = dict[int, dict[str, Finding]]
 """By tenant id and cause."""
 
 
-def alert_on_recent_calls(entries: Sequence[Entry]) -> None:
+def alert_on_recent_calls(
+    entries: Sequence[Entry], thresholds: InForce | None = None, largest_run: int | None = None
+) -> None:
+    """`largest_run` is the tokens of the largest of the entries' runs, if the caller knows them."""
     since = timezone.now() - NEWS
     recent = [entry for entry in entries if entry.called_at >= since]
     if not recent:
         return
+    if thresholds and largest_run is not None and _are_ordinary(recent, thresholds, largest_run):
+        return
     # The alerts commit with the calls, so a crash loses none. If they fail, only they are rolled back.
     try:
         with transaction.atomic():
-            alert_on_calls(recent)
+            alert_on_calls(recent, thresholds)
     except Exception:
         logger.exception("Could not raise the alerts for a batch of calls.")
 
 
-def alert_on_calls(entries: Sequence[Entry]) -> None:
+def _are_ordinary(entries: Sequence[Entry], thresholds: InForce, largest_run: int) -> bool:
+    if any(entry.recommendations or entry.unpriced_reason == _NO_PRICE for entry in entries):
+        return False
+    return largest_run <= _lowest_critical_run(thresholds)
+
+
+def _lowest_critical_run(thresholds: InForce) -> int:
+    return min(each.run_tokens_critical for each in (thresholds.default, *thresholds.overrides.values()))
+
+
+def alert_on_calls(entries: Sequence[Entry], thresholds: InForce | None = None) -> None:
     """Call this after the entries are written, so that their runs include them."""
-    thresholds = in_force({entry.tenant_id for entry in entries})
+    thresholds = thresholds or in_force({entry.tenant_id for entry in entries})
     _critical_calls(entries, thresholds)
     _critical_runs(entries, thresholds)
     _unpriced_models(entries)
@@ -77,9 +92,8 @@ def _critical_call(entry: Entry, limit: int) -> Finding:
 
 def _critical_runs(entries: Sequence[Entry], thresholds: InForce) -> None:
     touched = {(entry.tenant_id, entry.run_id, entry.skill_id): entry for entry in entries}
-    lowest = min(each.run_tokens_critical for each in (thresholds.default, *thresholds.overrides.values()))
     findings: Findings = defaultdict(dict)
-    for run in _runs_above(lowest, {key[:2] for key in touched}):
+    for run in _runs_above(_lowest_critical_run(thresholds), {key[:2] for key in touched}):
         entry, own = touched.get((run.tenant_id, run.run_id, run.skill_id)), thresholds.of(run.tenant_id)
         told_as_a_call = run.calls == 1 and run.total_tokens > own.call_tokens_critical
         if entry and run.total_tokens > own.run_tokens_critical and not told_as_a_call:

@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from usage import exactjson
 from usage.diagnostics.payloads import call_recommendations
-from usage.diagnostics.thresholds import in_force
+from usage.diagnostics.thresholds import InForce, in_force
 from usage.formatting import dollars, grouped
 from usage.ledger.entry import DRY_RUN, Entry
 from usage.models.calls import Status
@@ -25,10 +25,10 @@ def tokens_of(entry: Entry) -> int:
     return 0 if entry.status == Status.CACHE_HIT else (entry.input_tokens or 0) + (entry.output_tokens or 0)
 
 
-def diagnose(entries: Sequence[Entry]) -> None:
+def diagnose(entries: Sequence[Entry], thresholds: InForce | None = None) -> None:
     if not entries:
         return
-    thresholds = in_force({entry.tenant_id for entry in entries})
+    thresholds = thresholds or in_force({entry.tenant_id for entry in entries})
     # An ordinary call costs only this one comparison.
     lowest = min(each.call_tokens_warning for each in (thresholds.default, *thresholds.overrides.values()))
     large = [entry for entry in entries if (entry.input_tokens or 0) + (entry.output_tokens or 0) > lowest]

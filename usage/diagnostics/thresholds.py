@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from django.db import connection
 
+from usage.db.prepared import execute_often
 from usage.ledger.rollups import id_array
 from usage.models import Run
 from usage.models.thresholds import Thresholds
 
 _SELECT = f"SELECT tenant_id, {', '.join(Thresholds._fields)} FROM usage_thresholdset"
+_OF_TENANTS = f"{_SELECT} WHERE tenant_id IS NULL OR tenant_id = ANY(%s::int[])"
 
 
 class InForce(NamedTuple):
@@ -26,7 +28,7 @@ def in_force(tenant_ids: Collection[int] | None = None) -> InForce:
         if tenant_ids is None:
             cursor.execute(_SELECT)
         else:
-            cursor.execute(f"{_SELECT} WHERE tenant_id IS NULL OR tenant_id = ANY(%s::int[])", [id_array(tenant_ids)])
+            execute_often(cursor, _OF_TENANTS, [id_array(tenant_ids)])
         rows = {row[0]: row[1:] for row in cursor.fetchall()}
     default = overlaid(Thresholds(), rows.pop(None)) if None in rows else Thresholds()
     return InForce(_in_order(default), {tenant: _in_order(overlaid(default, own)) for tenant, own in rows.items()})

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from enum import Enum
+from functools import cached_property
 
 from django.db import connection
 from django.db.models import Q
@@ -25,7 +26,13 @@ from usage.ledger.identity.stored_reports import IdScope as IdScope
 from usage.ledger.identity.stored_reports import Key, StoredReports, key_of
 from usage.ledger.identity.stored_reports import stored_reports as stored_reports
 from usage.ledger.table import CallTable, locked, register
+from usage.live.limits import is_live
+from usage.metering.book import PriceBook
 from usage.models import Call, Sighting
+from usage.prices.store import current_book
+
+_MOST_REMEMBERED = 10_000
+_last_seen: dict[str, int] = {}
 
 
 class Outcome(Enum):
@@ -72,6 +79,7 @@ def open_batch(
             latest_pruned=destinations.latest_pruned,
             sent_ids=sent_ids,
             replacing=replacing,
+            with_namesakes=destinations.with_namesakes,
         )
 
 
@@ -81,15 +89,30 @@ def locked_for(slugs: Collection[str], others: Collection[int] = ()) -> Iterator
 
     If a merge began or ended meanwhile, let go and lock again.
     """
+    expected = _as_last_seen(slugs) or _destinations_of_any(slugs)
     while True:
-        expected = _destinations_of_any(slugs)
         # Within a caller's transaction only a rollback lets go. Locking more while holding some would deadlock.
         with suppress(_MergeMovedOnError), locked({*others, *expected.ids.values(), *expected.merges}) as table:
             destinations = destinations_of(slugs)
             if (destinations.ids, destinations.merges) != (expected.ids, expected.merges):
                 raise _MergeMovedOnError
+            _remember(destinations)
             yield table, destinations
             return
+        expected = _destinations_of_any(slugs)
+
+
+def _as_last_seen(slugs: Collection[str]) -> Destinations | None:
+    """A guess that spares live traffic a statement. It is checked once its tenants are locked."""
+    ids = {slug: tenant_id for slug in slugs if (tenant_id := _last_seen.get(slug))}
+    return Destinations(ids) if is_live() and len(ids) == len(slugs) else None
+
+
+def _remember(destinations: Destinations) -> None:
+    if destinations.merges or len(_last_seen) > _MOST_REMEMBERED:
+        _last_seen.clear()
+    elif is_live():
+        _last_seen.update(destinations.ids)
 
 
 def with_advisors(entries: Iterable[Entry]) -> list[Entry]:
@@ -133,7 +156,9 @@ class EntryBatch:
         latest_pruned: datetime | None = None,
         sent_ids: Sequence[str] = (),
         replacing: Replacing | None = None,
+        with_namesakes: Collection[int] = (),
     ) -> None:
+        self.with_namesakes = with_namesakes
         self._table = table
         self._kept_from = kept_from
         self._source = entries[0].source
@@ -142,6 +167,7 @@ class EntryBatch:
         self._joined_calls: set[int] = set()
         self._to_write: dict[Key, Entry] = {}
         self._withdrawn: dict[int, Entry] = {}
+        self._inheriting: list[Entry] = []
         self.replaced: list[tuple[Entry, Entry]] = []
         """Each stored report that changes, with its new copy."""
         self._keep_calls_apart(entries, sent_ids or [entry.external_id for entry in entries])
@@ -151,11 +177,22 @@ class EntryBatch:
         self._counted_already = self._of_pruned_calls(entries, latest_pruned)
         self._other_users = self._other_users_if_needed()
         self.outcomes = [self._offer(entry) for entry in entries]
+        # A copy may have been priced again, for what it took from the stored call.
+        register(self._inheriting)
         self.changed = self._join(entries)
         """The rows to write."""
 
     def write(self) -> None:
         self._joins.write(self._table, self.changed)
+
+    @property
+    def largest_run(self) -> int:
+        """Once it is written, the tokens of the largest run that it has added to."""
+        return self._table.largest_run
+
+    @cached_property
+    def _book(self) -> PriceBook:
+        return current_book()
 
     def _key(self, entry: Entry) -> Key:
         return key_of(entry, self._id_scope)
@@ -219,7 +256,8 @@ class EntryBatch:
         if held:
             if not supersedes(entry, held):
                 return Outcome.DUPLICATE
-            inherit(entry, held)
+            inherit(entry, held, self._book)
+            self._inheriting.append(entry)
             if held.id and key not in self._to_write:
                 self.replaced.append((held, entry))
             self._drop_advisors(held, keep=len(entry.advisors))

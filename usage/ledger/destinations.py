@@ -19,7 +19,8 @@ _DESTINATIONS = """
         ARRAY(SELECT merging_id FROM usage_formerslug WHERE tenant_id = tenant.id AND merging_id IS NOT NULL),
         EXISTS (SELECT FROM usage_formercallid WHERE tenant_id = tenant.id),
         (SELECT kept_from FROM usage_horizon WHERE id = 1),
-        (SELECT max(called_at) FROM usage_prunedreport WHERE tenant_id = tenant.id)
+        (SELECT max(called_at) FROM usage_prunedreport WHERE tenant_id = tenant.id),
+        EXISTS (SELECT FROM usage_tenant WHERE lower(slug) = lower(tenant.slug) AND id <> tenant.id OFFSET 0)
     FROM json_array_elements_text(%s::json) named (slug), LATERAL (
         SELECT id, slug FROM usage_tenant WHERE id = coalesce(
             (SELECT tenant_id FROM usage_formerslug WHERE slug = named.slug),
@@ -41,6 +42,8 @@ class Destinations:
     kept_from: datetime | None = None
     latest_pruned: datetime | None = None
     """The latest time that a source gave to a pruned call of these tenants."""
+    with_namesakes: set[int] = field(default_factory=set)
+    """The tenants whose slugs differ from another's only by case."""
 
     def direct(self, table: CallTable, entries: Sequence[Entry]) -> None:
         """Give the entries their current tenants and ids. The caller locks those, and the old ones of `merges`."""
@@ -66,10 +69,12 @@ def destinations_of(slugs: Collection[str]) -> Destinations:
     found = Destinations()
     with connection.cursor() as cursor:
         execute_often(cursor, _DESTINATIONS, [exactjson.dumps(list(slugs))])
-        for named, tenant_id, slug, old_tenants, has_former_ids, kept_from, pruned in cursor.fetchall():
+        for named, tenant_id, slug, old_tenants, has_former_ids, kept_from, pruned, has_namesake in cursor.fetchall():
             found.ids[named], found.slugs[named] = tenant_id, slug
             found.merges |= dict.fromkeys(old_tenants, tenant_id)
             found.has_former_ids |= has_former_ids
             found.kept_from = kept_from
             found.latest_pruned = max(filter(None, (pruned, found.latest_pruned)), default=None)
+            if has_namesake:
+                found.with_namesakes.add(tenant_id)
     return found

@@ -280,11 +280,16 @@ SUPERSEDED = """
 
 @cache
 def adding_statement(names: tuple[str, ...]) -> str:
-    """SQL that adds the calls with the given ids to the named totals, reading each call only once."""
-    inserts = ", ".join(f"{each.table}_ AS ({each.adding('written')})" for each in ROLLUPS if each.name in names)
+    """SQL that adds the calls with the given ids to the named totals, reading each call only once.
+
+    It gives the tokens of the largest run that it has added to.
+    """
+    adding = {each.table: each.adding("written") for each in ROLLUPS if each.name in names}
+    adding[RUNS.table] += " RETURNING input_tokens + output_tokens tokens"
+    inserts = ", ".join(f"{table}_ AS ({insert})" for table, insert in adding.items())
     # Each call's day is worked out once, and not once for each total.
     inserts = inserts.replace(DAY, "call_day")
     words = set(re.findall(r"\w+", inserts))
     columns = ", ".join(column for column in COLUMNS if column in words and column != "id")
     written = f"SELECT {columns}, {DAY} call_day FROM usage_call WHERE id = ANY(%s::bigint[])"
-    return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT"
+    return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT max(tokens) FROM {RUNS.table}_"

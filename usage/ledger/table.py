@@ -63,6 +63,8 @@ def locked(tenant_ids: Collection[int]) -> Iterator["CallTable"]:
 class CallTable:
     def __init__(self, cursor: CursorWrapper) -> None:
         self._cursor = cursor
+        self.largest_run = 0
+        """The tokens of the largest run that calls have been added to."""
 
     def write(self, entries: Sequence[Entry], remove: Collection[int] = ()) -> None:
         """Insert the entries that have no id, replace those that have one, and remove the calls with these ids."""
@@ -98,6 +100,7 @@ class CallTable:
         copy_in(self._cursor, entries)
         names = tuple(rollup.name for rollup in ROLLUPS if _counts_any(rollup, entries))
         execute_often(self._cursor, adding_statement(names), [id_array(entry.id for entry in entries)])
+        self.largest_run = max(self.largest_run, self._cursor.fetchone()[0])
 
     def _number(self, entries: Sequence[Entry]) -> None:
         self._cursor.execute(
@@ -144,6 +147,17 @@ def pairs(keys: Collection[tuple[int, str]]) -> list[str]:
     return [id_array(tenant_id for tenant_id, _ in keys), exactjson.dumps([text for _, text in keys])]
 
 
+_UNREGISTERED = """
+    SELECT
+        EXISTS (
+            SELECT FROM json_array_elements(%s::json) used WHERE NOT EXISTS (
+                SELECT FROM usage_usedmodel WHERE provider = used ->> 0 AND name = used ->> 1 OFFSET 0
+            )
+        ),
+        ARRAY(SELECT card FROM unnest(%s::bigint[]) card WHERE NOT EXISTS (SELECT FROM usage_ratecard WHERE id = card))
+"""
+
+
 def register(entries: Sequence[Entry]) -> None:
     """Store the rate cards and model names that the entries refer to.
 
@@ -151,13 +165,15 @@ def register(entries: Sequence[Entry]) -> None:
     """
     if not entries:
         return
-    note_used_models({(entry.provider, entry.model) for entry in entries if entry.model})
+    names = {(entry.provider, entry.model) for entry in entries if entry.model}
     cards = {entry.rates.id: entry.rates for entry in entries if entry.rates}
     with connection.cursor() as cursor:
-        execute_often(cursor, "SELECT id FROM usage_ratecard WHERE id = ANY(%s::bigint[])", [id_array(cards)])
-        known = {row[0] for row in cursor.fetchall()}
-    if new := sorted(cards.keys() - known):
-        RateCard.objects.bulk_create([_card_of(cards[id]) for id in new], ignore_conflicts=True)
+        execute_often(cursor, _UNREGISTERED, [exactjson.dumps(list(names)), id_array(cards)])
+        has_new_names, new_cards = cursor.fetchone()
+    if has_new_names:
+        note_used_models(names)
+    if new_cards:
+        RateCard.objects.bulk_create([_card_of(cards[id]) for id in sorted(new_cards)], ignore_conflicts=True)
 
 
 def _card_of(rates: Rates) -> RateCard:

@@ -8,6 +8,7 @@ from django.db import OperationalError, connection, transaction
 from django.db.backends.utils import CursorWrapper
 from psycopg.errors import LockNotAvailable
 
+from usage.db.prepared import PLAN_BY_INDEX, PLAN_ONCE
 from usage.errors import Overloaded
 from usage.ledger.rollups import id_array
 from usage.live.limits import LIVE_WAIT_SECONDS, is_live
@@ -21,9 +22,6 @@ _LONGEST_PAUSE_SECONDS = 3.0
 # With a tenant's id, an advisory lock's key. Live writers take it shared, only to show a job that they are there.
 _LIVE_SPACE = 403
 
-# Every statement here has an index. Statistics lag behind an import, and would pick a scan instead.
-_PLAN_BY_INDEX = "SET LOCAL enable_seqscan = off; SET LOCAL jit = off"
-_PLAN_ONCE = "SET LOCAL plan_cache_mode = force_generic_plan"
 _LOCK = "SELECT FROM usage_tenant WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
 # PostgreSQL has room for only a few thousand advisory locks in all.
 _FIRST_TENANTS = "unnest((%(ids)s::int[])[:50]) id"
@@ -38,7 +36,7 @@ _given_up_at: dict[int, float] = {}
 def prepare_transaction() -> None:
     """Set the planner options and lock time-out of `turn_of`, for a source that takes a lock of its own first."""
     with connection.cursor() as cursor:
-        cursor.execute(f"{_PLAN_BY_INDEX}; {_patience(LIVE_WAIT_SECONDS)}" if is_live() else _PLAN_BY_INDEX)
+        cursor.execute(f"{PLAN_BY_INDEX}; {_patience(LIVE_WAIT_SECONDS)}" if is_live() else PLAN_BY_INDEX)
 
 
 def _patience(seconds: float) -> str:
@@ -48,9 +46,11 @@ def _patience(seconds: float) -> str:
 @contextmanager
 def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
     turn = _live_turn if is_live() else _job_turn
+    transaction_goes_on = connection.in_atomic_block
     with turn(tenant_ids) as cursor:
         yield cursor
-        cursor.execute(_PLAN_AS_USUAL)
+        if transaction_goes_on:
+            cursor.execute(_PLAN_AS_USUAL)
 
 
 def are_free(tenant_ids: Collection[int]) -> bool:
@@ -80,7 +80,7 @@ def _live_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         lock = f"{_patience(_BRIEF_WAIT_SECONDS)}; {_ANNOUNCE}; {_LOCK}; {_patience(LIVE_WAIT_SECONDS)}"
     with transaction.atomic(), connection.cursor() as cursor:
         try:
-            cursor.execute(f"{_PLAN_BY_INDEX}; {_PLAN_ONCE}; {lock}", {"ids": id_array(tenant_ids)})
+            cursor.execute(f"{PLAN_BY_INDEX}; {PLAN_ONCE}; {lock}", {"ids": id_array(tenant_ids)})
         except OperationalError as error:
             if isinstance(error.__cause__, LockNotAvailable):
                 _given_up_at.update(dict.fromkeys(tenant_ids, time.monotonic()))
@@ -102,7 +102,7 @@ def _job_turn(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
     # Inside another transaction the lock outlasts this block, and a pause would only keep everyone waiting.
     can_pause = not connection.in_atomic_block
     with transaction.atomic(), connection.cursor() as cursor:
-        cursor.execute(f"{_PLAN_BY_INDEX}; {_LOCK}", tenants)
+        cursor.execute(f"{PLAN_BY_INDEX}; {_LOCK}", tenants)
         began = time.monotonic()
         yield cursor
         gives_way = can_pause and _live_are_waiting(cursor, tenants)

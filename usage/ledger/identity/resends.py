@@ -51,8 +51,11 @@ def _loses_usage(copy: Entry, held: Entry) -> bool:
     return not held.incomplete or (copy.output_tokens or 0) < (held.output_tokens or 0)
 
 
-def inherit(copy: Entry, held: Entry) -> None:
-    """Carry over from the stored call what a resend has no reason to change."""
+def inherit(copy: Entry, held: Entry, book: PriceBook | None = None) -> None:
+    """Carry over from the stored call what a resend has no reason to change.
+
+    A caller that gives the `book` registers the copy's rates itself.
+    """
     copy.id, copy.job_id = held.id, held.job_id
     copy.source_id_hash = copy.source_id_hash or held.source_id_hash
     if copy.content_hash == held.content_hash:
@@ -62,9 +65,10 @@ def inherit(copy: Entry, held: Entry) -> None:
     if copy.reservation_id and copy.reservation_id == held.reservation_id:
         copy.take_spender(held.user_id, held.skill_id, held.case_id, held.named_run_id, decoded_tags(held.tags))
     if _take_what_it_lacks(copy, held):
-        copy.price(current_book())
-        register([copy])
-    keep_cost(copy, held)
+        copy.price(book or current_book())
+        if book is None:
+            register([copy])
+    keep_cost(copy, held, book)
 
 
 def _keep_labels(copy: Entry, held: Entry) -> None:

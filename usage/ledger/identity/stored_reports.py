@@ -10,6 +10,8 @@ from usage.ledger.entry import Entry
 from usage.ledger.identity.sightings import SELECT_SIGHTINGS, decoded
 from usage.ledger.table import PAIRS, SELECT_ENTRIES, pairs
 
+_FIELDS = len(Entry.__struct_fields__)
+
 Key = tuple[int, str]
 LookUp = Callable[[Collection[Key]], dict[Key, Entry]]
 
@@ -56,15 +58,17 @@ class StoredReports:
         same_key = "source = %s AND external_id = key.id"
         if id_scope != IdScope.INSTALLATION:
             same_key += " AND tenant_id = key.tenant"
-        look_up = f"SELECT found.* FROM {PAIRS} key (tenant, id), LATERAL ({{}} WHERE {same_key} LIMIT 1) found"
-        parameters = [*pairs(keys), source]
+        found = f"LEFT JOIN LATERAL ({{}} WHERE {same_key} LIMIT 1)"
+        statement = f"""
+            SELECT own.*, sighted.* FROM {PAIRS} key (tenant, id)
+            {found.format(SELECT_ENTRIES)} own ON true {found.format(SELECT_SIGHTINGS)} sighted ON true
+            WHERE own.id IS NOT NULL OR sighted.call_id IS NOT NULL
+        """
         with connection.cursor() as cursor:
-            execute_often(cursor, look_up.format(SELECT_ENTRIES), parameters)
-            rows = [Entry(*row) for row in cursor.fetchall()]
-            execute_often(
-                cursor, f"{look_up.format(SELECT_SIGHTINGS)} WHERE EXISTS (SELECT FROM usage_sighting)", parameters
-            )
-            sightings = [decoded(*row) for row in cursor.fetchall()]
+            execute_often(cursor, statement, [*pairs(keys), source, source])
+            both = cursor.fetchall()
+        rows = [Entry(*row[:_FIELDS]) for row in both if row[0]]
+        sightings = [decoded(*row[_FIELDS:]) for row in both if row[_FIELDS]]
         # A sighting comes last, since the row of a joined call also holds what other sources said.
         self.by_key = {key_of(report, id_scope): report for report in (*rows, *sightings)}
         self.joined_calls = {report.id for report in sightings}
