@@ -8,8 +8,7 @@ from django.db.models import Sum
 from django.utils import timezone
 
 from usage.access import Whose
-from usage.billing.shares import shares_of
-from usage.currencies import Rates
+from usage.billing.shares import left_out_warning, shares_of
 from usage.errors import BadInput
 from usage.metering.cost import ZERO
 from usage.models import DailyTotal
@@ -58,6 +57,5 @@ def forecast_of(tenant: Whose, period: Period) -> PeriodForecast:
 def fixed_costs(tenant: Whose, period: Period) -> tuple[Decimal, list[str]]:
     """The fixed charges of the months that begin in the period, and warnings of those that have no exchange rate."""
     shares = shares_of(*period.days, tenant, expected=True)
-    lacking = {Rates(share.charge.currency).lacking(share.month) for share in shares if share.cost_usd is None}
-    warnings = [f"{sentence} The fixed charges in it are left out." for sentence in sorted(lacking)]
-    return sum((share.cost_usd or ZERO for share in shares), ZERO), warnings
+    warnings = {left_out_warning(share.charge.currency, share.month) for share in shares if share.cost_usd is None}
+    return sum((share.cost_usd or ZERO for share in shares), ZERO), sorted(warnings)

@@ -10,7 +10,7 @@ from django.db.models import F, Sum
 
 from usage.access import Reach, Whose
 from usage.billing.fixed_charges import in_force, months_of
-from usage.currencies import in_parts, rates_by_currency, smallest_unit
+from usage.currencies import Rates, in_parts, rates_by_currency, smallest_unit
 from usage.errors import shown
 from usage.models import FixedCharge, MonthlySpend
 from usage.period import ONE_DAY, Period, today
@@ -53,11 +53,15 @@ def shares_of(first: date, last: date, whose: Whose = None, *, expected: bool = 
     return shares
 
 
-def unsplit_warnings(month: Period) -> list[str]:
-    """Name the charges that are on no statement, in this month or an earlier one."""
+def left_out_warning(currency: str, month: date) -> str:
+    return f"{Rates(currency).lacking(month)} The fixed charges in it are left out."
+
+
+def unsplit_warnings(shares: Sequence[Share]) -> list[str]:
+    """Name the charges that are on no statement, in the months that have begun."""
     months = defaultdict(list)
-    for share in shares_of(date.min, min(month.last, today())):
-        if share.tenant_id is None:
+    for share in shares:
+        if share.tenant_id is None and share.month <= today():
             months[share.charge].append(f"{share.month:%Y-%m}")
     return [
         f"The fixed charge {shown(charge.name)} is on no statement for {', '.join(names)}: there is no usage of "

@@ -9,6 +9,7 @@ from usage.access import EVERY_TENANT, Reach
 from usage.budgets.in_force import Allowance, allowances_of, allowances_under, name_meant_by
 from usage.budgets.overview import in_detail, refused_first
 from usage.budgets.standings import Standing
+from usage.formatting import first_few
 from usage.models import Budget, Tenant
 from usage.models.budgets import ALL_CALLS
 
@@ -70,9 +71,7 @@ def crowding_warning(budget: Budget) -> str:
     warning = "A tenant with no limit of its own can take all the room, and the others are then refused."
     if not members:
         return warning
-    slugs = list(members.values())
-    more = f" and {len(slugs) - MOST_NAMED:,} more" if len(slugs) > MOST_NAMED else ""
-    return f"{warning} Without a hard limit today: {', '.join(slugs[:MOST_NAMED])}{more}."
+    return f"{warning} Without a hard limit today: {first_few(list(members.values()), MOST_NAMED)}."
 
 
 def _members(budget: Budget) -> QuerySet[Tenant]:

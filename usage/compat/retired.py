@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from datetime import datetime
+from datetime import date, datetime
 from typing import Any
 
 from django.db.models import Q
@@ -12,6 +12,8 @@ from django.urls import resolve, reverse
 from django.utils import timezone
 
 from usage import pipeline
+from usage.billing.statements.charges import OpenMonth
+from usage.billing.statements.statement import earlier_month_warnings
 from usage.budgets.alerting import alert_on_new_spend
 from usage.budgets.holds import settle
 from usage.budgets.overview import refused_first, standings_by_budget
@@ -27,10 +29,11 @@ from usage.ledger.entry import Entry
 from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.factors import factor_for, multiplied
-from usage.models import Budget, Job
+from usage.models import Budget, Charge, Job, Tenant
 from usage.models.budgets import EACH
 from usage.models.calls import Source
 from usage.models.tenants import DEFAULT_TENANT
+from usage.period import Period
 from usage.sources.files.batches import batches_of
 from usage.sources.files.formats.base import ImportOptions
 from usage.sources.files.formats.calls import OwnCalls
@@ -122,3 +125,15 @@ def own_standings(budgets: Iterable[Budget]) -> dict[int, Standing]:
 
 def standings_under(budget: Budget, most_names: int) -> list[Standing]:
     return refused_first(each for each in standings_by_budget([budget], most_names)[budget.pk] if each.is_measured)
+
+
+def open_charges(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
+    return OpenMonth(tenants, month).charges()
+
+
+def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]:
+    return OpenMonth(tenants, before).left_open()
+
+
+def left_open_warnings(month: Period, tenant: Tenant | None = None) -> list[str]:
+    return earlier_month_warnings(OpenMonth([tenant] if tenant else list(Tenant.objects.all()), month))

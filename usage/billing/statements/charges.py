@@ -6,15 +6,16 @@ closed statements charged for it, so every kind of change is caught, and none ca
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from decimal import ROUND_HALF_UP, Decimal, localcontext
+from functools import cached_property
+from itertools import chain
 from typing import Any, NamedTuple
 
 from django.db.models import F, Max, Q, Sum
 from django.db.models.functions import TruncMonth
 
-from usage.access import Reach
 from usage.billing.shares import Share, shares_of
 from usage.currencies import EVERY_DIGIT, Rates, rates_by_currency, rounded_to_add_up, smallest_unit
 from usage.formatting import USD
@@ -58,57 +59,118 @@ class Terms(NamedTuple):
             return rounded_to_add_up(list(map(self.exact, costs)), total, smallest_unit(self.currency))
 
 
-def shares_until(tenants: Sequence[Tenant], month: Period) -> list[Share]:
-    return shares_of(date.min, month.first, Reach(frozenset(tenant.pk for tenant in tenants)))
+class OpenMonth:
+    """What some tenants' open statements for one month are worked out from. Each part is read once, when needed."""
 
+    def __init__(self, tenants: Sequence[Tenant], month: Period) -> None:
+        self.tenants, self.month = tenants, month
 
-def open_charges(
-    tenants: Sequence[Tenant],
-    month: Period,
-    rates: Mapping[str, Rates] | None = None,
-    shares: Sequence[Share] | None = None,
-) -> dict[int, list[Charge]]:
-    """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants.
+    @cached_property
+    def rates(self) -> dict[str, Rates]:
+        return rates_by_currency({tenant.currency for tenant in self.tenants})
 
-    A charge whose month has no exchange rate has no `per_usd` and no `charge`.
-    """
-    rates = rates or rates_by_currency({tenant.currency for tenant in tenants})
-    shares = shares_until(tenants, month) if shares is None else shares
-    charges = _lines(tenants, month)
-    for share in shares:
-        if share.month == month.first and share.tenant_id and share.cost_usd is not None:
-            charges[share.tenant_id].append(_fixed_line(share))
-    for tenant in tenants:
-        _mark_up(charges[tenant.pk], _open_terms(tenant, rates[tenant.currency], month.first))
-    for tenant_id, adjustment in _adjustments(tenants, month, rates, shares):
-        charges[tenant_id].append(adjustment)
-    return charges
+    @cached_property
+    def all_shares(self) -> list[Share]:
+        """Every tenant's shares of the fixed charges, in this month and the earlier ones."""
+        return shares_of(date.min, self.month.first)
 
+    @cached_property
+    def shares(self) -> list[Share]:
+        tenant_ids = {tenant.pk for tenant in self.tenants}
+        return [share for share in self.all_shares if share.tenant_id in tenant_ids]
 
-def _open_terms(tenant: Tenant, rates: Rates, month: date) -> Terms:
-    return Terms(tenant.markup_percent, tenant.currency, rates.on(month))
+    @cached_property
+    def closed(self) -> dict[int, dict[date, Terms]]:
+        """By tenant, its closed months and the terms that closing froze."""
+        statements = ClosedStatement.objects.filter(tenant__in=self.tenants, merged_from="")
+        found: dict[int, dict[date, Terms]] = {tenant.pk: {} for tenant in self.tenants}
+        for tenant_id, month, *terms in statements.values_list("tenant", "month", *Terms._fields):
+            found[tenant_id][month] = Terms(*terms)
+        return found
 
+    @cached_property
+    def charged(self) -> dict[TenantMonth, Charged]:
+        is_own = Q(statement__currency=F("statement__tenant__currency"))
+        totals = (
+            Charge.objects.filter(statement__tenant__in=self.tenants)
+            .values_list("statement__tenant", "month")
+            .annotate(Sum("cost_usd"), Sum("charge_usd"), Max("markup_percent"))
+            .annotate(own=Sum("charge", filter=is_own, default=ZERO))
+            .annotate(other=Sum("charge_usd", filter=~is_own, default=ZERO))
+        )
+        return {(tenant_id, month): Charged(*sums) for tenant_id, month, *sums in totals}
 
-def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]:
-    """The earlier months whose open statements have something to charge, with the ids of those statements' tenants.
+    @cached_property
+    def earlier_costs(self) -> dict[TenantMonth, Decimal]:
+        totals = (
+            DailyTotal.objects.filter(tenant__in=self.tenants, day__lt=self.month.first)
+            .values_list("tenant", TruncMonth("day"))
+            .annotate(Sum("cost_usd"))
+        )
+        costs = {(tenant_id, month): cost for tenant_id, month, cost in totals}
+        for _, month, tenant_id, cost in self.shares:
+            if month < self.month.first and cost:
+                costs[tenant_id, month] = costs.get((tenant_id, month), ZERO) + cost
+        return costs
 
-    Months before the first that any of these tenants closed are left out, since nobody was charged in those days.
-    """
-    closed = closed_terms(tenants)
-    first_closed = min((min(months) for months in closed.values()), default=before.first)
-    if first_closed >= before.first:
-        return {}
-    costs, charged = _monthly_costs(tenants, before, shares_until(tenants, before)), _charged(tenants)
-    found: dict[date, set[int]] = defaultdict(set)
-    for tenant_id, month in costs.keys() | charged.keys():
-        if costs.get((tenant_id, month), ZERO) == charged[tenant_id, month].cost:
-            continue
-        due = month
-        while due in closed[tenant_id]:
-            due = Period.month_of(due).last + ONE_DAY
-        if first_closed <= due < before.first:
-            found[due].add(tenant_id)
-    return found
+    def adjusted_months(self, tenant: Tenant) -> list[date]:
+        """The unbroken run of closed months just before this one, oldest first. Their adjustments land on this one."""
+        month = self.month.first
+        months: list[date] = []
+        while (month := (month - ONE_DAY).replace(day=1)) in self.closed[tenant.pk]:
+            months.insert(0, month)
+        return months
+
+    def charges(self) -> dict[int, list[Charge]]:
+        """Each tenant's unsaved charges, by its id. The month must be open for all of the tenants.
+
+        A charge whose month has no exchange rate has no `per_usd` and no `charge`.
+        """
+        charges = _lines(self.tenants, self.month)
+        for share in self.shares:
+            if share.month == self.month.first and share.tenant_id and share.cost_usd is not None:
+                charges[share.tenant_id].append(_fixed_line(share))
+        for tenant in self.tenants:
+            terms = Terms(tenant.markup_percent, tenant.currency, self.rates[tenant.currency].on(self.month.first))
+            _mark_up(charges[tenant.pk], terms)
+            charges[tenant.pk] += self._changes(tenant)
+            # Only a merged tenant's statement can have charged for an open month. Its calls are in the lines again.
+            inherited = self.charged.get((tenant.pk, self.month.first), Charged())
+            if inherited.cost or inherited.charge:
+                charges[tenant.pk].append(_credit(self.month.first, inherited, terms))
+        return charges
+
+    def left_open(self) -> dict[date, set[int]]:
+        """The earlier months whose open statements have something to charge, with the ids of their tenants.
+
+        Months before the first that any of these tenants closed are left out, since nobody was charged in those days.
+        """
+        first_closed = min(chain.from_iterable(self.closed.values()), default=self.month.first)
+        if first_closed >= self.month.first:
+            return {}
+        found: dict[date, set[int]] = defaultdict(set)
+        for tenant_id, month in self.earlier_costs.keys() | self.charged.keys():
+            charged, cost = self._charged_and_cost(tenant_id, month)
+            due = month
+            while due in self.closed[tenant_id]:
+                due = Period.month_of(due).last + ONE_DAY
+            if cost != charged and first_closed <= due < self.month.first:
+                found[due].add(tenant_id)
+        return found
+
+    def _changes(self, tenant: Tenant) -> Iterator[Charge]:
+        for month in self.adjusted_months(tenant):
+            charged, cost = self._charged_and_cost(tenant.pk, month)
+            terms = self.closed[tenant.pk][month]
+            if terms.currency != tenant.currency:
+                # The rate that closing froze is for another currency.
+                terms = Terms(terms.markup_percent, tenant.currency, self.rates[tenant.currency].on(month))
+            if cost != charged:
+                yield _change(month, charged, cost, terms)
+
+    def _charged_and_cost(self, tenant_id: int, month: date) -> tuple[Decimal, Decimal]:
+        """An earlier month's cost as closed statements have it, and as it stands."""
+        return self.charged.get((tenant_id, month), Charged()).cost, self.earlier_costs.get((tenant_id, month), ZERO)
 
 
 def _lines(tenants: Sequence[Tenant], month: Period) -> dict[int, list[Charge]]:
@@ -145,28 +207,6 @@ def _set_charge(charge: Any, terms: Terms, dollars: Decimal, own: Decimal) -> Ch
     return charge
 
 
-def _adjustments(
-    tenants: Sequence[Tenant], month: Period, rates: Mapping[str, Rates], shares: Sequence[Share]
-) -> Iterator[tuple[int, Charge]]:
-    frozen = closed_terms(tenants)
-    charged = _charged(tenants)
-    costs = _monthly_costs(tenants, month, shares) if frozen else {}
-    for tenant in tenants:
-        own_rates = rates[tenant.currency]
-        for closed in closed_just_before(month.first, frozen[tenant.pk]):
-            cost, before = costs.get((tenant.pk, closed), ZERO), charged[tenant.pk, closed]
-            terms = frozen[tenant.pk][closed]
-            if terms.currency != tenant.currency:
-                # The rate that closing froze is for another currency.
-                terms = Terms(terms.markup_percent, tenant.currency, own_rates.on(closed))
-            if cost != before.cost:
-                yield tenant.pk, _change(closed, before.cost, cost, terms)
-        # Only a merged tenant's statement can have charged for an open month. Its calls are in the lines again.
-        inherited = charged[tenant.pk, month.first]
-        if inherited.cost or inherited.charge:
-            yield tenant.pk, _credit(month.first, inherited, _open_terms(tenant, own_rates, month.first))
-
-
 def _change(month: date, before: Decimal, now: Decimal, terms: Terms) -> Charge:
     # A difference of rounded totals, so that many small changes cost what one large one would.
     dollars = charge_for(now, terms.markup_percent) - charge_for(before, terms.markup_percent)
@@ -178,46 +218,6 @@ def _credit(month: date, charged: Charged, terms: Terms) -> Charge:
     own = charged.in_own_currency + terms._replace(markup_percent=ZERO).rounded(charged.other_usd)
     credit = Charge(kind=Charge.Kind.MERGED, month=month, cost_usd=-charged.cost)
     return _set_charge(credit, terms._replace(markup_percent=charged.markup_percent), -charged.charge, -own)
-
-
-def closed_just_before(month: date, closed: Collection[date]) -> list[date]:
-    """The unbroken run of closed months just before this one, oldest first. Their adjustments land on this one."""
-    months: list[date] = []
-    while (month := (month - ONE_DAY).replace(day=1)) in closed:
-        months.insert(0, month)
-    return months
-
-
-def closed_terms(tenants: Sequence[Tenant]) -> dict[int, dict[date, Terms]]:
-    statements = ClosedStatement.objects.filter(tenant__in=tenants, merged_from="")
-    found: dict[int, dict[date, Terms]] = defaultdict(dict)
-    for tenant_id, month, *terms in statements.values_list("tenant", "month", *Terms._fields):
-        found[tenant_id][month] = Terms(*terms)
-    return found
-
-
-def _charged(tenants: Sequence[Tenant]) -> dict[TenantMonth, Charged]:
-    is_own = Q(statement__currency=F("statement__tenant__currency"))
-    totals = (
-        Charge.objects.filter(statement__tenant__in=tenants)
-        .values_list("statement__tenant", "month")
-        .annotate(Sum("cost_usd"), Sum("charge_usd"), Max("markup_percent"))
-        .annotate(own=Sum("charge", filter=is_own, default=ZERO), other=Sum("charge_usd", filter=~is_own, default=ZERO))
-    )
-    return defaultdict(Charged, {(tenant_id, month): Charged(*sums) for tenant_id, month, *sums in totals})
-
-
-def _monthly_costs(tenants: Sequence[Tenant], before: Period, shares: Sequence[Share]) -> dict[TenantMonth, Decimal]:
-    totals = (
-        DailyTotal.objects.filter(tenant__in=tenants, day__lt=before.first)
-        .values_list("tenant", TruncMonth("day"))
-        .annotate(Sum("cost_usd"))
-    )
-    costs = {(tenant_id, month): cost for tenant_id, month, cost in totals}
-    for share in shares:
-        if share.month < before.first and share.cost_usd:
-            costs[share.tenant_id, share.month] = costs.get((share.tenant_id, share.month), ZERO) + share.cost_usd
-    return costs
 
 
 CENT = Decimal("0.01")

@@ -6,6 +6,7 @@ from decimal import Decimal
 from django.db import transaction
 from django.utils import timezone
 
+from usage.billing.statements.charges import OpenMonth
 from usage.billing.statements.statement import Statement, open_statements, statement_of
 from usage.days import zone_name
 from usage.errors import BadInput, shown
@@ -45,7 +46,7 @@ def close_month(tenant: Tenant, month: Period, closed_by: str, as_shown: Stateme
             raise BadInput(f"The tenant {shown(tenant.slug)} has just been merged or deleted.")
         if not ClosedStatement.objects.filter(tenant=locked, month=month.first, merged_from="").exists():
             check_finished()
-            [(statement, charges)] = open_statements([locked], month)
+            [(statement, charges)] = open_statements(OpenMonth([locked], month))
             if as_shown and statement.figures != as_shown.figures:
                 raise BadInput(f"The statement of {shown(tenant.slug)} has just changed, so it is still open.")
             check_rates([statement])

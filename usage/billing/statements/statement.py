@@ -10,16 +10,16 @@ from django.db.models import Prefetch, QuerySet
 from msgspec import UNSET, UnsetType
 
 from usage.access import EVERY_TENANT, NO_TENANT, Reach, Whose, rows_of
-from usage.billing.shares import unsplit_warnings
-from usage.billing.statements.charges import left_open, open_charges, shares_until
+from usage.billing.shares import left_out_warning, unsplit_warnings
+from usage.billing.statements.charges import OpenMonth
 from usage.billing.statements.uncharged import Uncharged, uncharged
-from usage.currencies import Rates, rates_by_currency
+from usage.currencies import Rates
 from usage.days import regrouping_warnings, zone_name
 from usage.errors import shown
-from usage.formatting import USD
+from usage.formatting import USD, first_few
 from usage.metering.cost import ZERO
 from usage.models import Charge, ClosedStatement, Tenant
-from usage.period import Period
+from usage.period import Period, month_start
 from usage.replies import Reply
 
 CSV_HEADER = (
@@ -111,9 +111,9 @@ class Statement(Reply, kw_only=True):
         months = {item.month for item in self.adjustments if item.per_usd is None}
         if self.per_usd is None:
             months.add(self.month)
-        warnings = [_lacking(month, self.currency) for month in sorted(months)]
+        warnings = [Rates(self.currency).lacking(month_start(month)) for month in sorted(months)]
         for rate in self.lacking_rates or ():
-            warnings.append(f"{_lacking(rate.month, rate.currency)} The fixed charges in it are left out.")
+            warnings.append(left_out_warning(rate.currency, month_start(rate.month)))
         return warnings
 
     @property
@@ -130,10 +130,6 @@ class Statement(Reply, kw_only=True):
         for item in self.adjustments:
             amounts = [item.cost_usd, item.markup_percent, item.charge_usd]
             yield [*whose, "adjustment", item.month, None, None, None, None, *amounts]
-
-
-def _lacking(month: str, currency: str) -> str:
-    return Rates(currency).lacking(Period.parse_month(month).first)
 
 
 def csv_of(statements: Sequence[Any]) -> tuple[list[str], list[list[object]]]:
@@ -160,31 +156,30 @@ def _in_currency(statement: Any) -> Iterator[list[object]]:
 
 
 def statement_of(tenant: Tenant, month: Period, reader: Reach = NO_TENANT) -> Statement:
-    [statement] = statements_of([tenant], month)
-    if not statement.is_closed:
-        statement.warnings += left_open_warnings(month, tenant) + _unsplit_for(reader, month)
+    if closed := _stored(month).filter(tenant=tenant, merged_from="").first():
+        return _closed(closed)
+    books = OpenMonth([tenant], month)
+    [(statement, _)] = open_statements(books)
+    statement.warnings += _charged_nowhere(books, reader)
     return statement
 
 
 def month_warnings(month: Period, reader: Reach = EVERY_TENANT) -> list[str]:
     """For a month's list: what none of its statements charges."""
-    return left_open_warnings(month, reader) + _unsplit_for(reader, month)
+    return _charged_nowhere(OpenMonth(list(reader.tenants()), month), reader)
 
 
-def _unsplit_for(reader: Reach, month: Period) -> list[str]:
-    """A charge that nobody has a share of is the whole company's business."""
-    return [] if reader.is_limited else unsplit_warnings(month)
+def _charged_nowhere(books: OpenMonth, reader: Reach) -> list[str]:
+    warnings = earlier_month_warnings(books)
+    # A charge that nobody has a share of is the whole company's business.
+    return warnings if reader.is_limited else warnings + unsplit_warnings(books.all_shares)
 
 
-def left_open_warnings(month: Period, tenant: Whose = None) -> list[str]:
+def earlier_month_warnings(books: OpenMonth) -> list[str]:
     """Warn of earlier months that are still open and have charges, as after a late call or an adjustment."""
-    tenants = [tenant] if isinstance(tenant, Tenant) else list(Reach.of(tenant).tenants())
     warnings = []
-    for earlier, tenant_ids in sorted(left_open(tenants, month).items()):
-        slugs = [shown(each.slug) for each in tenants if each.pk in tenant_ids]
-        whose = ", ".join(slugs[:_TENANTS_NAMED])
-        if len(slugs) > _TENANTS_NAMED:
-            whose += f" and {len(slugs) - _TENANTS_NAMED:,} more"
+    for earlier, tenant_ids in sorted(books.left_open().items()):
+        whose = first_few([shown(each.slug) for each in books.tenants if each.pk in tenant_ids], _TENANTS_NAMED)
         warnings.append(f"{earlier:%Y-%m} is still open for {whose}, with charges that no later statement has.")
     return warnings
 
@@ -193,19 +188,17 @@ def statements_of(tenants: Sequence[Tenant], month: Period) -> list[Statement]:
     stored = _stored(month).filter(tenant__in=tenants, merged_from="")
     found = {closed.tenant_id: _closed(closed) for closed in stored}
     if still_open := [tenant for tenant in tenants if tenant.pk not in found]:
-        for tenant, (statement, _) in zip(still_open, open_statements(still_open, month), strict=True):
+        for tenant, (statement, _) in zip(still_open, open_statements(OpenMonth(still_open, month)), strict=True):
             found[tenant.pk] = statement
     return [found[tenant.pk] for tenant in tenants]
 
 
-def open_statements(tenants: Sequence[Tenant], month: Period) -> Iterator[tuple[Statement, list[Charge]]]:
+def open_statements(books: OpenMonth) -> Iterator[tuple[Statement, list[Charge]]]:
     """Each tenant's statement, with the unsaved charges that it shows. The month must be open for all of them."""
-    rates = rates_by_currency({tenant.currency for tenant in tenants})
-    shares = shares_until(tenants, month)
-    charges, unknown = open_charges(tenants, month, rates, shares), uncharged(tenants, month, shares)
-    for tenant in tenants:
+    charges, unknown = books.charges(), uncharged(books)
+    for tenant in books.tenants:
         own = charges[tenant.pk]
-        yield _open(tenant, month, own, rates[tenant.currency], unknown[tenant.pk]), own
+        yield _open(tenant, books.month, own, books.rates[tenant.currency], unknown[tenant.pk]), own
 
 
 def all_statements(month: Period, reach: Reach = EVERY_TENANT) -> list[Statement]:

@@ -7,10 +7,8 @@ from datetime import date
 
 from django.db.models import Sum
 
-from usage.billing.shares import Share
-from usage.billing.statements.charges import closed_just_before, closed_terms
+from usage.billing.statements.charges import OpenMonth
 from usage.models import Charge, MonthlySpend, Tenant
-from usage.period import Period
 
 
 @dataclass
@@ -21,17 +19,13 @@ class Uncharged:
     """The unpriced calls of each closed month that may have gained some since it was closed."""
 
 
-def uncharged(tenants: Sequence[Tenant], month: Period, shares: Sequence[Share]) -> dict[int, Uncharged]:
-    adjusted = {
-        (tenant_id, earlier)
-        for tenant_id, closed in closed_terms(tenants).items()
-        for earlier in closed_just_before(month.first, closed)
-    }
+def uncharged(books: OpenMonth) -> dict[int, Uncharged]:
+    adjusted = {(tenant.pk, earlier) for tenant in books.tenants for earlier in books.adjusted_months(tenant)}
     found: dict[int, Uncharged] = defaultdict(Uncharged)
-    for charge, due, tenant_id, cost in shares:
-        if tenant_id and cost is None and (due == month.first or (tenant_id, due) in adjusted):
+    for charge, due, tenant_id, cost in books.shares:
+        if tenant_id and cost is None and (due == books.month.first or (tenant_id, due) in adjusted):
             found[tenant_id].lacking_rates.add((due, charge.currency))
-    for (tenant_id, earlier), calls in _late_unpriced(tenants, adjusted).items():
+    for (tenant_id, earlier), calls in _late_unpriced(books.tenants, adjusted).items():
         found[tenant_id].late_unpriced[earlier] = calls
     return found
 
