@@ -12,9 +12,9 @@ LENGTHS = {"7d": 7, "30d": 30, "90d": 90}
 NAMES = {
     "today": "Today",
     "yesterday": "Yesterday",
-    "7d": "7 days",
-    "30d": "30 days",
-    "90d": "90 days",
+    "7d": "Last 7 days",
+    "30d": "Last 30 days",
+    "90d": "Last 90 days",
     "thisWeek": "This week",
     "lastWeek": "Last week",
     "thisMonth": "This month",
@@ -107,6 +107,16 @@ class Period:
     @property
     def days(self) -> tuple[date, date]:
         return self.first, self.last
+
+    @property
+    def each_day(self) -> list[date]:
+        return [self.first + ONE_DAY * number for number in range(self.length)]
+
+    @property
+    def whole_months(self) -> "Period":
+        """All the days of the months that the period touches."""
+        first, last = Period.month_of(self.first), Period.month_of(self.last)
+        return first if first == last else Period(first.first, last.last)
 
     @property
     def start(self) -> datetime:

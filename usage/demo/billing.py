@@ -75,8 +75,8 @@ def _add_clouds_bill(month: Period) -> None:
     spend = daily_spend(month, None).filter(provider="azure").values_list("day", "model").annotate(Sum("cost_usd"))
     for day, model, cost in spend:
         export.add(Line(day, "Production", AZURE_METERS[model], cost, rounded=False))
-    for number in range(month.length):
-        export.add(Line(month.first + ONE_DAY * number, "Production", RESERVED, RESERVED_A_DAY, FIXED))
+    for day in month.each_day:
+        export.add(Line(day, "Production", RESERVED, RESERVED_A_DAY, FIXED))
     store_export(export, "generated-demo-focus.csv")
 
 

@@ -17,7 +17,7 @@ from usage.formatting import USD, in_currency
 from usage.ledger.dimensions import BASE_MODEL, other_than
 from usage.links import link
 from usage.models import UsedModel
-from usage.period import ONE_DAY, Period
+from usage.period import Period
 from usage.prices.names import base_models
 from usage.replies import NONE_KEY
 from usage.reports.totals import Row, per, total_of, totals_by
@@ -77,15 +77,14 @@ def cost_per_run_chart(rows: Sequence[Row], runs: Mapping[date, int], selection:
 
 
 def _spans(period: Period) -> list[Period]:
-    days = [period.first + ONE_DAY * number for number in range(period.length)]
     if period.length <= MOST_DAILY_BARS:
-        return [Period(day, day) for day in days]
-    months = (list(month) for _, month in groupby(days, lambda day: day.month))
+        return [Period(day, day) for day in period.each_day]
+    months = (list(month) for _, month in groupby(period.each_day, lambda day: day.month))
     return [Period(month[0], month[-1]) for month in months]
 
 
 def _sum_within(amounts: Mapping[date, Decimal] | Mapping[date, int], span: Period) -> Decimal:
-    return Decimal(sum(amounts.get(span.first + ONE_DAY * number, 0) for number in range(span.length)))
+    return Decimal(sum(amounts.get(day, 0) for day in span.each_day))
 
 
 def _by_span(costs: Mapping[date, Decimal], spans: Sequence[Period]) -> list[Decimal]:

@@ -9,7 +9,7 @@ from django.http import QueryDict
 from usage.access import Reach
 from usage.errors import BadInput
 from usage.ledger.dimensions import DIMENSIONS
-from usage.period import LENGTHS, NAMES
+from usage.period import NAMES
 
 _LABELS = {"groupBy": "Group by", "thenBy": "Then by", "filter": "Add a filter", "value": "Its value", "q": "Search"}
 _MOST_FIELDS = 40
@@ -48,7 +48,7 @@ def _widget(name: str, value: str, reach: Reach) -> forms.Widget:
     if name == "tenant":
         return _select({"": "All tenants"} | {slug: slug for slug in reach.slugs()}, value)
     if name == "period":
-        return _select({"": "Chosen days"} | NAMES | {key: f"Last {days} days" for key, days in LENGTHS.items()}, value)
+        return _select({"": "Chosen days"} | NAMES, value)
     if name in ("groupBy", "thenBy", "filter"):
         return _select({"": "Nothing"} | {key: dimension.title for key, dimension in DIMENSIONS.items()}, value)
     return forms.TextInput()

@@ -9,7 +9,7 @@ from django.urls import reverse
 from usage.access import EVERY_TENANT, Reach, Whose, reach_of
 from usage.ledger.dimensions import TENANT
 from usage.models import Tenant
-from usage.period import LENGTHS, NAMES, Period
+from usage.period import NAMES, Period
 
 SPEND_PERMISSION = "usage.view_call"
 PARAMETERS = ("tenant", "period", "from", "to")
@@ -41,7 +41,6 @@ class Selection:
     period: Period
     reach: Reach = EVERY_TENANT
     """What "All tenants" means to the login."""
-    lengths = LENGTHS
 
     @classmethod
     def of(cls, request: HttpRequest, tenant: Tenant | None = None) -> "Selection":
@@ -63,10 +62,9 @@ class Selection:
     @property
     def periods(self) -> dict[str, str]:
         """The title of each period on offer, by name. A month that is named in the URL is among them."""
-        titles = NAMES | {name: f"Last {days} days" for name, days in LENGTHS.items()}
-        if self.period.name and self.period.name not in titles:
-            titles[self.period.name] = f"{self.period.first:%B %Y}"
-        return titles
+        if self.period.name and self.period.name not in NAMES:
+            return NAMES | {self.period.name: f"{self.period.first:%B %Y}"}
+        return NAMES
 
     def query(self, **changes: object) -> str:
         period = self.period

@@ -1,14 +1,14 @@
 """Adding a file's lines up into exports, in memory that does not grow with its rows."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 from decimal import Decimal
 
 from usage.billing.bills.exports import CREDIT, MAX_ITEMS, USAGE, UTC_DAYS, Cut, Export, Item, Line
 from usage.errors import BadInput, TooLarge, shown
-from usage.period import ONE_DAY, Period
+from usage.formatting import counted
+from usage.period import Period
 
 CORRECTION = "correction"
 """A kind of line only until its day is known to be in the bill or not."""
@@ -74,13 +74,13 @@ class Tally:
         for export in self._exports.values():
             for first, last in [export.period.days] if across_months else _spans_by_month(export.days):
                 if not export.cut.part:
-                    export.days.update(_days_of(Period(first, last)))
+                    export.days.update(Period(first, last).each_day)
             self._check_size(export)
 
     def finish(self) -> list[Export]:
         for export in self._exports.values():
             if export.cut.whole_month:
-                export.days = {day for month in set(map(Period.month_of, export.days)) for day in _days_of(month)}
+                export.days = {day for month in set(map(Period.month_of, export.days)) for day in month.each_day}
         self._place_loose_lines()
         for export in self._exports.values():
             export.accounts, export.named = export.accounts or {""}, bool(self.asked.account)
@@ -94,7 +94,7 @@ class Tally:
         names = [f"{shown(name)} {count:,}" for name, count in self._left_out.most_common(_NAMES_SHOWN)]
         more = ", …" if len(self._left_out) > _NAMES_SHOWN else ""
         total = self._left_out.total()
-        return f"{total:,} line{'s' * (total != 1)} ({', '.join(names)}{more})" if total else ""
+        return f"{counted(total, 'line')} ({', '.join(names)}{more})" if total else ""
 
     def _wants(self, provider: str, line: Line) -> bool:
         wanted = self.asked.provider in ("", provider)
@@ -141,10 +141,6 @@ class Tally:
 
 def _nearest(day: date, covered: dict[date, Cut]) -> date:
     return day if day in covered else min(covered, key=lambda other: (abs(other - day), other))
-
-
-def _days_of(period: Period) -> Iterator[date]:
-    return (period.first + ONE_DAY * number for number in range(period.length))
 
 
 def _spans_by_month(days: set[date]) -> list[tuple[date, date]]:
