@@ -10,7 +10,7 @@ from random import Random
 
 from tests.benchmarks.harness import Figure, measured_command
 from tests.billing.clouds import CASES
-from usage.billing.bills.store import uploads
+from usage.billing.bills.store import readings
 
 START = datetime(2026, 11, 1, tzinfo=UTC)
 
@@ -43,6 +43,6 @@ def run(scale):
         for count in (large // 10, large):
             total = write_bill(path := Path(folder) / "focus.csv.gz", count)
             seconds[count], megabytes = measured_command("reconcile", str(path))
-            assert [upload.billed_usd for upload in uploads()] == [total]
+            assert [upload.billed_usd for upload in readings()] == [total]
             yield Figure(f"Memory for {count:,} rows", megabytes, "MB", at_most=300)
     yield Figure(f"{large:,} rows", seconds[large], "s", seconds[large // 10], "a tenth of them", at_most=10)

@@ -3,8 +3,8 @@
 import io
 from datetime import UTC, datetime, timedelta
 
-from usage.billing.bills.reading import read_export
 from usage.billing.bills.store import store_export
+from usage.compat.retired import read_export
 from usage.files import open_file
 
 _ANTHROPIC = (

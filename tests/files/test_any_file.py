@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from tests.billing.exports import anthropic, openai
 from tests.files.reading import read, workbook
-from usage.billing.bills.reading import read_export
+from usage.compat.retired import read_export
 from usage.errors import BadInput
 from usage.files import ReadOptions, open_file
 from usage.sources.files.batches import COLUMNS

@@ -8,7 +8,7 @@ import pytest
 
 from tests.billing.exports import anthropic
 from tests.files.reading import COLUMNS, read, workbook
-from usage.billing.bills.reading import read_export
+from usage.compat.retired import read_export
 from usage.errors import BadInput
 from usage.files import open_file
 

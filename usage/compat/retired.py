@@ -4,14 +4,20 @@ import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from datetime import date, datetime
+from decimal import Decimal
 from typing import Any
 
-from django.db.models import Q
+from django.db.models import Q, QuerySet
 from django.http import HttpRequest, HttpResponse
 from django.urls import resolve, reverse
 from django.utils import timezone
 
 from usage import pipeline
+from usage.billing.bills.exports import Export
+from usage.billing.bills.reading import BillReader
+from usage.billing.bills.store import Upload, readings
+from usage.billing.bills.tally import Asked
+from usage.billing.reconciliation.coverage import ProviderDay, coverage_of
 from usage.billing.statements.charges import OpenMonth
 from usage.billing.statements.statement import earlier_month_warnings
 from usage.budgets.alerting import alert_on_new_spend
@@ -22,6 +28,7 @@ from usage.budgets.standings import Standing, standings_of
 from usage.db.locks import advisory_lock
 from usage.diagnostics import alerting
 from usage.diagnostics.large_calls import diagnose
+from usage.errors import BadInput
 from usage.files import InputFile
 from usage.jobs import runner
 from usage.ledger.batch import IdScope, Outcome
@@ -29,11 +36,12 @@ from usage.ledger.entry import Entry
 from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.factors import factor_for, multiplied
-from usage.models import Budget, Charge, Job, Tenant
+from usage.models import Bill, Budget, Charge, Job, Tenant
 from usage.models.budgets import EACH
 from usage.models.calls import Source
 from usage.models.tenants import DEFAULT_TENANT
 from usage.period import Period
+from usage.reports.summary import SkillSummary
 from usage.sources.files.batches import batches_of
 from usage.sources.files.formats.base import ImportOptions
 from usage.sources.files.formats.calls import OwnCalls
@@ -137,3 +145,25 @@ def left_open(tenants: Sequence[Tenant], before: Period) -> dict[date, set[int]]
 
 def left_open_warnings(month: Period, tenant: Tenant | None = None) -> list[str]:
     return earlier_month_warnings(OpenMonth([tenant] if tenant else list(Tenant.objects.all()), month))
+
+
+def read_export(file: InputFile, account: str = "") -> Export:
+    """The bill in a file that has just one. `account` overrides the file's own."""
+    reader = BillReader(Asked(account))
+    reader.read("", file)
+    export, *others = reader.finish().exports
+    if others:
+        raise BadInput("The file has the bills of several providers or accounts. Read it with `read_bills`.")
+    return export
+
+
+def uploads() -> list[Upload]:
+    return [reading for reading in readings() if not reading.synced]
+
+
+def covered_days(bills: QuerySet[Bill]) -> dict[ProviderDay, bool]:
+    return coverage_of(bills)[0]
+
+
+def cost_per_run(skill: SkillSummary) -> Decimal | None:
+    return skill.cost_per_priced_run

@@ -12,7 +12,6 @@ from usage.admin.widgets.pages import page
 from usage.admin.widgets.reporting import render_report
 from usage.billing.bills.store import Upload, readings, remove_upload
 from usage.billing.bills.uploading import upload_bills
-from usage.billing.reconciliation.coverage import BY_MONTH
 from usage.billing.reconciliation.report import reconciliation_by
 from usage.errors import BadInput
 from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
@@ -47,7 +46,6 @@ def reconciliation_page(request: HttpRequest) -> HttpResponse:
     report = reconciliation_by(group_by, period)
     gaps = [row for row in report.rows if row.gap]
     only_gaps = bool(request.GET.get("gaps"))
-    by_month = link("reconciliation", groupBy="month", **{"from": period.first, "to": period.last})
     context = {
         "has_bills": latest is not None,
         "period": period,
@@ -61,7 +59,7 @@ def reconciliation_page(request: HttpRequest) -> HttpResponse:
         "table": row_table(report, gaps if only_gaps else report.rows),
         "fixed": fixed_table(report.fixed_charges, request.user.has_perm),
         "unmapped": unmapped_table(report.unmapped, request.user.has_perm),
-        "months_link": by_month if any(warning.endswith(BY_MONTH) for warning in report.warnings) else "",
+        "months_link": _days_link(period, groupBy="month"),
         "uploads": [(file, _days_link(file)) for file in daily if not file.synced],
         "form": ExportForm(),
     }
@@ -99,5 +97,5 @@ def remove_export(request: HttpRequest) -> HttpResponse:
     return redirect("reconciliation")
 
 
-def _days_link(file: Upload) -> str:
-    return link("reconciliation", **{"from": file.first, "to": file.last})
+def _days_link(days: Period | Upload, **query: str) -> str:
+    return link("reconciliation", **query, **{"from": days.first, "to": days.last})

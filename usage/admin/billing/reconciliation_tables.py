@@ -3,7 +3,7 @@ from urllib.parse import urlencode
 
 from usage.admin.widgets import tables
 from usage.admin.widgets.tables import Cell, Column, Table
-from usage.billing.reconciliation.explanation import Cause, Explanation
+from usage.billing.reconciliation.explanation import Cause, GapExplanation
 from usage.billing.reconciliation.fixed import BilledCharge
 from usage.billing.reconciliation.report import (
     ModelDay,
@@ -22,7 +22,7 @@ ROWS_SHOWN = 500
 CAUSES_SHOWN = 12
 
 
-def cause_table(explanation: Explanation, has_permission: Callable[[str], bool]) -> Table:
+def cause_table(explanation: GapExplanation, has_permission: Callable[[str], bool]) -> Table:
     columns = [
         Column("Amount", signed_dollars, "ct-number"),
         Column("What we found", style="ct-why"),

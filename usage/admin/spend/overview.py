@@ -138,7 +138,7 @@ def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
     rows = [
         [
             _skill_cell(skill.skill_id, selection),
-            *(skill.runs, skill.calls, tokens_per_run(skill), cost_per_run(skill), skill.trend),
+            *(skill.runs, skill.calls, tokens_per_run(skill), skill.cost_per_priced_run, skill.trend),
             *_spend_cells(parts.get(skill.skill_id or "", Compared()), overview),
         ]
         for skill in skill_summaries(selection.whose, selection.period)
@@ -148,10 +148,6 @@ def skill_table(overview: Overview, selection: Selection, limit: int) -> Table:
 
 def tokens_per_run(skill: SkillSummary) -> int | None:
     return round(skill.total_tokens / skill.runs) if skill.runs else None
-
-
-def cost_per_run(skill: SkillSummary) -> Decimal | None:
-    return skill.cost_per_priced_run
 
 
 def _case_table(selection: Selection) -> Table:

@@ -5,7 +5,7 @@ from typing import Any
 from django.http import HttpRequest, HttpResponse
 
 from usage.admin.spend.last_runs import last_runs_context
-from usage.admin.spend.overview import cost_per_run, label_table, skill_table, tenant_table, tokens_per_run
+from usage.admin.spend.overview import label_table, skill_table, tenant_table, tokens_per_run
 from usage.admin.widgets.charts import cost_per_run_chart, spend_chart
 from usage.admin.widgets.pages import page
 from usage.admin.widgets.reporting import SPEND_PERMISSION, first_call_context, render_report
@@ -53,7 +53,7 @@ def _skill_context(selection: Selection, skill: str) -> dict[str, Any]:
     }
     if summaries := skill_summaries(selection.whose, period, skill_id):
         usual = summaries[0]
-        context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": cost_per_run(usual)}
+        context |= {"usual": usual, "tokens_per_run": tokens_per_run(usual), "cost_per_run": usual.cost_per_priced_run}
         # Thresholds and prices are a tenant's own, so advice is for the one that spends most on the skill.
         advised = tenant or Tenant.objects.get(id=next(iter(overview.by("tenant_id"))))
         context |= last_runs_context(advised, selection, [skill_id], LAST_RUNS)

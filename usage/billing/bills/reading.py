@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from usage.billing.bills.exports import Export
-from usage.billing.bills.formats import format_of
+from usage.billing.bills.formats import NO_ROWS, format_of
 from usage.billing.bills.formats.base import Format
 from usage.billing.bills.formats.focus import Focus, parts_in_manifest
 from usage.billing.bills.tally import Asked, Tally, TooManyLines
@@ -28,7 +28,7 @@ class Bills(NamedTuple):
 
 def read_bills(files: Sequence[tuple[str, Origin]], asked: Asked, options: ReadOptions) -> Bills:
     """Read named files, and add them up. One bad row refuses them all: part of a bill would mislead."""
-    reader = _Reader(asked)
+    reader = BillReader(asked)
     for name, origin in files:
         try:
             with open_file(origin, options) as file:
@@ -39,17 +39,7 @@ def read_bills(files: Sequence[tuple[str, Origin]], asked: Asked, options: ReadO
     return reader.finish()
 
 
-def read_export(file: InputFile, account: str = "") -> Export:
-    """The bill in a file that has just one. `account` overrides the file's own."""
-    reader = _Reader(Asked(account))
-    reader.read("", file)
-    export, *others = reader.finish().exports
-    if others:
-        raise BadInput("The file has the bills of several providers or accounts. Read it with `read_bills`.")
-    return export
-
-
-class _Reader:
+class BillReader:
     def __init__(self, asked: Asked) -> None:
         self._asked = asked
         self._focus = Tally(asked, accounts_apart=True)
@@ -116,7 +106,7 @@ def _finished(tally: Tally, kind: type[Format], names: list[str]) -> list[Export
             f"It has {tally.left_out()}. {kind.advice}".strip()
         )
     if not exports:
-        raise BadInput("The file has no rows, so it does not show which days it covers.")
+        raise BadInput(NO_ROWS)
     for export in exports:
         export.file_name = name
     return exports

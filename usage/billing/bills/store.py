@@ -129,10 +129,6 @@ def readings() -> list[Upload]:
     return [Upload(*row) for row in groups.order_by("-imported_at")]
 
 
-def uploads() -> list[Upload]:
-    return [reading for reading in readings() if not reading.synced]
-
-
 @transaction.atomic
 def remove_upload(imported_at: datetime) -> None:
     lock_until_commit("bills")

@@ -151,12 +151,14 @@ def daily_comparisons(period: Period, provider: Providers = None) -> list[Compar
     return [sheet.rows[key] for key in sorted(sheet.rows)]
 
 
-def invoice_comparisons(months: Period, provider: Providers = None) -> list[Comparison]:
+def invoice_comparisons(
+    months: Period, provider: Providers = None, fixed: FixedCosts | None = None
+) -> list[Comparison]:
     totals = {key: total for key, total in in_dollars(invoices_for(months, provider)).items() if total is not None}
     if not totals:
         return []
     providers = {invoice.provider for invoice in totals}
-    fixed, pending = FixedCosts(months, providers), pending_changes(months, providers, current_book())
+    fixed, pending = fixed or FixedCosts(months, providers), pending_changes(months, providers, current_book())
     rows = {(invoice.month, invoice.provider): _invoiced(invoice, total, fixed) for invoice, total in totals.items()}
     for spend in tracked_on(months, providers):
         if invoiced := rows.get((spend.day.replace(day=1), spend.provider)):

@@ -48,10 +48,6 @@ def _cut_months(period: Period) -> list[Period]:
     return [month for month in ends if month.first < period.first or month.last > period.last]
 
 
-def covered_days(bills: QuerySet[Bill]) -> dict[ProviderDay, bool]:
-    return coverage_of(bills)[0]
-
-
 def coverage_of(bills: QuerySet[Bill]) -> tuple[dict[ProviderDay, bool], dict[ProviderDay, set[Cut]]]:
     """For each billed day, whether it is settled, and what it stands for in each account's bill.
 

@@ -91,16 +91,16 @@ class Cause(Reply):
     """For a discount, the admin's page that reprices those days."""
 
 
-class Explanation(Reply):
+class GapExplanation(Reply):
     explained_usd: Decimal = ZERO
     unexplained_usd: Decimal = ZERO
     """The rest of the difference, including amounts too small to count as a gap."""
     causes: list[Cause] = []
 
 
-def explain(rows: Sequence[Comparison], fixed: FixedCosts | None = None) -> Explanation:
+def explain(rows: Sequence[Comparison], fixed: FixedCosts | None = None) -> GapExplanation:
     if not any(row.is_gap for row in rows):
-        return Explanation(unexplained_usd=total_of(rows).difference)
+        return GapExplanation(unexplained_usd=total_of(rows).difference)
     first_call = DailySpend.objects.aggregate(day=Min("day"))["day"]
     by_provider = defaultdict(list)
     for row in rows:
@@ -110,7 +110,7 @@ def explain(rows: Sequence[Comparison], fixed: FixedCosts | None = None) -> Expl
         causes += _Audit(provider, its_rows, first_call, entered).causes()
     causes.sort(key=lambda cause: -abs(cause.amount_usd))
     explained = sum((cause.amount_usd for cause in causes if cause.kind != UNEXPLAINED), ZERO)
-    return Explanation(explained, total_of(rows).difference - explained, causes)
+    return GapExplanation(explained, total_of(rows).difference - explained, causes)
 
 
 class _Audit:

@@ -49,7 +49,7 @@ class FixedCosts:
     """Those of the whole months that a period touches."""
 
     def __init__(self, period: Period, provider: Providers = None) -> None:
-        months = Period(period.first.replace(day=1), Period.month_of(period.last).last)
+        months = period.whole_months
         items = BilledItem.objects.filter(bill__in=counted_bills(months, provider)).exclude(kind=USAGE)
         named = items.values_list("bill__day", "bill__provider", "kind", "name")
         self._lines = list(named.annotate(amount=Sum(billed_dollars())).order_by("name"))

@@ -26,7 +26,7 @@ from usage.billing.reconciliation.coverage import (
     cut_month_warnings,
     overlap_warnings,
 )
-from usage.billing.reconciliation.explanation import Explanation, explain
+from usage.billing.reconciliation.explanation import GapExplanation, explain
 from usage.billing.reconciliation.fixed import BilledCharge, FixedCosts
 from usage.billing.reconciliation.tracked import first_exact_day
 from usage.days import utc_today
@@ -92,18 +92,23 @@ class Reconciliation(Reply):
     period: str
     totals: Totals
     rows: list[ModelDay]
-    explanation: Explanation = msgspec.field(default_factory=Explanation)
+    explanation: GapExplanation = msgspec.field(default_factory=GapExplanation)
     warnings: list[str] = []
     time_zone: str = "UTC"
     fixed_charges: list[BilledCharge] = []
     unmapped: list[UnmappedLine] = []
+
+    @property
+    def leaves_out_months(self) -> bool:
+        """Whether there is an invoice or a bill that only a comparison by month can show."""
+        return any(warning.endswith(BY_MONTH) for warning in self.warnings)
 
 
 class MonthlyReconciliation(Reply):
     period: str
     totals: Totals
     rows: list[ModelMonth]
-    explanation: Explanation
+    explanation: GapExplanation
     warnings: list[str]
     time_zone: str = "UTC"
     fixed_charges: list[BilledCharge] = []
@@ -128,7 +133,7 @@ def reconciliation(period: Period, provider: Providers = None) -> Reconciliation
     warnings = [
         *overlap_warnings(period, provider),
         *cut_month_warnings(period, provider),
-        *_left_out_invoices(period, provider),
+        *_left_out_invoices(invoice_comparisons(period.whole_months, provider, fixed)),
         *_inexact_days(days),
     ]
     totals = _totals(days, fixed, _covered(period, provider) if found else set())
@@ -137,8 +142,9 @@ def reconciliation(period: Period, provider: Providers = None) -> Reconciliation
 
 def monthly_reconciliation(period: Period, provider: Providers = None) -> MonthlyReconciliation:
     """Reconcile the whole months that the period touches. An invoice replaces its month's daily bills."""
-    months = _whole_months(period)
-    invoices = invoice_comparisons(months, provider)
+    months = period.whole_months
+    fixed = FixedCosts(months, provider)
+    invoices = invoice_comparisons(months, provider, fixed)
     invoiced = {_month_of(row) for row in invoices}
     days = daily_comparisons(months, provider)
     counted = invoices + [row for row in days if _month_of(row) not in invoiced]
@@ -151,7 +157,6 @@ def monthly_reconciliation(period: Period, provider: Providers = None) -> Monthl
         *unconverted_warnings(invoices_for(months, provider)),
         *_inexact_days(counted),
     ]
-    fixed = FixedCosts(months, provider)
     totals, rows = _totals(counted, fixed, covered), list(_month_rows(counted))
     return MonthlyReconciliation(
         str(months), totals, rows, explain(counted, fixed), warnings, "UTC", list(fixed.found()), _unmapped(counted)
@@ -177,11 +182,6 @@ def remarks(row: ModelDay | ModelMonth) -> str:
     return ", ".join(found)
 
 
-def _whole_months(period: Period) -> Period:
-    first, last = Period.month_of(period.first), Period.month_of(period.last)
-    return first if first == last else Period(first.first, last.last)
-
-
 def _month_of(row: Comparison) -> ProviderMonth:
     return row.day.replace(day=1), row.provider
 
@@ -204,8 +204,8 @@ def _replaced_days(invoices: Sequence[Comparison], days: Sequence[Comparison]) -
             )
 
 
-def _left_out_invoices(period: Period, provider: Providers) -> Iterator[str]:
-    for row in invoice_comparisons(_whole_months(period), provider):
+def _left_out_invoices(invoices: Sequence[Comparison]) -> Iterator[str]:
+    for row in invoices:
         verdict = f"has a gap of {signed_dollars(row.difference)}" if row.is_gap else "agrees with the ledger"
         yield f"The invoice of {row.provider} for {row.day:%Y-%m} {verdict}. {BY_MONTH}"
 

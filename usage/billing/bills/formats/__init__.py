@@ -17,6 +17,7 @@ FORMATS: tuple[type[Format], ...] = (
     *(AnthropicConsole, OpenAIConsole, OwnFocus, Focus),
     *(GoogleCostTable, GoogleReports, AzureConsole, PlainTable, AwsConsole),
 )
+NO_ROWS = "The file has no rows, so it does not show which days it covers."
 
 
 def format_of(file: InputFile) -> tuple[type[Format], Headings]:
@@ -27,7 +28,7 @@ def format_of(file: InputFile) -> tuple[type[Format], Headings]:
             if each.recognises(headings):
                 return each, headings
     if is_empty:
-        raise BadInput("The file has no rows, so it does not show which days it covers.")
+        raise BadInput(NO_ROWS)
     raise BadInput(
         "The file is not a console's cost export (Anthropic, OpenAI, AWS, Azure or Google), nor FOCUS, "
         "nor a table with the columns day, provider, model and costUsd."
