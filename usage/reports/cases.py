@@ -9,7 +9,7 @@ from usage.models import Call, Case, DailyTotal, Tenant
 from usage.period import Period
 from usage.replies import Reply
 from usage.reports.cuts import one_snapshot
-from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Row, Share, breakdown, calls_in, daily_rows
+from usage.reports.totals import CALL_SUMS, ROLLUP_SUMS, Row, Share, breakdown, calls_in, cases_open_in, daily_rows
 
 # Beyond so many cases, one pass over the period's calls is quicker than a look-up for each.
 MOST_LOOKED_UP = 2000
@@ -69,9 +69,8 @@ def cases_by_cost(tenant: Tenant, period: Period, after: tuple[Any, ...] | None,
 def cases_by_id(tenant: Tenant, period: Period, after: str | None, limit: int) -> list[Row]:
     """A page of `case_rows` in an order that new calls do not change."""
     rows = _without_a_case(tenant, period) if after is None else []
-    open_then = Case.objects.filter(tenant=tenant, ended_at__gte=period.start, started_at__lt=period.end)
     while len(rows) < limit:
-        next_cases = open_then.filter(case_id__gt=after or "").order_by("case_id")
+        next_cases = cases_open_in(period, tenant).filter(case_id__gt=after or "").order_by("case_id")
         case_ids = list(next_cases.values_list("case_id", flat=True)[:limit])
         if not case_ids:
             break
@@ -81,8 +80,7 @@ def cases_by_id(tenant: Tenant, period: Period, after: str | None, limit: int) -
 
 
 def _partly_inside(tenant: Tenant, period: Period) -> QuerySet[Case]:
-    open_then = Case.objects.filter(tenant=tenant, ended_at__gte=period.start, started_at__lt=period.end)
-    return open_then.filter(Q(started_at__lt=period.start) | Q(ended_at__gte=period.end))
+    return cases_open_in(period, tenant).filter(Q(started_at__lt=period.start) | Q(ended_at__gte=period.end))
 
 
 def _without_a_case(tenant: Tenant, period: Period) -> list[Row]:

@@ -8,16 +8,16 @@ from typing import Any
 
 from django.db.models import F, Q, QuerySet, Sum
 
-from usage.access import Reach, Whose, rows_of
+from usage.access import Reach, Whose
 from usage.formatting import signed_dollars
 from usage.ledger.dimensions import CASE, MODEL, SKILL, TAG_PREFIX, USER, Dimension
 from usage.ledger.horizon import missing_calls_warning
 from usage.metering.cost import ZERO
-from usage.models import Case, DailySpend, DailyTagSpend, DailyUserSpend
+from usage.models import DailySpend, DailyTagSpend, DailyUserSpend
 from usage.models.calls import call_day
 from usage.period import Period
 from usage.replies import Reply
-from usage.reports.totals import Row, calls_in, daily_rows
+from usage.reports.totals import Row, calls_in, cases_open_in, daily_rows
 
 LEAST_SHARE = Decimal("0.05")
 MOST_OF_A_KIND = 5
@@ -107,8 +107,7 @@ class _Comparison:
             # A case that has lost its earlier calls would seem to have grown.
             return
         side = self.period if self.change > 0 else self.before
-        cases = Case.objects.filter(cost_usd__gte=self.least, ended_at__gte=side.start, started_at__lt=side.end)
-        cases = rows_of(cases, self.tenant)
+        cases = cases_open_in(side, self.tenant).filter(cost_usd__gte=self.least)
         likely = list(cases.order_by("-cost_usd").values_list("tenant_id", "case_id", "cost_usd")[:CASES_LOOKED_UP])
         if not likely:
             return

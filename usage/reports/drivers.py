@@ -51,6 +51,14 @@ class Work:
     """The cost without the attempts that a later one replaced."""
     models: dict[tuple[str, str], ModelUse] = field(default_factory=lambda: defaultdict(ModelUse))
 
+    def add(self, part: "Work", share: Decimal = ONE) -> None:
+        self.requests += part.requests * share
+        self.cache_hits += part.cache_hits * share
+        self.cost += (part.cost * share).quantize(PICODOLLAR)
+        self.final_cost += part.final_cost * share
+        for model, use in part.models.items():
+            self.models[model].add(ModelUse(*(figure * share for figure in vars(use).values())))
+
     @property
     def sent(self) -> Decimal | int:
         return self.requests - self.cache_hits
@@ -98,12 +106,7 @@ def _against_usual(usual: Work, work: Work) -> dict[str, Decimal]:
 def _together(works: Sequence[Work]) -> Work:
     whole = Work()
     for work in works:
-        whole.requests += work.requests
-        whole.cache_hits += work.cache_hits
-        whole.cost += work.cost
-        whole.final_cost += work.final_cost
-        for model, use in work.models.items():
-            whole.models[model].add(use)
+        whole.add(work)
     return whole
 
 

@@ -25,7 +25,7 @@ from usage.reports.cuts import one_snapshot
 from usage.reports.drivers import DRIVERS, ONE, ModelUse, fee_change, split_skill
 from usage.reports.missing_prices import Calls, comparable
 from usage.reports.overview import comparison_warnings, unfinished_share
-from usage.reports.totals import ROLLUP_SUMS, Figures, Row, daily_spend, grouped_rows, total_of
+from usage.reports.totals import ROLLUP_SUMS, Figures, Row, grouped_rows, spend_with_previous, total_of
 from usage.values import PICODOLLAR
 
 # Driver: (its label, the cause of a rise, the cause of a fall).
@@ -142,10 +142,8 @@ def _explained(rows: list[Row], period: Period) -> Explanation:
 
 
 def _rows(tenant: Whose, period: Period) -> list[Row]:
-    both = daily_spend(Period(period.previous.first, period.last), tenant)
-    both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
     columns = ("tenant_id", "skill_id", "phase", "provider", "model", "superseded", "unpriced_reason")
-    return grouped_rows(both, columns, _SUMS, later=Q(day__gte=period.first))
+    return grouped_rows(spend_with_previous(period, tenant), columns, _SUMS, later=Q(day__gte=period.first))
 
 
 def _work(rows: list[Row], turn: date) -> dict[tuple[int, str], dict[str, tuple[Calls, Calls]]]:

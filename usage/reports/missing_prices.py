@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from usage.metering.cost import ZERO
-from usage.reports.drivers import ONE, ModelUse, Work
-from usage.values import PICODOLLAR
+from usage.reports.drivers import ONE, Work
 
 Model = tuple[str, str]
 
@@ -41,14 +40,5 @@ def _without_lost(own: Calls, other: Calls) -> Work:
     whole = Work()
     for model, work in own.priced.items():
         kept = 1 - lost * fewer[model] / (sum(fewer.values()) * work.requests) if lost and fewer[model] else ONE
-        _add(whole, work, kept)
+        whole.add(work, kept)
     return whole
-
-
-def _add(whole: Work, part: Work, share: Decimal) -> None:
-    whole.requests += part.requests * share
-    whole.cache_hits += part.cache_hits * share
-    whole.cost += (part.cost * share).quantize(PICODOLLAR)
-    whole.final_cost += part.final_cost * share
-    for model, use in part.models.items():
-        whole.models[model].add(ModelUse(*(figure * share for figure in vars(use).values())))

@@ -6,24 +6,26 @@ from datetime import date, datetime
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from django.db.models import Count, DateField, Func, Max, Min, Q, QuerySet, Sum
+from django.db.models import Count, DateField, Func, Max, Min, Q, Sum
 
-from usage.access import Whose, rows_of
+from usage.access import Whose
 from usage.days import day_of, day_sql
 from usage.metering.cost import ZERO
-from usage.models import Case, DailySpend, DailyTotal
+from usage.models import Case, DailyTotal
 from usage.period import ONE_DAY, Period, today
 from usage.prices.names import base_models
+from usage.reports.runs import unpriced_runs
 from usage.reports.totals import (
     ROLLUP_SUMS,
     Figures,
     Row,
+    cases_open_in,
     daily_rows,
     daily_runs,
     daily_spend,
     grouped_rows,
     per,
-    unpriced_runs,
+    spend_with_previous,
 )
 
 # A whole week, so that a quiet weekend does not bend the forecast.
@@ -55,8 +57,6 @@ class Overview:
         self.tenant, self.period = tenant, period
         self.base_models = base_models()
         self._only = Q() if skill is None else Q(skill_id=skill)
-        both = self._rollups(Period(period.previous.first, period.last))
-        self._both = both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
         self._rows = self._grouped("tenant_id", "skill_id", "provider", "model")
         self.approximate_calls = sum(row["approximate"] for row in self._rows if row["later"])
         self.approximate_usd = sum((row["approximate_cost"] for row in self._rows if row["later"]), ZERO)
@@ -89,7 +89,8 @@ class Overview:
         return "the day before" if before.length == 1 else f"the {before.length:,} days before"
 
     def daily_by_model(self) -> list[Row]:
-        rows = self._by_base_model(grouped_rows(self._rollups(self.period), ("day", "provider", "model"), ROLLUP_SUMS))
+        spend = daily_spend(self.period, self.tenant).filter(self._only)
+        rows = self._by_base_model(grouped_rows(spend, ("day", "provider", "model"), ROLLUP_SUMS))
         merged: dict[tuple[date, str], dict[str, Any]] = {}
         for row in rows:
             own = merged.setdefault((row["day"], row["model"]), {**row, **dict.fromkeys(ROLLUP_SUMS, 0)})
@@ -108,14 +109,12 @@ class Overview:
 
     def _grouped(self, *columns: str) -> list[Row]:
         sums = {**ROLLUP_SUMS, "approximate": Sum("approximate_calls"), "approximate_cost": Sum("approximate_usd")}
-        rows = grouped_rows(self._both, columns, sums, later=Q(day__gte=self.period.first))
+        both = spend_with_previous(self.period, self.tenant).filter(self._only)
+        rows = grouped_rows(both, columns, sums, later=Q(day__gte=self.period.first))
         return self._by_base_model(rows) if "model" in columns else rows
 
     def _by_base_model(self, rows: list[Row]) -> list[Row]:
         return [{**row, "model": self.base_models.get((row["provider"], row["model"]), row["model"])} for row in rows]
-
-    def _rollups(self, period: Period) -> QuerySet[DailySpend]:
-        return daily_spend(period, self.tenant).filter(self._only)
 
 
 class Forecast(NamedTuple):
@@ -171,5 +170,4 @@ def unfinished_share(period: Period) -> Decimal:
 
 def costliest_cases(tenant: Whose, period: Period, limit: int) -> list[Case]:
     """The most expensive cases that were open in the period, by the cost of their whole life."""
-    cases = Case.objects.filter(ended_at__gte=period.start, started_at__lt=period.end)
-    return list(rows_of(cases, tenant).prefetch_related("tenant").order_by("-cost_usd", "-id")[:limit])
+    return list(cases_open_in(period, tenant).prefetch_related("tenant").order_by("-cost_usd", "-id")[:limit])

@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from decimal import Decimal
 
-from django.db.models import QuerySet
+from django.db.models import F, QuerySet
 
 from usage.access import Whose, rows_of
 from usage.models import Call, Run, Tenant
@@ -34,6 +34,11 @@ class RunReport(Reply):
 def runs_begun(period: Period, tenant: Whose) -> QuerySet[Run]:
     runs = Run.objects.filter(started_at__gte=period.start, started_at__lt=period.end)
     return rows_of(runs, tenant)
+
+
+def unpriced_runs(period: Period, tenant: Whose) -> QuerySet[Run]:
+    """The runs that began in the period and have no priced call. A cost per run leaves them out."""
+    return runs_begun(period, tenant).filter(unpriced_calls=F("calls"))
 
 
 def run_reports(tenant: Tenant, runs: Sequence[Run]) -> list[RunReport]:

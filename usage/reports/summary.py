@@ -10,6 +10,7 @@ from usage.access import Whose
 from usage.period import Period, midnight
 from usage.prices.names import tiers_by_name
 from usage.replies import Reply
+from usage.reports.runs import unpriced_runs
 from usage.reports.totals import (
     ROLLUP_SUMS,
     Figures,
@@ -22,7 +23,6 @@ from usage.reports.totals import (
     per,
     total_of,
     totals_by,
-    unpriced_runs,
 )
 
 Trend = Literal["increasing", "decreasing", "stable"]

@@ -6,12 +6,12 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import Count, F, Model, Q, QuerySet, Sum
+from django.db.models import Count, Model, Q, QuerySet, Sum
 from msgspec import UNSET, UnsetType
 
 from usage.access import Reach, Whose, rows_of
 from usage.days import days_are_utc
-from usage.models import Call, DailyRuns, DailySpend, Run, Tenant
+from usage.models import Call, Case, DailyRuns, DailySpend, Tenant
 from usage.models.calls import CALL_DAY, UTC_DAY, Status
 from usage.period import Period
 from usage.replies import NONE_KEY, Reply
@@ -102,10 +102,14 @@ def daily_runs(period: Period, tenant: Whose) -> QuerySet[DailyRuns]:
     return rows_of(DailyRuns.objects.filter(day__range=period.days), tenant)
 
 
-def unpriced_runs(period: Period, tenant: Whose) -> QuerySet[Run]:
-    """The runs that began in the period and have no priced call. A cost per run leaves them out."""
-    runs = Run.objects.filter(unpriced_calls=F("calls"), started_at__gte=period.start, started_at__lt=period.end)
-    return rows_of(runs, tenant)
+def spend_with_previous(period: Period, tenant: Whose) -> QuerySet[DailySpend]:
+    """That of a period and of the one that it is compared with. There may be days between the two."""
+    both = daily_spend(Period(period.previous.first, period.last), tenant)
+    return both.filter(Q(day__lte=period.previous.last) | Q(day__gte=period.first))
+
+
+def cases_open_in(period: Period, tenant: Whose) -> QuerySet[Case]:
+    return rows_of(Case.objects.filter(ended_at__gte=period.start, started_at__lt=period.end), tenant)
 
 
 def calls_in(period: Period, tenant: Whose) -> QuerySet[Call]:
