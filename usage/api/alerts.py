@@ -14,7 +14,6 @@ from usage.alerts.rights import alerts_within
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
-from usage.errors import BadInput, shown
 from usage.models import Alert
 from usage.models.alerts import Kind, Severity
 from usage.replies import Reply
@@ -58,9 +57,7 @@ class AlertsView(ApiView):
         elif slug := self.chosen_slug():
             alerts = alerts.filter(tenant__slug=slug)
         for name, choices in _CHOICES.items():
-            if value := self.param(name):
-                if value not in choices:
-                    raise BadInput(f"must be one of {', '.join(choices)}, not {shown(value)}", name)
+            if value := self.choice(name, choices):
                 alerts = alerts.filter(**{name: value})
         acknowledged = values.optional("acknowledged", values.boolean, self.param("acknowledged"))
         return alerts if acknowledged is None else alerts.filter(acknowledged_at__isnull=not acknowledged)

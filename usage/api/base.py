@@ -1,7 +1,9 @@
 import json
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponseBase
 from rest_framework.exceptions import NotFound
 from rest_framework.permissions import SAFE_METHODS
@@ -122,6 +124,16 @@ class ApiView(APIView):
     def param(self, name: str) -> str | None:
         return self.request.query_params.get(name) or None
 
+    def choice(self, name: str, choices: Sequence[str]) -> str | None:
+        if (value := self.param(name)) and value not in choices:
+            raise BadInput(f"must be one of {', '.join(choices)}, not {shown(value)}", name)
+        return value
+
+    def wants_csv(self) -> bool:
+        if (kind := self.param("format")) not in (None, "json", "csv"):
+            raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
+        return kind == "csv"
+
     def period(self) -> Period:
         name, first, last = map(self.param, ("period", "from", "to"))
         if name and first and (last or name in LENGTHS):
@@ -138,3 +150,9 @@ class WorkspaceView(ReportView):
     """A report on the one tenant in its path, which it finds with `tenant`."""
 
     for_limited_logins = True
+
+
+def stored_row(rows: QuerySet[Any], id: int) -> Any:
+    if row := rows.filter(pk=id).first():
+        return row
+    raise NotFound(f"There is no {rows.model._meta.verbose_name} {shown(id)}.")

@@ -4,22 +4,20 @@ from datetime import datetime
 from decimal import Decimal
 from typing import Any, Literal
 
-from django.db.models import Model
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, extend_schema
 from msgspec import UNSET, UnsetType
 from msgspec.structs import asdict
-from rest_framework.exceptions import NotFound, PermissionDenied
+from rest_framework.exceptions import PermissionDenied
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import ApiView
+from usage.api.base import ApiView, stored_row
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, schema_of
 from usage.api.wire import sent_object
 from usage.billing.bills import accounts, invoices
 from usage.billing.bills.syncing import health_of
-from usage.errors import shown
 from usage.formatting import USD
 from usage.models import BillingAccount, Invoice
 from usage.models.authorship import signed
@@ -122,13 +120,13 @@ class AccountView(BillView):
         responses={200: schema_of(StoredAccount)},
     )
     def patch(self, request: Request, id: int) -> Response:
-        account = stored_row(BillingAccount, id)
+        account = stored_row(BillingAccount.objects.all(), id)
         accounts.save_account(account, sent_object(request, accounts.FIELDS), self.caller)
         return Response(_account(account))
 
     @extend_schema(summary="Delete a billing account, and the bills that were synced from it", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        accounts.delete_account(stored_row(BillingAccount, id), self.caller)
+        accounts.delete_account(stored_row(BillingAccount.objects.all(), id), self.caller)
         return Response(status=204)
 
 
@@ -158,14 +156,8 @@ class InvoiceView(BillView):
 
     @extend_schema(summary="Delete an invoice", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        signed(stored_row(Invoice, id), self.caller).delete()
+        signed(stored_row(Invoice.objects.all(), id), self.caller).delete()
         return Response(status=204)
-
-
-def stored_row(model: type[Model], id: int) -> Any:
-    if row := model._default_manager.filter(pk=id).first():
-        return row
-    raise NotFound(f"There is no {model._meta.verbose_name} {shown(id)}.")
 
 
 def _account(account: BillingAccount) -> StoredAccount:

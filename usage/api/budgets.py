@@ -3,7 +3,6 @@ from decimal import Decimal
 from typing import Any, Literal
 
 from django.db import transaction
-from django.db.models import QuerySet
 from django.urls import path
 from django.utils import timezone
 from drf_spectacular.utils import OpenApiExample, extend_schema
@@ -13,7 +12,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage.access import EVERY_TENANT, Reach, rows_of
-from usage.api.base import ApiView
+from usage.api.base import ApiView, stored_row
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.wire import json_object
@@ -151,7 +150,7 @@ class _OneBudgetView(ApiView):
     for_limited_logins = True
 
     def budget(self, id: int) -> Budget:
-        return _found(budgets_within(self.reach), id)
+        return stored_row(budgets_within(self.reach), id)
 
     def own_budget(self, id: int) -> Budget:
         """The budget, if the caller may change it."""
@@ -173,7 +172,7 @@ class BudgetView(_OneBudgetView):
     def patch(self, request: Request, id: int) -> Response:
         terms = _sent_terms(request)
         with transaction.atomic():
-            budget = _found(budgets_within(self.reach).select_for_update(), id)
+            budget = stored_row(budgets_within(self.reach).select_for_update(), id)
             check_own(budget, self.reach)
             save_budget(budget, terms, self.caller, self.reach)
         return Response(_saved(budget))
@@ -220,12 +219,6 @@ class TopUpView(_OneBudgetView):
 def _sent_terms(request: Request) -> dict[str, Any]:
     """Read-only fields are dropped, so that a budget that was read can be sent back."""
     return {name: value for name, value in json_object(request).items() if name not in _READ_ONLY}
-
-
-def _found(budgets: QuerySet[Budget], id: int) -> Budget:
-    if budget := budgets.filter(id=id).first():
-        return budget
-    raise NotFound(f"There is no budget {shown(id)}.")
 
 
 def _presented(budgets: list[Budget], tenant: Tenant | None = None, reach: Reach = EVERY_TENANT) -> list[StoredBudget]:

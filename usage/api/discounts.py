@@ -5,15 +5,13 @@ from typing import Any
 from django.db.models import Q
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, extend_schema
-from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import ApiView
+from usage.api.base import ApiView, stored_row
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.wire import sent_object
-from usage.errors import shown
 from usage.models import Discount
 from usage.prices.discounts import FIELDS, put_discount
 from usage.prices.editing import editing
@@ -84,10 +82,7 @@ class DiscountView(ApiView):
     @extend_schema(summary="Delete a discount", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
         with editing(self.caller) as edit:
-            discount = Discount.objects.filter(pk=id).first()
-            if discount is None:
-                raise NotFound(f"There is no discount {shown(id)}.")
-            edit.remove([discount])
+            edit.remove([stored_row(Discount.objects.all(), id)])
         return Response(status=204)
 
 

@@ -9,8 +9,7 @@ from rest_framework.request import Request
 from rest_framework.response import Response
 
 from usage.access import rows_of
-from usage.api.base import ApiView
-from usage.api.bills import stored_row
+from usage.api.base import ApiView, stored_row
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, TENANT, schema_of
 from usage.api.wire import sent_object
@@ -90,12 +89,12 @@ class ChargeView(ApiView):
         responses={200: schema_of(SavedCharge)},
     )
     def patch(self, request: Request, id: int) -> Response:
-        charge = save_charge(sent_object(request, FIELDS), self.caller, stored_row(FixedCharge, id))
+        charge = save_charge(sent_object(request, FIELDS), self.caller, stored_row(FixedCharge.objects.all(), id))
         return Response(_reply(charge, SavedCharge, warnings=charge_warnings(charge)))
 
     @extend_schema(summary="Delete a fixed charge, and credit it for closed months", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
-        signed(stored_row(FixedCharge, id), self.caller).delete()
+        signed(stored_row(FixedCharge.objects.all(), id), self.caller).delete()
         return Response(status=204)
 
 

@@ -11,7 +11,6 @@ from usage import values
 from usage.api.base import ApiView
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, schema_of
-from usage.errors import BadInput, shown
 from usage.models import Job
 from usage.models.keys import KeyScope
 from usage.replies import Reply
@@ -64,8 +63,7 @@ class JobsView(ApiView):
         responses={200: schema_of(Page[JobReply])},
     )
     def get(self, request: Request) -> Response:
-        if (status := self.param("status")) and status not in Job.Status.values:
-            raise BadInput(f"must be one of {', '.join(Job.Status.values)}, not {shown(status)}", "status")
+        status = self.choice("status", Job.Status.values)
         chosen = {"status": status, "kind": values.optional("kind", values.name, self.param("kind"))}
         jobs = Job.objects.filter(**{field: value for field, value in chosen.items() if value})
         return Response(page_of(request, jobs, ("-id",), lambda page: list(map(job_reply, page))))

@@ -6,11 +6,10 @@ import msgspec
 from django.db.models import Q, QuerySet
 from django.urls import path
 from drf_spectacular.utils import OpenApiExample, OpenApiParameter, extend_schema
-from rest_framework.exceptions import NotFound
 from rest_framework.request import Request
 from rest_framework.response import Response
 
-from usage.api.base import ApiView
+from usage.api.base import ApiView, stored_row
 from usage.api.errors import ErrorReply
 from usage.api.paging import Page, page_of
 from usage.api.schema import PAGING, schema_of
@@ -113,9 +112,7 @@ class OnePriceView(PriceView):
     @extend_schema(summary="Delete one of your own price rows", responses={204: None})
     def delete(self, request: Request, id: int) -> Response:
         with editing(self.caller) as edit:
-            price = Price.objects.filter(pk=id).first()
-            if price is None:
-                raise NotFound(f"There is no price {shown(id)}.")
+            price = stored_row(Price.objects.all(), id)
             if price.from_catalogue:
                 raise BadInput("The catalogue's rows cannot be deleted. Post a price of your own to hide them.")
             edit.remove([price])

@@ -113,9 +113,7 @@ class SpendView(ReportView):
         responses={200: schema_of(Spend), (200, "text/csv"): str},
     )
     def get(self, request: Request) -> HttpResponse:
-        kind = self.param("format") or "json"
-        if kind not in ("json", "csv"):
-            raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
+        as_csv = self.wants_csv()
         group_by, filters = parse_dimensions(self.param("groupBy") or "day"), parse_filters(request.query_params)
         limit = limit_of(request, most=MOST_ROWS) if self.param("limit") else None
         period, tenant = self.period(), self.whose()
@@ -124,7 +122,7 @@ class SpendView(ReportView):
         report = spend(
             period, group_by, tenant, filters, limit, values.optional("currency", currency_code, self.param("currency"))
         )
-        if kind == "csv":
+        if as_csv:
             self.warn(*report.warnings)
             return csv_response(f"spend_{period.first}_{period.last}.csv", report.header, report.cells)
         return Response(report.for_json())

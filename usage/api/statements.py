@@ -25,7 +25,6 @@ from usage.billing.statements.statement import (
     month_warnings,
     statement_of,
 )
-from usage.errors import BadInput, shown
 from usage.period import Period
 from usage.reports.downloads import csv_stream
 
@@ -49,15 +48,13 @@ class StatementView(ApiView):
         responses={200: {"anyOf": [schema_of(Statement), schema_of(CustomerStatement)]}, (200, "text/csv"): str},
     )
     def get(self, request: Request, tenant: str, month: str) -> HttpResponse:
-        kind = self.param("format") or "json"
-        if kind not in ("json", "csv"):
-            raise BadInput(f"must be json or csv, not {shown(kind)}", "format")
+        as_csv = self.wants_csv()
         period = Period.parse_month(month)
         merged = merged_statement(tenant, period, self.reach)
         statement = merged or statement_of(self.tenant(tenant), period, self.reach)
         for_customer = is_customers_view(self.param("view")) or getattr(request.auth, "is_customers", False)
         copy = customers_copy(statement) if for_customer else statement
-        return statement_csv(copy) if kind == "csv" else Response(copy)
+        return statement_csv(copy) if as_csv else Response(copy)
 
 
 class StatementsView(ApiView):

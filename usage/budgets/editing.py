@@ -23,13 +23,10 @@ from usage.models.tenants import tenant_or_all
 from usage.period import parse_day, today
 
 
-def _one_of(choices: list[str]) -> Callable[[object], str]:
-    def check(value: object) -> str:
-        if not isinstance(value, str) or value.lower() not in choices:
-            raise BadInput(f"must be {' or '.join(choices)}, not {shown(value)}")
-        return value.lower()
-
-    return check
+def _period(value: object) -> str:
+    if not isinstance(value, str) or value.lower() not in Budget.Period.values:
+        raise BadInput(f"must be {' or '.join(Budget.Period.values)}, not {shown(value)}")
+    return value.lower()
 
 
 def checked_unit(value: object) -> str:
@@ -68,7 +65,7 @@ _TERMS: dict[str, tuple[str, Callable[[object], object], object]] = {
     "tenant": ("tenant", _tenant, None),
     "costCenter": ("cost_center", values.name, ""),
     "shared": ("shared", values.boolean, False),
-    "period": ("period", _one_of(Budget.Period.values), _REQUIRED),
+    "period": ("period", _period, _REQUIRED),
     "startsOn": ("starts_on", _day, None),
     "unit": ("unit", checked_unit, _REQUIRED),
     "softLimit": ("soft_limit", checked_amount, None),
