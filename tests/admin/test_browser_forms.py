@@ -178,3 +178,14 @@ def test_amounts_are_whole_and_in_sight(ask, page, width):
         assert width < 1280 or page.evaluate(SCROLLING_TABLES) == 0
     page.goto("/admin/auth/group/add/")
     assert page.evaluate(WIDER_THAN_THE_WINDOW) == 0
+
+
+def test_every_column_of_the_list_of_budgets_fits_a_laptops_window(ask, page):
+    ask("calls", [costing("customer-success", "a", "1216.42", today(), userId=LONG_ID)])
+    ask("budgets", {"tenant": "customer-success", "userId": "*", "softLimit": 2000, "hardLimit": 2500})
+    ask("budgets", {"tenant": "customer-success", "unit": "tokens", "softLimit": 15_000_000, "hardLimit": 20_000_000})
+    log_in(page)
+    page.set_viewport_size({"width": 1280, "height": 800})
+    page.goto("/admin/usage/budget/?q=customer-success")
+    expect(page.locator("#result_list tbody tr")).to_have_count(2)
+    assert page.locator("#result_list").evaluate("table => table.offsetWidth <= table.parentElement.clientWidth")
