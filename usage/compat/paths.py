@@ -44,6 +44,8 @@ MOVED = {
     "usage.admin.overview": "usage.admin.spend.overview",
     "usage.admin.pages": "usage.admin.widgets.pages",
     "usage.admin.price_forms": "usage.admin.prices.price_forms",
+    "usage.admin.price_forms:CheckedField": "usage.admin.widgets.fields:CheckedField",
+    "usage.admin.price_forms:invalid": "usage.admin.widgets.fields:invalid",
     "usage.admin.price_history": "usage.admin.prices.price_history",
     "usage.admin.price_notices": "usage.admin.prices.price_notices",
     "usage.admin.price_page": "usage.admin.prices.price_page",

@@ -34,6 +34,11 @@ def test_an_upload_opens_its_own_days_and_names_stay_text(admin_client, django_a
     ]
 
 
+def test_the_options_have_the_names_that_the_errors_give_them(admin_client):
+    labels = [field.label for field in admin_client.get(PAGE).context["form"]]
+    assert labels == ["File", "Account", "Provider", "Currency", "Date order", "Decimal mark", "Encoding", "Sheet"]
+
+
 def test_a_bad_upload_is_explained_and_an_option_settles_it(admin_client):
     export = anthropic((2, "a", "1")).replace("2026-11-02", "02/11/2026")
     assert "Choose a file." in admin_client.post(UPLOAD, follow=True).text

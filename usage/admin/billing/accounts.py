@@ -10,9 +10,9 @@ from django.shortcuts import get_object_or_404, redirect
 from django.utils.html import format_html
 from django.views.decorators.http import require_POST
 from unfold.admin import ModelAdmin
-from unfold.widgets import UnfoldAdminPasswordWidget, UnfoldAdminTextInputWidget
+from unfold.widgets import UnfoldAdminPasswordWidget
 
-from usage.admin.prices.price_forms import CheckedField, invalid
+from usage.admin.widgets.fields import AdminField, CheckedField, invalid
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import page
 from usage.billing.bills.accounts import SETTINGS, admin_key, base_url, check_key_use, delete_account
@@ -37,12 +37,7 @@ class AccountForm(forms.ModelForm):
         help_text="An organisation's admin key, not an API key. It is stored encrypted and never shown again. "
         "Once it is saved, leave this empty to keep it.",
     )
-    base_url = CheckedField(
-        base_url,
-        label="Base URL",
-        widget=UnfoldAdminTextInputWidget,
-        help_text="Only for a proxy. Empty: the provider's own address.",
-    )
+    base_url = AdminField(base_url, label="Base URL", help_text="Only for a proxy. Empty: the provider's own address.")
 
     def clean_base_url(self) -> str:
         return self.cleaned_data["base_url"] or ""

@@ -4,10 +4,9 @@ from django import forms
 from django.contrib import admin, messages
 from django.http import HttpRequest
 from unfold.admin import ModelAdmin
-from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage.admin.billing.invoices import MonthInput
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import AdminField, CheckedField
 from usage.admin.widgets.history import HistoryAdmin
 from usage.currencies import checked_rate, foreign_currency, rate_warnings
 from usage.formatting import exact_money
@@ -17,17 +16,14 @@ from usage.replies import plain
 
 
 class RateForm(forms.ModelForm):
-    currency = CheckedField(
-        foreign_currency, required=True, widget=UnfoldAdminTextInputWidget, help_text="Such as EUR."
-    )
+    currency = AdminField(foreign_currency, required=True, help_text="Such as EUR.")
     month = CheckedField(
         month_start, required=True, widget=MonthInput, help_text="Such as 2026-11. It holds until a later month's rate."
     )
-    per_usd = CheckedField(
+    per_usd = AdminField(
         checked_rate,
         required=True,
         label="One US dollar buys",
-        widget=UnfoldAdminTextInputWidget,
         help_text="Such as 0.92 for euros, or 150 for yen. Closed statements keep the rate that they had.",
     )
 

@@ -3,11 +3,10 @@ from typing import Any
 from django import forms
 from django.contrib import admin, messages
 from django.http import HttpRequest
-from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage import values
 from usage.admin.billing.invoices import MonthInput
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import AdminField, CheckedField
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import TenantPickerAdmin
 from usage.billing.bills.invoices import invoice_provider
@@ -18,16 +17,14 @@ from usage.models import FixedCharge
 from usage.period import Period, month_start
 from usage.replies import plain
 
-_TEXT: dict[str, Any] = {"required": True, "widget": UnfoldAdminTextInputWidget}
-
 
 class FixedChargeForm(forms.ModelForm):
-    name = CheckedField(charge_name, **_TEXT, help_text="As statements will show it, such as Seats.")
-    provider = CheckedField(invoice_provider, **_TEXT, help_text="As its calls name it, such as azure.")
-    amount = CheckedField(
-        values.signed_money, **_TEXT, help_text="For each month, such as 1234.50. A credit is negative."
+    name = AdminField(charge_name, required=True, help_text="As statements will show it, such as Seats.")
+    provider = AdminField(invoice_provider, required=True, help_text="As its calls name it, such as azure.")
+    amount = AdminField(
+        values.signed_money, required=True, help_text="For each month, such as 1234.50. A credit is negative."
     )
-    currency = CheckedField(currency_code, **_TEXT, initial=USD, help_text="Such as USD or EUR.")
+    currency = AdminField(currency_code, required=True, initial=USD, help_text="Such as USD or EUR.")
     from_month = CheckedField(month_start, required=True, label="From", widget=MonthInput, help_text="Such as 2026-11.")
     to_month = CheckedField(month_start, label="To", widget=MonthInput, help_text="Its last month. Empty: no end.")
 

@@ -7,7 +7,7 @@ from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminTextInputWidget
 
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import AdminField, CheckedField
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.reporting import SPEND_PERMISSION
 from usage.billing.bills.invoices import invoice_month, invoice_provider, invoice_warnings
@@ -25,21 +25,15 @@ class MonthInput(UnfoldAdminTextInputWidget):
 
 
 class InvoiceForm(forms.ModelForm):
-    provider = CheckedField(
-        invoice_provider,
-        required=True,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="As its calls name it, such as google or mistral.",
-    )
+    provider = AdminField(invoice_provider, required=True, help_text="As its calls name it, such as google or mistral.")
     month = CheckedField(invoice_month, required=True, widget=MonthInput, help_text="Such as 2026-11.")
-    total_usd = CheckedField(
+    total_usd = AdminField(
         lambda text: signed_money(str(text).removeprefix("$")),
         required=True,
         label="Total",
-        widget=UnfoldAdminTextInputWidget,
         help_text="For the month's usage on all your accounts there, before tax. Write it as 1234.50.",
     )
-    currency = CheckedField(currency_code, widget=UnfoldAdminTextInputWidget, help_text="Such as USD or EUR.")
+    currency = AdminField(currency_code, help_text="Such as USD or EUR.")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

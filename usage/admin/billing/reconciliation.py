@@ -8,32 +8,25 @@ from django.views.decorators.http import require_POST
 
 from usage import values
 from usage.admin.billing.reconciliation_tables import cause_table, fixed_table, row_table, unmapped_table
+from usage.admin.widgets.fields import ReadingForm
 from usage.admin.widgets.pages import page
 from usage.admin.widgets.reporting import render_report
 from usage.billing.bills.store import Upload, readings, remove_upload
 from usage.billing.bills.uploading import upload_bills
 from usage.billing.reconciliation.report import reconciliation_by
 from usage.errors import BadInput
-from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
 from usage.links import link
 from usage.models import Invoice
 from usage.period import Period
 from usage.templatetags.page_words import page_words
 
-_FROM_THE_FILE = ("", "As the file shows")
 
-
-class ExportForm(forms.Form):
+class ExportForm(ReadingForm):
     file = forms.FileField(error_messages={"required": "Choose a file."})
     account = forms.CharField(max_length=values.MAX_NAME, required=False)
     provider = forms.CharField(max_length=values.MAX_NAME, required=False)
     currency = forms.CharField(max_length=3, required=False)
-    date_order = forms.ChoiceField(
-        choices=[_FROM_THE_FILE, (DAY_FIRST, "Day first"), (MONTH_FIRST, "Month first")], required=False
-    )
-    decimal = forms.ChoiceField(choices=[_FROM_THE_FILE, (POINT, "Point"), (COMMA, "Comma")], required=False)
-    encoding = forms.CharField(max_length=40, required=False)
-    sheet = forms.CharField(max_length=values.MAX_NAME, required=False)
+    field_order = ["file", "account", "provider", "currency"]
 
 
 @page("reconciliation/", name="reconciliation", permission="usage.view_call")

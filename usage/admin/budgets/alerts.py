@@ -13,6 +13,7 @@ from usage.admin.widgets.limited import LimitedAdmin
 from usage.alerts.delivering import retry
 from usage.alerts.raising import acknowledge
 from usage.alerts.rights import alerts_within
+from usage.formatting import counted
 from usage.links import link
 from usage.models import Alert, Delivery
 from usage.models.alerts import Severity
@@ -101,7 +102,7 @@ class AlertAdmin(LimitedAdmin, _RecordAdmin):
     @admin.action(description="Acknowledge", permissions=["act"])
     def acknowledge(self, request: HttpRequest, alerts: QuerySet[Alert]) -> None:
         count = acknowledge(rows_of(alerts, self.reach(request, "change")), request.user.get_username())
-        self.message_user(request, f"Acknowledged {count:,} alert{'s' * (count != 1)}.")
+        self.message_user(request, f"Acknowledged {counted(count, 'alert')}.")
 
     @display(description="severity", label={Severity.WARNING: "warning", Severity.CRITICAL: "danger"})
     def level(self, alert: Alert) -> str:

@@ -10,7 +10,7 @@ from django.utils.text import capfirst
 from unfold.widgets import UnfoldAdminSelectWidget, UnfoldAdminTextInputWidget, UnfoldBooleanSwitchWidget
 
 from usage.access import EVERY_TENANT, Reach
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import CheckedField
 from usage.budgets.editing import checked_unit
 from usage.budgets.labels import LABELS
 from usage.budgets.rights import keep_within

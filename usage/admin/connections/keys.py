@@ -11,7 +11,7 @@ from django.utils import timezone
 from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminCheckboxSelectMultipleWidget
 
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import CheckedField
 from usage.admin.widgets.pages import render_page
 from usage.admin.widgets.sent_forms import mark_as_carried_out
 from usage.days import day_of

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 from django import forms
 
 from usage import values
+from usage.admin.widgets.fields import FROM_THE_FILE, ReadingForm
 from usage.errors import BadInput
 from usage.files import ReadOptions
-from usage.files.options import COMMA, DAY_FIRST, MONTH_FIRST, POINT
 from usage.ledger.tags import MAX_KEY
 from usage.sources.files.formats import FORMATS
 from usage.sources.files.formats.base import ImportOptions
@@ -15,7 +15,6 @@ from usage.sources.files.formats.calls import COLUMNS, TAG, UNCACHED_INPUT, chec
 from usage.sources.files.formats.column_check import Survey
 from usage.sources.files.remapped_rows import CLOCK_TIME
 
-_FROM_THE_FILE = ("", "As the file shows")
 _PREFIX = "map."
 _LEFT_OUT = "-"
 _FIELDS = {
@@ -57,18 +56,11 @@ class ColumnChoice(NamedTuple):
     needs_an_answer: bool
 
 
-class OptionsForm(forms.Form):
+class OptionsForm(ReadingForm):
     tenant = forms.CharField(label="Default tenant", required=False)
     called_at = forms.CharField(label="Default time (UTC)", required=False)
-    format = forms.ChoiceField(choices=[_FROM_THE_FILE, *((each.name, each.title) for each in FORMATS)], required=False)
-    date_order = forms.ChoiceField(
-        choices=[_FROM_THE_FILE, (DAY_FIRST, "Day first"), (MONTH_FIRST, "Month first")], required=False
-    )
-    decimal = forms.ChoiceField(
-        label="Decimal mark", choices=[_FROM_THE_FILE, (POINT, "Point"), (COMMA, "Comma")], required=False
-    )
-    encoding = forms.CharField(max_length=40, required=False)
-    sheet = forms.CharField(max_length=values.MAX_NAME, required=False)
+    format = forms.ChoiceField(choices=[FROM_THE_FILE, *((each.name, each.title) for each in FORMATS)], required=False)
+    field_order = ["tenant", "called_at", "format"]
 
     options: ImportOptions
     """Set once the form is valid."""

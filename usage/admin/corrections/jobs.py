@@ -7,11 +7,11 @@ from typing import Any
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
-from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.html import format_html
 from django.utils.text import Truncator, capfirst
 
-from usage.admin.widgets.pages import ReadOnlyAdmin, render_page
+from usage.admin.widgets.pages import ReadOnlyAdmin, render_page, viewed_row
 from usage.formatting import UNKNOWN, exact_dollars, grouped
 from usage.links import link
 from usage.models import Job
@@ -66,10 +66,9 @@ class JobAdmin(ReadOnlyAdmin):
     ordering = ["-id"]
 
     def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
-        if not self.has_view_permission(request) or request.method == "POST":
+        if request.method == "POST":
             raise PermissionDenied
-        if (job := self.get_object(request, object_id)) is None:
-            raise Http404
+        job = viewed_row(self, request, object_id)
         if own_page := _backfill_page(job):
             return HttpResponseRedirect(own_page, content=format_html('<a href="{}">This job\'s page</a>', own_page))
         context = _job_context(job)

@@ -10,8 +10,9 @@ from django.utils import timezone
 from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage import values
-from usage.admin.prices.price_forms import END_HELP, CheckedField, MomentInput
+from usage.admin.prices.price_forms import END_HELP, MomentInput
 from usage.admin.prices.price_notices import editing_as
+from usage.admin.widgets.fields import AdminField, CheckedField
 from usage.admin.widgets.history import HistoryAdmin
 from usage.admin.widgets.pages import TenantPickerAdmin
 from usage.metering.matching import plain_name
@@ -28,19 +29,14 @@ class AdminMomentInput(MomentInput, UnfoldAdminTextInputWidget):
 
 
 class DiscountForm(forms.ModelForm):
-    percent = CheckedField(
+    percent = AdminField(
         discount_percent,
         required=True,
-        widget=UnfoldAdminTextInputWidget,
         help_text="15 takes 15% off the price book. A negative one is a surcharge. "
         "A call gets only the narrowest discount in force: tenant before model before provider.",
     )
-    provider = CheckedField(values.name, widget=UnfoldAdminTextInputWidget, help_text="Such as openai. Empty: any.")
-    model = CheckedField(
-        model_name,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="It covers its dated names and aliases too. Empty: any.",
-    )
+    provider = AdminField(values.name, help_text="Such as openai. Empty: any.")
+    model = AdminField(model_name, help_text="It covers its dated names and aliases too. Empty: any.")
     effective_from = CheckedField(values.moment, label="From", widget=AdminMomentInput, help_text="UTC. Empty: always.")
     effective_to = CheckedField(values.moment, label="Until", widget=AdminMomentInput, help_text=END_HELP)
 

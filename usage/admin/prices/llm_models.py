@@ -9,18 +9,18 @@ from django.contrib import admin
 from django.core.exceptions import PermissionDenied
 from django.db.models import Exists, F, OuterRef, Q, QuerySet, Subquery
 from django.db.models.functions import Now
-from django.http import Http404, HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse
 from django.utils import timezone
 from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 from unfold.widgets import UnfoldAdminTextareaWidget
 
 from usage.admin.prices.catalogue import catalogue_context
-from usage.admin.prices.price_forms import invalid
 from usage.admin.prices.price_history import history_page
 from usage.admin.prices.price_notices import editing_as
 from usage.admin.prices.price_page import new_price
-from usage.admin.widgets.pages import showing_bad_input
+from usage.admin.widgets.fields import invalid
+from usage.admin.widgets.pages import showing_bad_input, viewed_row
 from usage.errors import BadInput
 from usage.formatting import exact_dollars
 from usage.links import link
@@ -187,11 +187,9 @@ class LLMModelAdmin(ModelAdmin):
         return showing_bad_input(new_price)(request)
 
     def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
-        if not (self.has_view_permission(request) and request.user.has_perm("usage.view_price")):
+        if not request.user.has_perm("usage.view_price"):
             raise PermissionDenied
-        if (model := self.get_object(request, object_id)) is None:
-            raise Http404
-        return showing_bad_input(history_page)(request, model=model)
+        return showing_bad_input(history_page)(request, model=viewed_row(self, request, object_id))
 
     def render_change_form(self, request: HttpRequest, context: dict[str, Any], **options: Any) -> HttpResponse:
         model = LLMModel.objects.get(pk=options["obj"].pk)

@@ -1,15 +1,15 @@
 """The form that sets a price: five plain rates, with the rare ones and the variants folded away."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from datetime import datetime, time
 from decimal import Decimal
 from typing import Any
 
 from django import forms
 from django.http import QueryDict
-from django.utils.text import capfirst
 
 from usage import values
+from usage.admin.widgets.fields import CheckedField, invalid
 from usage.errors import BadInput
 from usage.metering.book import BASE, Sheet
 from usage.metering.units import UNITS
@@ -25,25 +25,6 @@ _PLACEHOLDERS = {"cacheRead": "as input", "cacheWrite": "as input", "cacheWrite1
 END_HELP = "The first day without it. Empty: no end."
 _VARIANTS = "variants"
 _MOST_VARIANTS = 100
-
-
-def invalid(error: BadInput) -> forms.ValidationError:
-    return forms.ValidationError(f"{capfirst(error.reason).removesuffix('.')}.")
-
-
-class CheckedField(forms.CharField):
-    """A field that is checked by the same function as the same value in the API and in files."""
-
-    def __init__(self, check: Callable[[object], Any], *, required: bool = False, **options: Any) -> None:
-        super().__init__(required=required, **options)
-        self.check = check
-
-    def clean(self, value: Any) -> Any:
-        text = super().clean(value)
-        try:
-            return self.check(text) if text else None
-        except BadInput as error:
-            raise invalid(error) from None
 
 
 class MomentInput(forms.TextInput):

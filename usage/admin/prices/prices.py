@@ -6,14 +6,14 @@ from typing import Any
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
 from django.db.models import Exists, F, OuterRef, QuerySet
-from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.html import format_html
 from unfold.admin import ModelAdmin
 
 from usage.admin.prices.price_history import history_page
 from usage.admin.prices.price_notices import editing_as
 from usage.admin.prices.price_page import change_price, new_price
-from usage.admin.widgets.pages import showing_bad_input
+from usage.admin.widgets.pages import showing_bad_input, viewed_row
 from usage.formatting import exact_dollars
 from usage.links import link
 from usage.models import Price, UsedModel
@@ -65,7 +65,7 @@ class PriceAdmin(ModelAdmin):
         return showing_bad_input(new_price)(request)
 
     def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
-        price = self._viewed(request, object_id)
+        price = viewed_row(self, request, object_id)
         if self.has_add_permission(request) if price.from_catalogue else self.has_change_permission(request):
             return change_price(request, price)
         if request.method == "POST":
@@ -73,14 +73,7 @@ class PriceAdmin(ModelAdmin):
         return HttpResponseRedirect(link("admin:usage_llmmodel_change", price.model_id))
 
     def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
-        return showing_bad_input(history_page)(request, model=self._viewed(request, object_id).model)
-
-    def _viewed(self, request: HttpRequest, object_id: str) -> Price:
-        if not self.has_view_permission(request):
-            raise PermissionDenied
-        if not isinstance(price := self.get_object(request, object_id), Price):
-            raise Http404
-        return price
+        return showing_bad_input(history_page)(request, model=viewed_row(self, request, object_id).model)
 
     def has_delete_permission(self, request: HttpRequest, obj: Price | None = None) -> bool:
         return not (obj and obj.from_catalogue) and super().has_delete_permission(request, obj)

@@ -10,11 +10,10 @@ from django.http import HttpRequest
 from django.utils import timezone
 from django.utils.html import format_html
 from unfold.admin import ModelAdmin
-from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage import values
-from usage.admin.prices.price_forms import CheckedField
 from usage.admin.prices.price_notices import editing_as
+from usage.admin.widgets.fields import AdminField, CheckedField
 from usage.errors import BadInput, shown
 from usage.links import link
 from usage.metering.book import ANY_SOURCE
@@ -41,7 +40,7 @@ def _regions(text: object) -> dict[str, str]:
     return regions
 
 
-class _RegionsField(CheckedField):
+class _RegionsField(AdminField):
     def prepare_value(self, value: Any) -> Any:
         return regions_in_words(value) if isinstance(value, dict) else value
 
@@ -53,7 +52,6 @@ class ProviderForm(forms.ModelForm):
     regions = _RegionsField(
         _regions,
         label="Region",
-        widget=UnfoldAdminTextInputWidget,
         help_text=(
             "Where the calls ran that name no region: global, or one such as eu or europe-west1. For one source alone, "
             "write claude-code=eu, and join several with commas. Stored calls change when you reprice them."
@@ -68,10 +66,9 @@ class ProviderForm(forms.ModelForm):
 
 
 class NewProviderForm(ProviderForm):
-    id = CheckedField(
+    id = AdminField(
         lambda text: current_book().provider(values.name(text), ""),
         required=True,
-        widget=UnfoldAdminTextInputWidget,
         help_text="As calls name it, such as ollama.",
     )
 

@@ -9,8 +9,8 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.text import capfirst
 
 from usage import values
-from usage.admin.prices.price_forms import invalid
 from usage.admin.prices.price_notices import editing_as
+from usage.admin.widgets.fields import invalid
 from usage.admin.widgets.pages import page, render_page
 from usage.admin.widgets.selection import chosen_tenant, spend_reach
 from usage.errors import BadInput

@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from django.core.exceptions import PermissionDenied
-from django.http import Http404, HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse
 
 from usage import values
 from usage.access import EVERY_TENANT, Reach, Whose, rows_of
 from usage.admin.widgets.limited import LimitedAdmin
-from usage.admin.widgets.pages import ReadOnlyAdmin, render_page, showing_bad_input
+from usage.admin.widgets.pages import ReadOnlyAdmin, render_page, showing_bad_input, viewed_row
 from usage.admin.widgets.reporting import first_call_context
 from usage.admin.widgets.selection import carry_in_menu, chosen_tenant
 from usage.admin.widgets.tables import Table, download_pages
@@ -45,11 +45,9 @@ class LedgerAdmin(LimitedAdmin, ReadOnlyAdmin):
         return showing_bad_input(self.list_page)(request)
 
     def change_view(self, request: HttpRequest, object_id: str, *arguments: Any, **options: Any) -> HttpResponse:
-        if not self.has_view_permission(request) or request.method == "POST":
+        if request.method == "POST":
             raise PermissionDenied
-        if (row := self.get_object(request, object_id)) is None:
-            raise Http404
-        return showing_bad_input(self.row_page)(request, row=row)
+        return showing_bad_input(self.row_page)(request, row=viewed_row(self, request, object_id))
 
 
 def search_of(

@@ -12,13 +12,12 @@ from django.http import HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.utils.safestring import SafeString
 from unfold.views import ChangeList
-from unfold.widgets import UnfoldAdminTextInputWidget
 
 from usage.access import Reach, rows_of
 from usage.admin.budgets.inline import MOST_INLINE, BudgetInline
-from usage.admin.prices.price_forms import CheckedField
 from usage.admin.spend.last_runs import last_runs_context
 from usage.admin.spend.overview import skill_table, spend_context
+from usage.admin.widgets.fields import AdminField
 from usage.admin.widgets.limited import LimitedHistoryAdmin
 from usage.admin.widgets.pages import showing_bad_input
 from usage.admin.widgets.selection import PARAMETERS, Selection, spend_reach
@@ -35,17 +34,14 @@ from usage.reports.totals import OTHER
 
 
 class TenantForm(forms.ModelForm):
-    markup_percent = CheckedField(
+    markup_percent = AdminField(
         markup_percent,
         label="Markup (%)",
-        widget=UnfoldAdminTextInputWidget,
         help_text="20 adds 20% to the cost on every open statement. A closed statement keeps its own markup.",
     )
 
-    currency = CheckedField(
-        currency_code,
-        widget=UnfoldAdminTextInputWidget,
-        help_text="That of its statements, such as EUR. Any but USD needs exchange rates.",
+    currency = AdminField(
+        currency_code, help_text="That of its statements, such as EUR. Any but USD needs exchange rates."
     )
 
     class Meta:

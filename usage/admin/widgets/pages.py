@@ -8,7 +8,7 @@ from typing import Any
 from django.contrib import admin
 from django.contrib.admin.widgets import AutocompleteSelect
 from django.core.exceptions import PermissionDenied
-from django.http import HttpRequest, HttpResponse
+from django.http import Http404, HttpRequest, HttpResponse
 from django.template.response import TemplateResponse
 from django.urls import URLPattern, path
 from unfold.admin import ModelAdmin
@@ -73,6 +73,15 @@ def render_page(
     return TemplateResponse(
         request, template, {**admin.site.each_context(request), "title": title, **context}, status=status
     )
+
+
+def viewed_row(model_admin: ModelAdmin, request: HttpRequest, object_id: str) -> Any:
+    """The row of a page that takes the place of one of Django's, and so must make its checks."""
+    if not model_admin.has_view_permission(request):
+        raise PermissionDenied
+    if (row := model_admin.get_object(request, object_id)) is None:
+        raise Http404
+    return row
 
 
 class ReadOnlyAdmin(ModelAdmin):
