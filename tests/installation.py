@@ -23,6 +23,7 @@ from costtracker.db import embedded
 from tests.helpers import exact
 
 MANAGE = Path(__file__).resolve().parent.parent / "manage.py"
+SQUASHED = MANAGE.parent / "usage/migrations/squashed.sql"
 PASSWORD = "a password for tests"
 # Without bytecode, each of the many processes would compile the whole project again.
 NOT_INHERITED = ("DJANGO_SETTINGS_MODULE", "DATABASE_URL", "PYTHONDONTWRITEBYTECODE")
@@ -68,8 +69,7 @@ def _on_server(statement):
 @cache
 def migrated_template():
     """A database that has the tables and nothing in them. Copying it is much quicker than migrating."""
-    sources = [*MANAGE.parent.glob("*/migrations/*.py"), MANAGE.parent / "costtracker/groups.py"]
-    return _template("migrated_", sources, "template1", "migrate", "--skip-checks")
+    return _template("migrated_", _sources_of_tables(), "template1", "migrate", "--skip-checks")
 
 
 @cache
@@ -77,7 +77,11 @@ def set_up_template():
     """A database that a first command has set up. Copying it spares each installation that work."""
     sources = [*MANAGE.parent.glob("usage/prices/*.py")]
     sources += [MANAGE.parent / "usage" / name for name in ("installation.py", "schedules.py")]
-    return _template("set_up_", sources, migrated_template(), "verify_ledger")
+    return _template("set_up_", [*sources, *_sources_of_tables()], "template1", "verify_ledger")
+
+
+def _sources_of_tables():
+    return [*MANAGE.parent.glob("*/migrations/*.py"), SQUASHED, MANAGE.parent / "costtracker/groups.py"]
 
 
 def _template(prefix, sources, start_from, *command):
@@ -131,12 +135,14 @@ class Installation:
             _on_server(f"DROP DATABASE IF EXISTS {self.database}{suffix} WITH (FORCE)")
         shutil.rmtree(self.data_dir, ignore_errors=True)
 
+    def _command(self, arguments):
+        return [sys.executable, self.manage, *map(str, arguments)]
+
     def start(self, *arguments, **options):
-        return subprocess.Popen([sys.executable, self.manage, *map(str, arguments)], env=self.env, text=True, **options)
+        return subprocess.Popen(self._command(arguments), env=self.env, text=True, **options)
 
     def run(self, *arguments, check=True, **options):
-        command = [sys.executable, self.manage, *map(str, arguments)]
-        done = subprocess.run(command, env=self.env, capture_output=True, text=True, **options)
+        done = subprocess.run(self._command(arguments), env=self.env, capture_output=True, text=True, **options)
         assert done.returncode == 0 or not check, done.stderr
         return done
 

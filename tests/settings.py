@@ -12,6 +12,8 @@ os.environ["COSTTRACKER_DATA_DIR"] = f"{tempfile.gettempdir()}/costtracker-tests
 for _name in list(os.environ):
     if _name.startswith(("LANGFUSE_", "COSTTRACKER_", "DATABASE_REPLICA_URL")) and _name != "COSTTRACKER_DATA_DIR":
         del os.environ[_name]
+# Nothing listens there, so no test can reach the real catalogue.
+os.environ["COSTTRACKER_PRICES_URL"] = "http://127.0.0.1:9/prices"
 
 from costtracker.settings import *  # noqa: E402, F403
 

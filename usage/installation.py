@@ -1,12 +1,14 @@
 """Bringing a new or older database up to this release."""
 
 from contextlib import nullcontext
+from pathlib import Path
 
 from django.core.management import CommandError
 from django.core.management.sql import emit_post_migrate_signal, emit_pre_migrate_signal
 from django.db import connection, transaction
 from django.db.migrations.executor import MigrationExecutor
 from django.db.migrations.loader import MigrationLoader
+from django.db.migrations.recorder import MigrationRecorder
 
 from usage import days
 from usage.db.connections import no_time_limits
@@ -15,12 +17,15 @@ from usage.models import Call
 from usage.prices.catalogue_sync import catalogue_is_current, load_prices
 from usage.schedules import ensure_schedules
 
+_SQUASHED = Path(__file__).parent / "migrations" / "squashed.sql"
 _OUR_APPS = ("costtracker", "usage", "backfill")
 
 
 def prepare(*, prices: bool = True) -> None:
     """Safe to repeat, to kill, and to run from several processes at once."""
     with no_time_limits(), advisory_lock("installation"):
+        if not MigrationRecorder(connection).has_table():
+            _create_tables()
         _migrate()
         days.renew()
         if prices and not catalogue_is_current():
@@ -41,6 +46,14 @@ def refuse_later_release(loader: MigrationLoader | None = None) -> None:
                 f"A later release of costtracker has upgraded this database (migration {app}.{name}). "
                 "Install that release, or restore a backup from before the upgrade into an empty database."
             )
+
+
+def _create_tables() -> None:
+    """Do at once what the migrations would do one by one, which takes Django seconds."""
+    with transaction.atomic():
+        with connection.cursor() as cursor:
+            cursor.execute(_SQUASHED.read_text())
+        emit_post_migrate_signal(0, False, connection.alias)
 
 
 def _migrate() -> None:

@@ -18,7 +18,7 @@ from costtracker.groups import GROUPS
 from costtracker.limited_groups import permissions_named, warnings_about, whose_in_words
 from usage import values
 from usage.access import LIMITABLE, VIEWING
-from usage.admin.prices.price_forms import CheckedField
+from usage.admin.widgets.fields import CheckedField
 from usage.admin.widgets.pages import page
 from usage.models import GroupAccess, Tenant
 

@@ -1,23 +1,31 @@
 """What benchmarks share. Each runs in a process of its own, on a new database with the catalogue loaded."""
 
+import atexit
+import os
+import shutil
 import statistics
 import subprocess
+import sys
+import tempfile
 import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from functools import cache
 from itertools import islice
+from pathlib import Path
 from random import Random
 from zlib import crc32
 
 from django.db import connection
 
-from tests.installation import Installation, descendants
+from tests.installation import MANAGE, Installation, descendants
 from usage.ledger.batch import Outcome
 from usage.pipeline import price_all, store
 from usage.prices.store import current_book
 from usage.sources.files.reading_ahead import in_a_child_process, pack, unpack
 from usage.sources.rest.records import entry_from
 
+RELEASES = {"0.1.0": "f2bee72", "0.2.0": "384dd74"}
 TENANTS = 50
 LARGEST_TENANT = "tenant-0"
 DAYS = 90
@@ -36,6 +44,33 @@ _current = []
 def installation() -> Installation:
     """For commands and `serve` on the same database that Django is connected to here."""
     return _current[0]
+
+
+@cache
+def checkout_of(version):
+    """A release's manage.py, taken from the repository's history. It runs on this checkout's packages."""
+    folder = tempfile.mkdtemp(prefix=f"costtracker-{version}-")
+    atexit.register(shutil.rmtree, folder)
+    # Under root, the account that runs PostgreSQL must be able to enter it.
+    os.chmod(folder, 0o755)
+    archive = subprocess.run(["git", "archive", RELEASES[version]], cwd=MANAGE.parent, capture_output=True, check=True)
+    subprocess.run(["tar", "--extract", f"--directory={folder}"], input=archive.stdout, check=True)
+    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return Path(folder, "manage.py")
+
+
+def release(version, **options):
+    """A new installation of an earlier release."""
+    return Installation(empty=True, manage=checkout_of(version), **options)
+
+
+def in_turns(rounds=5, **measures):
+    """The median result of each measure. They take turns, so that noise falls on all."""
+    results = {name: [] for name in measures}
+    for _ in range(rounds):
+        for name, measure in measures.items():
+            results[name].append(measure())
+    return {name: statistics.median(measured) for name, measured in results.items()}
 
 
 def copy_of_installation() -> Installation:

@@ -2,17 +2,15 @@
 
 import json
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import requests
 from django.db import connection
 
 from tests.benchmarks.harness import Figure, batches, generated_calls, installation, measured_command, settle, timed
+from tests.benchmarks.load import seconds_to_post
 from usage.ledger.rollups import ROLLUPS
 from usage.models import Call
 
-CLIENTS = 4
 BATCH = 500
 
 
@@ -67,12 +65,6 @@ def _bytes_stored():
 
 def _post(count):
     bodies = [json.dumps(batch).encode() for batch in batches(generated_calls(count, seed=2), BATCH)]
-    headers = {"Authorization": f"Bearer {installation().key('ingest')}"}
-
-    def send(share):
-        with requests.Session() as session:
-            for body in share:
-                session.post(f"{server.url}/api/calls", body, headers=headers).raise_for_status()
-
-    with installation().serve() as server, ThreadPoolExecutor(CLIENTS) as clients:
-        return timed(lambda: list(clients.map(send, (bodies[first::CLIENTS] for first in range(CLIENTS)))))
+    key = installation().key("ingest")
+    with installation().serve() as server:
+        return seconds_to_post(f"{server.url}/api/calls", key, bodies)

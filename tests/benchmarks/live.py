@@ -1,11 +1,6 @@
-"""Live traffic: one call or reservation a request, from 16 connections, for one tenant with a budget.
-
-With BENCH_RELEASE set to a checkout of an earlier release, that takes the same load in turns.
-"""
+"""Live traffic: one call or reservation a request, from 16 connections, for one tenant with a budget."""
 
 import json
-import os
-import statistics
 import subprocess
 import tempfile
 import time
@@ -14,12 +9,21 @@ from pathlib import Path
 
 import requests
 
-from tests.benchmarks.harness import LARGEST_TENANT, Figure, fill_ledger, generated_calls, installation, settle
+from tests.benchmarks.harness import (
+    LARGEST_TENANT,
+    Figure,
+    checkout_of,
+    fill_ledger,
+    generated_calls,
+    in_turns,
+    installation,
+    release,
+    settle,
+)
 from tests.benchmarks.load import rate
-from tests.installation import Installation, wait_for
+from tests.installation import wait_for
 from usage.models import Call, HeldTotal, Reservation
 
-ROUNDS = 5
 SECONDS = 3
 CALL = {
     "id": "call-#",
@@ -34,9 +38,9 @@ BUDGET = {"tenant": LARGEST_TENANT, "softLimit": 10**8, "hardLimit": 10**9}
 
 
 class Server:
-    def __init__(self, stack, served):
+    def __init__(self, stack, served, **options):
         self.key = served.key()
-        self.url = stack.enter_context(served.serve()).url
+        self.url = stack.enter_context(served.serve(**options)).url
         self.post("budgets", BUDGET)
 
     def post(self, route, body):
@@ -57,31 +61,22 @@ def run(scale):
     fill_ledger(int(50_000 * scale))
     with ExitStack() as stack:
         server = Server(stack, installation())
-        rates = _in_turns(health=server.health, calls=server.calls, reservations=server.reservations)
+        rates = in_turns(health=server.health, calls=server.calls, reservations=server.reservations)
         yield Figure("POST /api/calls", rates["calls"], "a second", rates["health"], "/healthz", at_least=0.12)
         yield Figure(
             "POST /api/reservations", rates["reservations"], "a second", rates["health"], "/healthz", None, 0.2
         )
-        if release := os.environ.get("BENCH_RELEASE"):
-            yield from _against_release(stack, server, Path(release, "manage.py"))
+        yield from _against_release(stack, server)
         yield _with_open_holds(server)
         yield _during_an_import(server, scale)
 
 
-def _in_turns(**loads):
-    """The median rate of each load. They take turns, so that noise falls on all."""
-    rates = {name: [] for name in loads}
-    for _ in range(ROUNDS):
-        for name, load in loads.items():
-            rates[name].append(load())
-    return {name: statistics.median(measured) for name, measured in rates.items()}
-
-
-def _against_release(stack, server, manage):
-    release = Server(stack, stack.enter_context(Installation(empty=True, manage=manage)))
-    for route, target in (("calls", 4), ("reservations", 2)):
-        rates = _in_turns(now=getattr(server, route), then=getattr(release, route))
-        yield Figure(f"POST /api/{route}", rates["now"], "a second", rates["then"], "the release", at_least=target)
+def _against_release(stack, server):
+    # That release would serve the code in the current directory.
+    earlier = Server(stack, stack.enter_context(release("0.2.0")), cwd=checkout_of("0.2.0").parent)
+    for route, target in (("calls", 1.5), ("reservations", 0.95)):
+        rates = in_turns(now=getattr(server, route), then=getattr(earlier, route))
+        yield Figure(f"POST /api/{route}", rates["now"], "a second", rates["then"], "0.2.0", at_least=target)
 
 
 def _with_open_holds(server):
@@ -95,7 +90,7 @@ def _with_open_holds(server):
         settle()
         return server.reservations()
 
-    rates = _in_turns(few=lambda: load_with(10), many=lambda: load_with(10_000))
+    rates = in_turns(few=lambda: load_with(10), many=lambda: load_with(10_000))
     return Figure("Reservations with 10,000 holds open", rates["many"], "a second", rates["few"], "with 10", None, 0.9)
 
 

@@ -1,13 +1,19 @@
-"""Load from wrk, which takes far less of the machine than a client in Python would."""
+"""Load for a server. Small requests come from wrk, which takes far less of the machine than Python would."""
 
 import json
 import re
 import shutil
 import subprocess
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from uuid import uuid4
 
+import requests
+
+from tests.benchmarks.harness import timed
+
+CLIENTS = 4
 CONNECTIONS = 16
 # Each # in the body becomes a number that no other request has, and each ? one of a thousand.
 _SCRIPT = """
@@ -32,3 +38,16 @@ def rate(url, seconds, body=None, key="", connections=CONNECTIONS):
         report = subprocess.run([*command, url], capture_output=True, text=True, check=True).stdout
     assert "Non-2xx" not in report, report
     return float(re.search(r"Requests/sec:\s+([\d.]+)", report)[1])
+
+
+def seconds_to_post(url, key, bodies, content_type="application/json"):
+    """For large bodies, which a few clients share out among them."""
+    headers = {"Authorization": f"Bearer {key}", "Content-Type": content_type}
+
+    def send(share):
+        with requests.Session() as session:
+            for body in share:
+                session.post(url, body, headers=headers).raise_for_status()
+
+    with ThreadPoolExecutor(CLIENTS) as clients:
+        return timed(lambda: list(clients.map(send, (bodies[first::CLIENTS] for first in range(CLIENTS)))))

@@ -28,19 +28,22 @@ def run(scale):
 
 def _imported(tenant, sessions):
     """Seconds, peak MB, and the bytes of the logs."""
-    random = Random(tenant)
-    source = " ".join(random.choices(_WORDS, k=100_000))
     with tempfile.TemporaryDirectory() as folder:
-        output = 0
-        for number in range(sessions):
-            output += _write_session(Path(folder, f"project-{number % 20}"), random, source)
-        size = sum(path.stat().st_size for path in Path(folder).rglob("*.jsonl"))
+        output, size = write_logs(folder, sessions, tenant)
         settle()
         seconds, megabytes = measured_command("import_usage", folder, "--tenant", tenant)
     stored = Call.objects.filter(tenant__slug=tenant)
     assert stored.count() == sessions * CALLS_A_SESSION
     assert stored.aggregate(output=Sum("output_tokens"))["output"] == output
     return seconds, megabytes, size
+
+
+def write_logs(folder, sessions, seed):
+    """Returns the output tokens, and the bytes."""
+    random = Random(seed)
+    source = " ".join(random.choices(_WORDS, k=100_000))
+    output = sum(_write_session(Path(folder, f"project-{number % 20}"), random, source) for number in range(sessions))
+    return output, sum(path.stat().st_size for path in Path(folder).rglob("*.jsonl"))
 
 
 def _write_session(folder, random, source):

@@ -1,19 +1,17 @@
 """`POST /v1/traces` against `POST /api/calls`, with the same kind of calls and the same size of batch."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from hashlib import sha256
 
-import requests
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
 
-from tests.benchmarks.harness import Figure, batches, generated_calls, installation, peak_megabytes, timed
+from tests.benchmarks.harness import Figure, batches, generated_calls, installation, peak_megabytes
+from tests.benchmarks.load import CLIENTS, seconds_to_post
 from usage.metering import formats
 from usage.metering.fragment import fragment_of
 from usage.models import Call
 
-CLIENTS = 4
 BATCH = 512
 ROUNDS = 4
 PROMPT = json.dumps([{"role": "user", "parts": [{"type": "text", "content": "What does this cost? " * 95}]}])
@@ -29,9 +27,9 @@ def run(scale):
     with installation().serve() as server:
         for number in range(ROUNDS + 1):
             spans = [_as_spans(batch) for batch in _batches(a_round, seed=2 * number)]
-            seconds["spans"].append(_post(f"{server.url}/v1/traces", key, "application/x-protobuf", spans))
+            seconds["spans"].append(seconds_to_post(f"{server.url}/v1/traces", key, spans, "application/x-protobuf"))
             calls = [json.dumps(batch).encode() for batch in _batches(a_round, seed=2 * number + 1)]
-            seconds["calls"].append(_post(f"{server.url}/api/calls", key, "application/json", calls))
+            seconds["calls"].append(seconds_to_post(f"{server.url}/api/calls", key, calls))
             peaks.append(peak_megabytes(server.pid))
     assert (
         Call.objects.filter(source="otlp", cost_usd__gt=0).count() == Call.objects.count() / 2 == a_round * (ROUNDS + 1)
@@ -45,17 +43,6 @@ def run(scale):
 def _batches(count, seed):
     for batch in batches(generated_calls(count, seed), BATCH):
         yield [call | {"responseId": f"resp-{call['id']}", "tags": TAGS} for call in batch]
-
-
-def _post(url, key, content_type, bodies):
-    def send(share):
-        with requests.Session() as session:
-            for body in share:
-                headers = {"Authorization": f"Bearer {key}", "Content-Type": content_type}
-                session.post(url, body, headers=headers).raise_for_status()
-
-    with ThreadPoolExecutor(CLIENTS) as clients:
-        return timed(lambda: list(clients.map(send, (bodies[first::CLIENTS] for first in range(CLIENTS)))))
 
 
 def _as_spans(calls):

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.installation import Installation, migrated_template, wait_for
+from tests.released.squash import dump
 
 WAITING = "SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
 UNDO_A_MIGRATION = """
@@ -52,3 +53,34 @@ def test_backup_restore_and_verify_outlast_a_statement_timeout(installation, tmp
                 wait_for(lambda done=done: database.execute(WAITING).rowcount or done.done())
                 time.sleep(0.3)
             assert done.result().returncode == 0
+
+
+GRANTS = """
+    SELECT auth_group.name, codename FROM auth_group_permissions
+    JOIN auth_group ON auth_group.id = group_id JOIN auth_permission ON auth_permission.id = permission_id
+"""
+
+
+def test_a_new_database_is_what_the_migrations_would_have_made(installation):
+    with Installation(template=migrated_template()) as migrated, Installation(empty=True) as reloaded:
+        with reloaded.connect() as database:
+            # PostgreSQL spells some checks in another way once it has read them back.
+            database.execute(dump(migrated.env["DATABASE_URL"], "--schema-only"))
+        assert dump(installation.env["DATABASE_URL"], "--schema-only") == dump(
+            reloaded.env["DATABASE_URL"], "--schema-only"
+        )
+        with installation.connect() as new, migrated.connect() as old:
+            for rows in (GRANTS, "SELECT app, name FROM django_migrations", "SELECT * FROM usage_thresholdset"):
+                assert set(new.execute(rows)) == set(old.execute(rows)) != set()
+
+
+def test_a_first_command_that_is_killed_leaves_no_half_made_tables():
+    with Installation(empty=True) as installation, installation.connect() as database:
+        with installation.connect() as blocker, blocker.transaction(force_rollback=True):
+            blocker.execute("CREATE TABLE usage_tenant ()")
+            first = installation.start("verify_ledger")
+            wait_for(lambda: database.execute(WAITING).rowcount)
+            first.kill()
+            first.wait()
+            database.execute(WAITING.replace("SELECT", "SELECT pg_terminate_backend(pid)"))
+        assert installation.json("verify_ledger")["ok"]

@@ -11,6 +11,7 @@ from django.db.backends.utils import CursorWrapper
 from django.utils import timezone
 
 from usage import exactjson
+from usage.db.bulk import copy_rows
 from usage.db.prepared import execute_often
 from usage.ledger.changes import STAMP
 from usage.ledger.entry import COLUMNS, JSON_COLUMNS, Entry
@@ -180,22 +181,18 @@ def _card_of(rates: Rates) -> RateCard:
     return RateCard(rates.id, {unit: f"{rate:f}" for unit, rate in rates.rates.items()}, rates.origin, rates.caveat)
 
 
-_COPY = f"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN"
-_AS_CSV = r"WITH (FORMAT csv, NULL 'null', ESCAPE E'\\')"
+_COPY_CSV = rf"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN WITH (FORMAT csv, NULL 'null', ESCAPE E'\\')"
 _column_values = attrgetter(*COLUMNS)
 _encoder = msgspec.json.Encoder()
 
 
 def copy_in(cursor: CursorWrapper, entries: Sequence[Entry]) -> None:
     rows = list(map(_column_values, entries))
-    with connection.wrap_database_errors:
-        if text := _as_csv(rows):
-            with cursor.copy(f"{_COPY} {_AS_CSV}") as copy:
-                copy.write(text)
-            return
-        with cursor.copy(_COPY) as copy:
-            for row in rows:
-                copy.write_row(row)
+    if text := _as_csv(rows):
+        with connection.wrap_database_errors, cursor.copy(_COPY_CSV) as copy:
+            copy.write(text)
+    else:
+        copy_rows("usage_call", COLUMNS, rows)
 
 
 def _as_csv(rows: Sequence[tuple[object, ...]]) -> bytes | None:

@@ -89,11 +89,17 @@ def _expected(rollup: Rollup) -> str:
         return rollup.summed(f"{of_kept_days} UNION ALL {_PRUNED_DAYS_BY_MONTH}")
     if rollup.is_daily:
         return of_kept_days
-    same_key = " AND ".join(f"total.{column} = expected.{column}" for column in rollup.keys)
+    # A join would be planned from the statistics, which take a new tenant for empty. Sorting costs the same for any.
+    keys = ", ".join(rollup.keys)
     return f"""
-        SELECT * FROM ({rollup.select(_TENANT)}) expected ({rollup.columns}) WHERE NOT EXISTS (
-            SELECT FROM {rollup.table} total WHERE {_TENANT} AND {same_key} AND NOT {rollup.is_whole("total")}
-        )
+        SELECT {rollup.columns} FROM (
+            SELECT *, count(*) OVER (PARTITION BY {keys}) sides FROM (
+                SELECT *, true FROM ({rollup.select(_TENANT)}) of_calls
+                UNION ALL
+                SELECT {rollup.columns}, false FROM {rollup.table} total
+                WHERE {_TENANT} AND NOT {rollup.is_whole("total")}
+            ) side ({rollup.columns}, is_expected)
+        ) both_sides WHERE is_expected AND sides = 1
     """
 
 

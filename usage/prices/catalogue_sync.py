@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from decimal import Decimal
 from importlib import metadata
+from operator import attrgetter
 from typing import Any
 
 import msgspec
@@ -15,6 +16,8 @@ from django.db.models import Max
 from django.utils import timezone
 from simple_history.utils import bulk_create_with_history
 
+from usage import exactjson
+from usage.db.bulk import copy_rows
 from usage.errors import BadInput
 from usage.hashing import fingerprint
 from usage.metering.book import ALWAYS, BASE
@@ -31,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 AUTHOR = "The catalogue"
 LOADS_KEPT = 100
+_PLAIN_COLUMNS = [field.attname for field in Price._meta.fields if field.name not in ("id", "model", "other_rates")]
 
 Listed = list[tuple[LLMModel, list[Price]]]
 
@@ -199,7 +203,11 @@ def _load_models(listed: Iterable[tuple[LLMModel, list[Price]]], report: LoadRep
             LLMModel.objects.filter(pk=model.pk, tier="").update(tier=_first_tier(prices))
             report.changed.append(Changed(model.provider, model.name, _current_rates(old), _current_rates(prices)))
     LLMModel.objects.bulk_create(new_models, batch_size=1000)
-    Price.objects.bulk_create(new_prices, batch_size=1000)
+    copy_rows(Price._meta.db_table, ("model_id", "other_rates", *_PLAIN_COLUMNS), map(_row_of, new_prices))
+
+
+def _row_of(price: Price) -> tuple[object, ...]:
+    return price.model.pk, exactjson.dumps(price.other_rates), *attrgetter(*_PLAIN_COLUMNS)(price)
 
 
 def _replace(old: list[Price], new: list[Price]) -> None:

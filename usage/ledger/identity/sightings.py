@@ -6,10 +6,12 @@ Each report is kept as a sighting, and the row is made from them all, so the ord
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 
 import msgspec
 from django.db import connection
 
+from usage.db.bulk import copy_rows
 from usage.db.prepared import execute_often
 from usage.ledger.entry import COLUMNS, Entry
 from usage.ledger.identity.ids import shared_ids
@@ -179,6 +181,8 @@ def _linked_groups(reports: list[Entry]) -> list[list[Entry]]:
 SELECT_SIGHTINGS = (
     "SELECT call_id, tenant_id, (SELECT slug FROM usage_tenant WHERE id = tenant_id), entry FROM usage_sighting"
 )
+_COPIED = ("source", "external_id", "response_id", "alternate_id", "job_id")
+_copied_values, _column_values = attrgetter(*_COPIED), attrgetter(*COLUMNS)
 _decoder = msgspec.json.Decoder(Entry)
 
 
@@ -189,7 +193,7 @@ def decoded(call_id: int, tenant_id: int, tenant: str, text: str) -> Entry:
 
 
 def encoded(entry: Entry) -> str:
-    return msgspec.json.encode({column: getattr(entry, column) for column in COLUMNS}).decode()
+    return msgspec.json.encode(dict(zip(COLUMNS, _column_values(entry), strict=True))).decode()
 
 
 def sightings_of(call_ids: Collection[int]) -> dict[int, list[Entry]]:
@@ -212,18 +216,5 @@ def save_sightings(joined: Iterable[tuple[Entry, Sequence[Entry]]]) -> None:
     rows = []
     for call, reports in joined:
         for report in reports:
-            rows.append(_sighting(call, report))
-    Sighting.objects.bulk_create(rows, batch_size=1000)
-
-
-def _sighting(call: Entry, report: Entry) -> Sighting:
-    return Sighting(
-        tenant_id=call.tenant_id,
-        call_id=call.id,
-        source=report.source,
-        external_id=report.external_id,
-        response_id=report.response_id,
-        alternate_id=report.alternate_id,
-        job_id=report.job_id,
-        entry=encoded(report),
-    )
+            rows.append((call.tenant_id, call.id, encoded(report), *_copied_values(report)))
+    copy_rows(Sighting._meta.db_table, ("tenant_id", "call_id", "entry", *_COPIED), rows)
