@@ -1,9 +1,10 @@
 """The path of a request's spans: find their relatives, group them by call, and bring the ledger in line."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 
+import msgspec
 from django.db import transaction
 
 from usage.errors import BadInput
@@ -19,6 +20,9 @@ from usage.sources.otlp.spans import Placement, Span
 from usage.sources.otlp.storing import Revision, store_revisions
 from usage.sources.rest.ingest import IngestReply, Rejection
 
+_MOST_LISTED = 10
+"""If each of a call's spans listed all the others, they would take the square of their number to store."""
+
 
 @dataclass
 class Receipt:
@@ -28,46 +32,76 @@ class Receipt:
     """How many records were not of calls."""
 
 
+class _OvertakenError(Exception):
+    """Another request has stored relatives of these spans since they were looked up."""
+
+
 def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
-    """Store the spans and their calls in one transaction."""
-    reply = IngestReply(rejected=list(delivery.rejected), warnings=list(delivery.warnings))
-    receipt = Receipt(reply, skipped=delivery.records - delivery.calls - len(delivery.rejected))
+    """Store the spans and their calls in one transaction.
+
+    The keys that have no tenant are one sender, and a span's tenant may be known only from its relatives. So their
+    requests go side by side, and one that turns out to have missed a relative is rolled back and goes again alone.
+    """
     if not delivery.spans:
-        return receipt
-    recent, drafts = RecentSpans(sender_name(delivery.sender.tenant, delivery.sender.user)), Drafts(delivery)
-    with _turn(recent, set() if delivery.sender.tenant else drafts.tenants):
-        relatives = Relatives(recent, delivery.spans)
+        return _empty_receipt(delivery)
+    if not delivery.sender.tenant:
+        with suppress(_OvertakenError):
+            return _store(delivery, job_id, alone=False)
+    return _store(delivery, job_id, alone=True)
+
+
+def _empty_receipt(delivery: Delivery) -> Receipt:
+    reply = IngestReply(rejected=list(delivery.rejected), warnings=list(delivery.warnings))
+    return Receipt(reply, skipped=delivery.records - delivery.calls - len(delivery.rejected))
+
+
+def _store(delivery: Delivery, job_id: int | None, *, alone: bool) -> Receipt:
+    receipt, drafts = _empty_receipt(delivery), Drafts(delivery)
+    recent = RecentSpans(sender_name(delivery.sender.tenant, delivery.sender.user))
+    with transaction.atomic():
+        if not delivery.sender.tenant:
+            _wait_for(drafts.tenants)
+        if alone:
+            recent.lock()
+        else:
+            recent.share(drafts.tenants)
+        relatives, groups = _related(recent, delivery)
         drafts.relate(relatives.family, relatives.stored_keys)
-        revisions = _revisions(relatives, drafts, delivery, receipt)
+        revisions = _revisions(groups, drafts, delivery, receipt)
         store_revisions(revisions, _former_placements(relatives, revisions), job_id)
         for revision in revisions:
-            for span in revision.spans:
-                if span.placement != revision.placement and revision.outcome != Outcome.ANOTHER_USERS:
-                    span.placement, relatives.changed[span.key] = revision.placement, span
+            if revision.outcome != Outcome.ANOTHER_USERS:
+                for span, placement in _misplaced(revision.spans, revision.placement):
+                    span.placement, relatives.changed[span.key] = placement, span
+        if not (alone or recent.confirm()):
+            raise _OvertakenError
         relatives.save()
     _count(receipt, [revision for revision in revisions if revision.was_sent], delivery, relatives)
     return receipt
 
 
-@contextmanager
-def _turn(recent: RecentSpans, tenants: set[str]) -> Iterator[None]:
-    """Take the sender's lock. Keys with no tenant all share it, so a busy tenant is waited for before taking it."""
+def _wait_for(tenants: set[str]) -> None:
+    """A busy tenant is waited for before any lock is taken that other tenants' requests may need."""
     tenant_ids = destinations_of(tenants).ids.values() if tenants else ()
-    with transaction.atomic():
-        recent.lock()
-        if are_free(tenant_ids):
-            yield
-            return
-    wait_until_free(tenant_ids)
-    with transaction.atomic():
-        recent.lock()
-        yield
+    if not are_free(tenant_ids):
+        wait_until_free(tenant_ids)
 
 
-def _revisions(relatives: Relatives, drafts: Drafts, delivery: Delivery, receipt: Receipt) -> list[Revision]:
+def _related(recent: RecentSpans, delivery: Delivery) -> tuple[Relatives, list[list[Span]]]:
+    """The relatives, and their spans grouped by call. They are changed as they are stored, so each try gets copies."""
+    for by_totals in (True, False):
+        arrived = {key: copy(span) for key, span in delivery.spans.items()}
+        relatives = Relatives(recent, arrived, by_totals=by_totals)
+        groups = group_by_call(relatives.family)
+        if relatives.suffice_for(groups):
+            break
+    return relatives, groups
+
+
+def _revisions(groups: list[list[Span]], drafts: Drafts, delivery: Delivery, receipt: Receipt) -> list[Revision]:
     """The calls that were sent, and the stored ones that have changed. A call that is sent again may have been lost."""
     revisions = []
-    for group in group_by_call(relatives.family):
+    for group in groups:
         place = _place(group, delivery)
         try:
             entry = drafts.entry(group)
@@ -77,9 +111,18 @@ def _revisions(relatives: Relatives, drafts: Drafts, delivery: Delivery, receipt
             continue
         keys = keys_of(group) if len(group) > 1 else ()
         placement = Placement(entry.tenant, entry.external_id, entry.content_hash, keys)
-        if place is not None or any(span.placement != placement for span in group):
+        if place is not None or _misplaced(group, placement):
             revisions.append(Revision(group, entry, placement, place))
     return revisions
+
+
+def _misplaced(group: list[Span], placement: Placement) -> list[tuple[Span, Placement]]:
+    """The spans that do not yet say that they are counted there, each with what it should say."""
+    of_others = placement
+    if len(group) > _MOST_LISTED:
+        of_others = msgspec.structs.replace(placement, spans=placement.spans[:1])
+    wanted = [(group[0], placement), *((span, of_others) for span in group[1:])]
+    return [(span, each) for span, each in wanted if span.placement != each]
 
 
 def _place(group: list[Span], delivery: Delivery) -> int | None:

@@ -22,6 +22,9 @@ from usage.sources.otlp.spans import Span
 KEPT_FOR = timedelta(hours=24)
 LONGEST_CALL = 3600 * NANOSECONDS
 _DELETED_AT_ONCE = 10_000
+# PostgreSQL has room for only a few thousand advisory locks in all. A tenant's turn only saves work.
+_MOST_TURNS = 20
+_SHARE = "SELECT pg_advisory_xact_lock(turn) FROM unnest(%s::bigint[]) turn; SELECT pg_advisory_xact_lock_shared(%s)"
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(Span).decode
@@ -43,15 +46,35 @@ def senders_of(tenants: Collection[str]) -> Q:
 
 
 class RecentSpans:
-    """One sender's recent spans. Whoever reads them in order to write must call `lock` first."""
+    """One sender's recent spans.
+
+    Whoever reads them in order to write calls `lock` first, or else `share` first and `confirm` before `save`.
+    """
 
     def __init__(self, sender: str) -> None:
         self._sender = sender
+        self._read: list[tuple[str, str, set[str]]] = []
 
     def lock(self) -> None:
         """One sender's requests take turns, so that the second of two spans of a call always finds the first."""
         prepare_transaction()
         lock_until_commit(f"spans:{self._sender}")
+
+    def share(self, tenants: Collection[str]) -> None:
+        """Work beside the requests of other tenants. One tenant's are often related, so they still take turns."""
+        prepare_transaction()
+        turns = [fingerprint(["spans", self._sender, tenant]) for tenant in sorted(tenants)[:_MOST_TURNS]]
+        with connection.cursor() as cursor:
+            cursor.execute(_SHARE, [turns, fingerprint(f"spans:{self._sender}")])
+
+    def confirm(self) -> bool:
+        """Whether every look-up still gives what it gave. From here to the commit, no other request can change that.
+
+        The caller must wait for no tenant after this, since others wait here with their tenants locked.
+        """
+        prepare_transaction()
+        lock_until_commit(f"saving spans:{self._sender}")
+        return all(set(self._contents(query, wanted)) == found for query, wanted, found in self._read)
 
     def with_ancestors(self, keys: Collection[str]) -> list[Span]:
         return self._select(
@@ -118,9 +141,15 @@ class RecentSpans:
     def _select(self, query: str, wanted: Collection[object]) -> list[Span]:
         if not wanted:
             return []
+        as_json = exactjson.dumps(list(wanted))
+        contents = self._contents(query, as_json)
+        self._read.append((query, as_json, set(contents)))
+        return self.decoded(contents)
+
+    def _contents(self, query: str, wanted: str) -> list[str]:
         with connection.cursor() as cursor:
-            cursor.execute(query, {"sender": self._sender, "wanted": exactjson.dumps(list(wanted))})
-            return self.decoded(content for (content,) in cursor.fetchall())
+            cursor.execute(query, {"sender": self._sender, "wanted": wanted})
+            return [content for (content,) in cursor.fetchall()]
 
     @staticmethod
     def decoded(contents: Iterable[str]) -> list[Span]:

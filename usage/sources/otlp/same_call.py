@@ -20,17 +20,42 @@ MAX_EXTRA_OUTPUT = 10
 Pair = tuple[Span, Span]
 
 
+class _Group:
+    """The spans that have been joined, and what they say between them, so that comparing two groups reads no span."""
+
+    def __init__(self, span: Span) -> None:
+        call = span.observed
+        self.spans = [span]
+        self.witnesses = {call.witness}
+        self.places = {(call.witness, span.parent)}
+        self.tenants = _if_any(_own_tenant(span))
+        self.responses = _if_any(call.response_id)
+        self.requests = _if_any(call.request_id)
+        self.requests_without_response = set() if call.response_id else _if_any(call.request_id)
+
+    def take_in(self, other: "_Group") -> None:
+        self.spans += other.spans
+        self.witnesses |= other.witnesses
+        self.places |= other.places
+        self.tenants |= other.tenants
+        self.responses |= other.responses
+        self.requests |= other.requests
+        self.requests_without_response |= other.requests_without_response
+
+
 def group_by_call(family: Family) -> list[list[Span]]:
     """Each group is the spans of one call, the outermost first."""
     spans = sorted(family.calls(), key=_outermost_first)
-    groups = {span.key: [span] for span in spans}
-    by_long_id, by_short_id = _sharing_an_id(spans)
-    _join(groups, by_long_id, _may_share_a_call)
-    _join(groups, sorted(by_short_id, key=_closeness), _have_different_witnesses)
+    groups: dict[str, _Group] = {}
+    long_ids, short_ids = _sharing_an_id(spans)
+    _join(groups, _with_long_id(long_ids, groups), _may_share_a_call)
+    _join(groups, sorted(_with_short_id(short_ids), key=_closeness), _have_different_witnesses)
     _join(groups, sorted(_nested(spans, family), key=_closeness), _may_nest)
     _join(groups, sorted(_alike(spans), key=_closeness), _have_different_witnesses)
-    distinct = {id(group): group for group in groups.values()}
-    return [sorted(group, key=_outermost_first) for group in distinct.values()]
+    calls: dict[_Group | str, list[Span]] = defaultdict(list)
+    for span in spans:
+        calls[groups.get(span.key, span.key)].append(span)
+    return list(calls.values())
 
 
 def _outermost_first(span: Span) -> tuple[int, int, str]:
@@ -38,15 +63,20 @@ def _outermost_first(span: Span) -> tuple[int, int, str]:
     return call.start, -call.end, span.key
 
 
-def _join(
-    groups: dict[str, list[Span]], pairs: Iterable[Pair], allows: Callable[[list[Span], list[Span]], bool]
-) -> None:
-    for first, second in pairs:
-        ours, theirs = groups[first.key], groups[second.key]
-        if ours is not theirs and allows(ours, theirs):
-            ours.extend(theirs)
-            for span in theirs:
-                groups[span.key] = ours
+def _join(groups: dict[str, _Group], pairs: Iterable[Pair], allows: Callable[[_Group, _Group], bool]) -> None:
+    """Most spans are in no pair, and never get a group."""
+    for pair in pairs:
+        for span in pair:
+            if span.key not in groups:
+                groups[span.key] = _Group(span)
+        ours, theirs = groups[pair[0].key], groups[pair[1].key]
+        if ours is theirs or not allows(ours, theirs):
+            continue
+        if len(ours.spans) < len(theirs.spans):
+            ours, theirs = theirs, ours
+        ours.take_in(theirs)
+        for span in theirs.spans:
+            groups[span.key] = ours
 
 
 def _buckets(spans: list[Span], key_of: Callable[[Span], Hashable]) -> list[list[Span]]:
@@ -57,17 +87,37 @@ def _buckets(spans: list[Span], key_of: Callable[[Span], Hashable]) -> list[list
     return [bucket for bucket in buckets.values() if len(bucket) > 1]
 
 
-def _sharing_an_id(spans: list[Span]) -> tuple[list[Pair], list[Pair]]:
-    """The pairs that share a long id, and those that share a short one."""
-    by_long_id: list[Pair] = []
-    by_short_id: list[Pair] = []
+def _sharing_an_id(spans: list[Span]) -> tuple[list[list[Span]], list[list[Span]]]:
+    """The buckets of spans that share a long id, and of those that share a short one."""
+    long_ids: list[list[Span]] = []
+    short_ids: list[list[Span]] = []
     for bucket in _buckets(spans, lambda span: span.shared_id):
-        pairs = by_short_id if bucket[0].shared_id.startswith(WITHIN_TRACE) else by_long_id
+        (short_ids if bucket[0].shared_id.startswith(WITHIN_TRACE) else long_ids).append(bucket)
+    return long_ids, short_ids
+
+
+def _neighbours(buckets: list[list[Span]]) -> Iterator[tuple[Span, list[Span]]]:
+    for bucket in buckets:
         for place, first in enumerate(bucket, 1):
-            for second in bucket[place : place + MAX_NEIGHBOURS]:
-                if not _id_was_reused(first.observed, second.observed):
-                    pairs.append((first, second))
-    return by_long_id, by_short_id
+            yield first, bucket[place : place + MAX_NEIGHBOURS]
+
+
+def _with_long_id(buckets: list[list[Span]], groups: dict[str, _Group]) -> Iterator[Pair]:
+    """Leaves out the pairs that have been joined meanwhile."""
+    for first, later in _neighbours(buckets):
+        ours = groups.get(first.key)
+        for second in later:
+            if ours is not None and groups.get(second.key) is ours:
+                continue
+            if not _id_was_reused(first.observed, second.observed):
+                yield first, second
+
+
+def _with_short_id(buckets: list[list[Span]]) -> Iterator[Pair]:
+    for first, later in _neighbours(list(filter(_has_several_witnesses, buckets))):
+        for second in later:
+            if _witness(first) != _witness(second) and not _id_was_reused(first.observed, second.observed):
+                yield first, second
 
 
 def _id_was_reused(first: Observation, second: Observation) -> bool:
@@ -112,15 +162,14 @@ def _outputs_agree(first: Observation, second: Observation) -> bool:
 
 def _alike(spans: list[Span]) -> Iterator[Pair]:
     """Pairs of one service's spans that overlap in time, and have equal counts or both failed."""
-    if len({_witness(span) for span in spans}) < 2:
+    if not _has_several_witnesses(spans):
         return
-    for bucket in _buckets(spans, lambda span: span.likeness):
-        for place, first in enumerate(bucket, 1):
-            for second in bucket[place : place + MAX_NEIGHBOURS]:
-                if second.observed.start > first.observed.end:
-                    break
-                if _witness(first) != _witness(second) and _look_alike(first.observed, second.observed):
-                    yield first, second
+    for first, later in _neighbours(_buckets(spans, lambda span: span.likeness)):
+        for second in later:
+            if second.observed.start > first.observed.end:
+                break
+            if _witness(first) != _witness(second) and _look_alike(first.observed, second.observed):
+                yield first, second
 
 
 def _look_alike(first: Observation, second: Observation) -> bool:
@@ -157,19 +206,16 @@ def _witness(span: Span) -> str:
     return span.observed.witness
 
 
-def _differ(first: str | None, second: str | None) -> bool:
+def _has_several_witnesses(spans: list[Span]) -> bool:
+    return len(set(map(_witness, spans))) > 1
+
+
+def _differ(first: str, second: str) -> bool:
     return bool(first and second and first != second)
 
 
-def _may_share_a_call(ours: list[Span], theirs: list[Span]) -> bool:
-    return not any(_contradict(first, second) for first in ours[:MAX_NEIGHBOURS] for second in theirs[:MAX_NEIGHBOURS])
-
-
-def _contradict(first: Span, second: Span) -> bool:
-    ours, theirs = first.observed, second.observed
-    if _differ(ours.response_id, theirs.response_id) or _differ(_own_tenant(first), _own_tenant(second)):
-        return True
-    return not (ours.response_id and theirs.response_id) and _differ(ours.request_id, theirs.request_id)
+def _if_any(value: str | None) -> set[str]:
+    return {value} if value else set()
 
 
 def _own_tenant(span: Span) -> str | None:
@@ -177,13 +223,24 @@ def _own_tenant(span: Span) -> str | None:
     return labels.get("costtracker.tenant") or labels.get("tenant")
 
 
-def _may_nest(outer: list[Span], inner: list[Span]) -> bool:
+def _any_differ(ours: set[str], theirs: set[str]) -> bool:
+    return bool(ours and theirs) and (len(ours) > 1 or ours != theirs)
+
+
+def _may_share_a_call(ours: _Group, theirs: _Group) -> bool:
+    """Request ids tell two spans apart unless both have a response id."""
+    return not (
+        _any_differ(ours.responses, theirs.responses)
+        or _any_differ(ours.tenants, theirs.tenants)
+        or _any_differ(ours.requests_without_response, theirs.requests)
+        or _any_differ(ours.requests, theirs.requests_without_response)
+    )
+
+
+def _may_nest(outer: _Group, inner: _Group) -> bool:
     """Of several attempts below one span, only one is that span's call."""
-    places = {(_witness(span), span.parent) for span in outer}
-    if any((_witness(span), span.parent) in places for span in inner):
-        return False
-    return _may_share_a_call(outer, inner)
+    return outer.places.isdisjoint(inner.places) and _may_share_a_call(outer, inner)
 
 
-def _have_different_witnesses(ours: list[Span], theirs: list[Span]) -> bool:
-    return set(map(_witness, ours)).isdisjoint(map(_witness, theirs)) and _may_share_a_call(ours, theirs)
+def _have_different_witnesses(ours: _Group, theirs: _Group) -> bool:
+    return ours.witnesses.isdisjoint(theirs.witnesses) and _may_share_a_call(ours, theirs)

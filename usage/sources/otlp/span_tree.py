@@ -3,16 +3,24 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
-from usage.metering.counts import Counts
 from usage.sources.otlp.counts import uncached_input
 from usage.sources.otlp.recent import RecentSpans
-from usage.sources.otlp.spans import Labels, Span
+from usage.sources.otlp.spans import Labels, Span, Total
 
 MAX_DEPTH = 1000
 """This limit also ends a walk among spans that are each other's parents."""
+MANY_RELATIVES = 50
+"""Once a request has had to read so many stored spans, the calls above its spans keep the totals of those below."""
+
+Totals = dict[str, Total]
 
 
 class Family(dict[str, Span]):
+    summed: Collection[str] = frozenset()
+    """The calls whose totals stand in for the stored spans below them."""
+    in_totals: Collection[str] = frozenset()
+    """The calls that are in the family although those totals include them."""
+
     def ancestors(self, span: Span) -> Iterator[Span]:
         """A span's ancestors, nearest first, up to the first that has not arrived."""
         for _ in range(MAX_DEPTH):
@@ -48,38 +56,53 @@ class Family(dict[str, Span]):
             demoted += wrappers
         return demoted
 
-    def _wrappers(self) -> list[Span]:
-        calls_below = defaultdict(list)
+    def calls_below(self) -> dict[str, list[Span]]:
+        """By a call's key, the calls that have it as the nearest above."""
+        below = defaultdict(list)
         for span in self.calls():
             if outer := self.call_above(span):
-                calls_below[outer.key].append(span)
-        return [self[key] for key, below in calls_below.items() if _only_repeats(self[key], below)]
+                below[outer.key].append(span)
+        return below
+
+    def totals(self, outer: Span, below: Iterable[Span]) -> Totals:
+        totals = dict(outer.below or {}) if outer.key in self.summed else {}
+        for span in below:
+            call = span.observed
+            if call.counts and span.key not in self.in_totals:
+                total = totals.get(call.witness, Total())
+                totals[call.witness] = Total(
+                    total.calls + 1,
+                    total.input + call.counts.input,
+                    total.uncached_input + uncached_input(call.counts),
+                    total.output + call.counts.output,
+                )
+        return totals
+
+    def _wrappers(self) -> list[Span]:
+        return [self[key] for key, below in self.calls_below().items() if self._only_repeats(self[key], below)]
+
+    def _only_repeats(self, outer: Span, below: list[Span]) -> bool:
+        if outer.observed.may_be_wrapper and any(span.parent == outer.key for span in below):
+            return True
+        return any(_is_sum(outer, total) for total in self.totals(outer, below).values())
 
 
-def _only_repeats(outer: Span, below: list[Span]) -> bool:
-    call = outer.observed
-    if call.may_be_wrapper and any(span.parent == outer.key for span in below):
-        return True
-    if call.counts is None:
-        return False
-    by_witness = defaultdict(list)
-    for span in below:
-        if counts := span.observed.counts:
-            by_witness[span.observed.witness].append(counts)
-    return any(_is_sum(call.counts, parts) for parts in by_witness.values())
-
-
-def _is_sum(whole: Counts, parts: list[Counts]) -> bool:
+def _is_sum(outer: Span, parts: Total) -> bool:
     """Whether a span's counts are the sum of its children's. With one child, the two are reports of one call."""
-    if len(parts) < 2 or whole.output != sum(part.output for part in parts):
+    whole = outer.observed.counts
+    if whole is None or parts.calls < 2:
         return False
-    return whole.input in (sum(part.input for part in parts), sum(map(uncached_input, parts)))
+    return whole.output == parts.output and whole.input in (parts.input, parts.uncached_input)
 
 
 class Relatives:
-    """The spans that arrived, with their ancestors, descendants and twins, and with all that those calls need."""
+    """The spans that arrived, with their ancestors, descendants and twins, and with all that those calls need.
 
-    def __init__(self, recent: RecentSpans, arrived: Mapping[str, Span]) -> None:
+    With `by_totals`, the stored spans below a call that keeps their totals are left out, or each batch of a long trace
+    would read all the earlier ones. The caller must then ask `suffice_for`.
+    """
+
+    def __init__(self, recent: RecentSpans, arrived: Mapping[str, Span], *, by_totals: bool = False) -> None:
         self._recent = recent
         self.family = Family()
         self.stored_keys: set[str] = set()
@@ -88,13 +111,30 @@ class Relatives:
         stored = self._add(recent.with_ancestors(self._sought - {""}))
         for span in arrived.values():
             self._take(span)
-        stored += self._add(recent.descendants(self.changed.keys() | self._calls_above()))
+        above = self._calls_above()
+        summed = {key for key in above if self.family[key].below is not None}
+        if not by_totals or self._revises_stored_spans():
+            summed = set()
+        stored += self._add(recent.descendants(self.changed.keys() | (above - summed)))
         twins = self._add(recent.possible_twins([span for span in self.changed.values() if span.call]))
         stored += twins + self._complete(twins)
         # A new span may take the place of another in its call, and that one may then have a different twin.
         stored += self._add(recent.possible_twins([span for span in stored if span.call] if twins else []))
         self._complete(stored)
+        if summed:
+            self.family.summed, self.family.in_totals = summed, self._stored_below(summed)
         self.changed |= {span.key: span for span in self.family.demote_wrappers()}
+        self._revised = self._revises_stored_spans()
+        self._keep_totals(above)
+
+    def suffice_for(self, groups: list[list[Span]]) -> bool:
+        """The spans that were left out matter again if a stored span is no longer a call, or theirs has new twins."""
+        summed = self.family.summed
+        if not summed:
+            return True
+        if self._revised:
+            return False
+        return all(_is_as_stored(group) for group in groups if any(span.key in summed for span in group))
 
     def _take(self, span: Span) -> None:
         if held := self.family.get(span.key):
@@ -107,6 +147,40 @@ class Relatives:
         """With a new span below it, a call may turn out to be only the sum of others."""
         above = map(self.family.call_above, self.changed.values())
         return {span.key for span in above if span}
+
+    def _revises_stored_spans(self) -> bool:
+        return not self.stored_keys.isdisjoint(self.changed)
+
+    def _stored_below(self, outers: Collection[str]) -> set[str]:
+        """The calls that were below these before. A span that arrives may be the missing link to others."""
+        found = set()
+        for span in self.family.calls():
+            if span.key not in self.stored_keys:
+                continue
+            for ancestor in self.family.ancestors(span):
+                if ancestor.key in outers:
+                    found.add(span.key)
+                if ancestor.call or ancestor.key not in self.stored_keys:
+                    break
+        return found
+
+    def _keep_totals(self, above: set[str]) -> None:
+        """Bring the totals of the calls above the new spans up to date, and drop any other that may no longer hold."""
+        if self._revised:
+            for span in self.family.values():
+                if span.key not in above or span.call is None:
+                    self._set_totals(span, None)
+        outers = [self.family[key] for key in sorted(above)]
+        if len(self.stored_keys) < MANY_RELATIVES:
+            outers = [outer for outer in outers if outer.below is not None]
+        below = self.family.calls_below() if outers else {}
+        for outer in outers:
+            if outer.call:
+                self._set_totals(outer, self.family.totals(outer, below.get(outer.key, ())))
+
+    def _set_totals(self, span: Span, totals: Totals | None) -> None:
+        if span.below != totals:
+            span.below, self.changed[span.key] = totals, span
 
     def _add(self, stored: Iterable[Span]) -> list[Span]:
         """Add stored spans to the family, and return those that were new to it."""
@@ -134,3 +208,10 @@ class Relatives:
 
     def save(self) -> None:
         self._recent.save(self.changed.values(), replacing=self.stored_keys.intersection(self.changed))
+
+
+def _is_as_stored(group: list[Span]) -> bool:
+    placement = group[0].placement
+    if placement is None:
+        return False
+    return (placement.spans or (group[0].key,)) == tuple(span.key for span in group)

@@ -77,7 +77,16 @@ class Placement(msgspec.Struct, frozen=True, gc=False, array_like=True):
     external_id: str
     content_hash: int
     spans: tuple[str, ...]
-    """The keys of all the spans that saw the call, if there are several."""
+    """The keys of all the spans that saw the call, if there are several. Of many, only the first lists the others."""
+
+
+class Total(msgspec.Struct, frozen=True, gc=False, array_like=True):
+    """The sum of some calls' counts."""
+
+    calls: int = 0
+    input: int = 0
+    uncached_input: int = 0
+    output: int = 0
 
 
 class Span(msgspec.Struct, gc=False, omit_defaults=True):
@@ -95,6 +104,8 @@ class Span(msgspec.Struct, gc=False, omit_defaults=True):
     placement: Placement | None = None
     erased: bool = False
     """Whether a user's id was taken out of the span's labels."""
+    below: dict[str, Total] | None = None
+    """For a call with many spans below it: by witness, the total of the calls that have it as the nearest above."""
 
     def outranks(self, copy: "Span") -> bool:
         """Whether a stored span stays as it is when this copy of it arrives."""
