@@ -131,6 +131,15 @@ def test_the_calls_are_the_same_in_any_order_and_after_a_retry(spans, calls):
         assert ledger_after(*([span] for span in order), order[:1]) == together
 
 
+def test_a_span_that_sums_all_below_it_is_no_call_once_a_stored_span_between_turns_out_to_be_none():
+    outer, inner = chat(1, 70, 7, scope="app", end=9), chat(3, 30, 3, scope="app", parent=1, start=2, end=8)
+    calls = [chat(2, 40, 4, parent=1), chat(4, 10, 1, parent=3, start=3), chat(5, 20, 2, parent=3, start=4)]
+    for span in (outer, inner, *calls):
+        deliver(span)
+    assert stored("input_tokens") == [40, 10, 20]
+    assert_ledger_agrees()
+
+
 def test_a_joined_call_has_the_largest_cache_counts_and_the_totals_follow(api):
     send(api, chat(2, more={CACHE_READ: 400}, scope="b", start=0.5))
     send(api, chat(1, scope="a", end=2))

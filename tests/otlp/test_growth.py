@@ -84,8 +84,6 @@ def test_a_call_is_withdrawn_when_a_late_batch_makes_it_the_sum_of_those_below(d
     deliver(chat(1, 10 * count, count, end=999))
     for spans in (calls_below(1, 10, MANY), calls_below(1, 10 + MANY, MANY), *requests):
         deliver(*spans)
-    # The last of the three may be known only from the next span that comes.
-    deliver(Span(2, parent=1))
     assert [output for output in stored("output_tokens") if output != 5] == [1] * count
     assert_ledger_agrees()
 

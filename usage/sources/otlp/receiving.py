@@ -89,9 +89,9 @@ def _wait_for(tenants: set[str]) -> None:
 
 def _related(recent: RecentSpans, delivery: Delivery) -> tuple[Relatives, list[list[Span]]]:
     """The relatives, and their spans grouped by call. They are changed as they are stored, so each try gets copies."""
-    for by_totals in (True, False):
+    for sparing in (True, False):
         arrived = {key: copy(span) for key, span in delivery.spans.items()}
-        relatives = Relatives(recent, arrived, by_totals=by_totals)
+        relatives = Relatives(recent, arrived, sparing=sparing)
         groups = group_by_call(relatives.family)
         if relatives.suffice_for(groups):
             break

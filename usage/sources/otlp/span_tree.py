@@ -98,11 +98,12 @@ def _is_sum(outer: Span, parts: Total) -> bool:
 class Relatives:
     """The spans that arrived, with their ancestors, descendants and twins, and with all that those calls need.
 
-    With `by_totals`, the stored spans below a call that keeps their totals are left out, or each batch of a long trace
-    would read all the earlier ones. The caller must then ask `suffice_for`.
+    With `sparing`, only the nearest call above a new span is looked at again, and if it keeps the totals of the stored
+    spans below it, those are left out. Otherwise each batch of a long trace would read all the earlier ones. The caller
+    must then ask `suffice_for`.
     """
 
-    def __init__(self, recent: RecentSpans, arrived: Mapping[str, Span], *, by_totals: bool = False) -> None:
+    def __init__(self, recent: RecentSpans, arrived: Mapping[str, Span], *, sparing: bool = False) -> None:
         self._recent = recent
         self.family = Family()
         self.stored_keys: set[str] = set()
@@ -111,30 +112,25 @@ class Relatives:
         stored = self._add(recent.with_ancestors(self._sought - {""}))
         for span in arrived.values():
             self._take(span)
-        above = self._calls_above()
-        summed = {key for key in above if self.family[key].below is not None}
-        if not by_totals or self._revises_stored_spans():
-            summed = set()
+        above, farther = self._calls_above()
+        summed = {key for key in above if sparing and self.family[key].below is not None}
+        if not sparing:
+            above |= farther
+        self._left_some_out = bool(summed or farther - above)
         stored += self._add(recent.descendants(self.changed.keys() | (above - summed)))
-        twins = self._add(recent.possible_twins([span for span in self.changed.values() if span.call]))
-        stored += twins + self._complete(twins)
-        # A new span may take the place of another in its call, and that one may then have a different twin.
-        stored += self._add(recent.possible_twins([span for span in stored if span.call] if twins else []))
-        self._complete(stored)
+        self._add_twins(stored)
         if summed:
             self.family.summed, self.family.in_totals = summed, self._stored_below(summed)
         self.changed |= {span.key: span for span in self.family.demote_wrappers()}
-        self._revised = self._revises_stored_spans()
+        self._revises_stored = not self.stored_keys.isdisjoint(self.changed)
         self._keep_totals(above)
 
     def suffice_for(self, groups: list[list[Span]]) -> bool:
-        """The spans that were left out matter again if a stored span is no longer a call, or theirs has new twins."""
-        summed = self.family.summed
-        if not summed:
+        """The spans that were left out matter if a stored span has changed, or the call above them has a new twin."""
+        if not self._left_some_out:
             return True
-        if self._revised:
-            return False
-        return all(_is_as_stored(group) for group in groups if any(span.key in summed for span in group))
+        summed = [group for group in groups if any(span.key in self.family.summed for span in group)]
+        return not self._revises_stored and all(map(_is_as_stored, summed))
 
     def _take(self, span: Span) -> None:
         if held := self.family.get(span.key):
@@ -143,13 +139,19 @@ class Relatives:
             span.placement = held.placement
         self.family[span.key] = self.changed[span.key] = span
 
-    def _calls_above(self) -> set[str]:
-        """With a new span below it, a call may turn out to be only the sum of others."""
-        above = map(self.family.call_above, self.changed.values())
-        return {span.key for span in above if span}
+    def _calls_above(self) -> tuple[set[str], set[str]]:
+        """The nearest calls, and those above them. With a new span below it, one may turn out to be only a sum."""
+        nearest = {span.key: span for span in map(self.family.call_above, self.changed.values()) if span}
+        farther = {outer.key for span in nearest.values() for outer in self.family.ancestors(span) if outer.call}
+        return set(nearest), farther
 
-    def _revises_stored_spans(self) -> bool:
-        return not self.stored_keys.isdisjoint(self.changed)
+    def _add_twins(self, stored: list[Span]) -> None:
+        twins = self._add(self._recent.possible_twins([span for span in self.changed.values() if span.call]))
+        stored = stored + twins + self._complete(twins)
+        if twins:
+            # A new span may take the place of another in its call, and that one may then have a different twin.
+            stored += self._add(self._recent.possible_twins([span for span in stored if span.call]))
+        self._complete(stored)
 
     def _stored_below(self, outers: Collection[str]) -> set[str]:
         """The calls that were below these before. A span that arrives may be the missing link to others."""
@@ -166,7 +168,7 @@ class Relatives:
 
     def _keep_totals(self, above: set[str]) -> None:
         """Bring the totals of the calls above the new spans up to date, and drop any other that may no longer hold."""
-        if self._revised:
+        if self._revises_stored:
             for span in self.family.values():
                 if span.key not in above or span.call is None:
                     self._set_totals(span, None)
