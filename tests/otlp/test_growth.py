@@ -106,7 +106,7 @@ def test_totals_give_the_calls_that_the_spans_themselves_give(db, monkeypatch, s
 def threads(transactional_db):
     add_price(input="10", output="100")
     deliver(chat(1, trace=99, start=-9, end=-8, more={"tenant.id": "earlier"}))
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(4) as pool:
         yield pool
 
 
@@ -149,6 +149,19 @@ def test_a_twin_that_is_stored_for_another_tenant_meanwhile_is_still_one_call(th
         threads.submit(apart, twin).result(30)
     assert stored("tenant__slug", "metadata")[1:] == [("acme", {"instrumentedBy": ["a", "b"]})]
     assert (request.result().reply.accepted, request.result().reply.updated) == (0, 1)
+    assert_ledger_agrees()
+
+
+def test_relatives_that_come_at_once_from_several_tenants_give_the_calls_of_one_request(threads):
+    spans = []
+    for trace in range(1, 41):
+        tenant = {"tenant.id": f"tenant-{trace % 3}"}
+        call = {"trace": trace, "parent": 1, "start": trace, "end": trace + 1, "response": f"{FIRST}{trace}"}
+        spans += [chat(2, scope="a", **call), Span(1, tenant, trace=trace), chat(3, more=tenant, scope="b", **call)]
+    together = ledger_after(spans)
+    list(threads.map(apart, spans))
+    assert stored("input_tokens", "output_tokens", "external_id", "content_hash") == together
+    assert stored("tenant__slug")[1:] == [f"tenant-{trace % 3}" for trace in range(1, 41)]
     assert_ledger_agrees()
 
 

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 
 import msgspec
-from django.db import transaction
+from django.db import connection, transaction
 
 from usage.errors import BadInput
 from usage.ledger.batch import Outcome
@@ -44,7 +44,8 @@ def receive(delivery: Delivery, job_id: int | None = None) -> Receipt:
     """
     if not delivery.spans:
         return _empty_receipt(delivery)
-    if not delivery.sender.tenant:
+    # Within a caller's transaction, a writer that waits for the first try's tenants is not woken by its rollback.
+    if not (delivery.sender.tenant or connection.in_atomic_block):
         with suppress(_OvertakenError):
             return _store(delivery, job_id, alone=False)
     return _store(delivery, job_id, alone=True)
@@ -58,9 +59,9 @@ def _empty_receipt(delivery: Delivery) -> Receipt:
 def _store(delivery: Delivery, job_id: int | None, *, alone: bool) -> Receipt:
     receipt, drafts = _empty_receipt(delivery), Drafts(delivery)
     recent = RecentSpans(sender_name(delivery.sender.tenant, delivery.sender.user))
+    if not delivery.sender.tenant:
+        _wait_for(drafts.tenants)
     with transaction.atomic():
-        if not delivery.sender.tenant:
-            _wait_for(drafts.tenants)
         if alone:
             recent.lock()
         else:
@@ -83,7 +84,11 @@ def _store(delivery: Delivery, job_id: int | None, *, alone: bool) -> Receipt:
 def _wait_for(tenants: set[str]) -> None:
     """A busy tenant is waited for before any lock is taken that other tenants' requests may need."""
     tenant_ids = destinations_of(tenants).ids.values() if tenants else ()
-    if not are_free(tenant_ids):
+    with transaction.atomic():
+        free = are_free(tenant_ids)
+        # A commit would wait for the disk.
+        transaction.set_rollback(True)
+    if not free:
         wait_until_free(tenant_ids)
 
 
