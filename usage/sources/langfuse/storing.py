@@ -129,8 +129,7 @@ def stored_under_a_project(page: Sequence[Traced]) -> set[str]:
     known: set[str] = set()
     for prefix in _known_prefixes() if unnamed else ():
         ids = [prefix + external_id.partition(":")[2] for external_id in unnamed]
-        reports = stored_reports(Source.LANGFUSE.value, {(0, each) for each in ids}, IdScope.INSTALLATION)
-        known.update(report.external_id for report in reports)
+        known.update(report.external_id for report in _stored(ids))
         repeats = Generation.objects.filter(external_id__in=ids).exclude(parent_id="")
         known.update(_traced_twice(repeats.values_list("external_id", "parent_id", "usage_hash")))
     return stand_ins(known)
