@@ -15,6 +15,8 @@ from usage.customers import customer_page
 admin.autodiscover()
 
 urlpatterns = [
+    # First, since live traffic would otherwise be tried against every other address.
+    path("api/", include("usage.api.urls")),
     path("", RedirectView.as_view(pattern_name="admin:index")),
     path("admin/", include(pages.urlpatterns)),
     path("admin/", admin.site.urls),
@@ -25,7 +27,6 @@ urlpatterns = [
     path("metrics", MetricsView.as_view()),
     path("api/schema", SpectacularAPIView.as_view(content_negotiation_class=SchemaNegotiation), name="schema"),
     path("api/docs", SpectacularSwaggerView.as_view(url_name="schema"), name="docs"),
-    path("api/", include("usage.api.urls")),
     path("api/", include("backfill.urls")),
     path("v1/", include("usage.api.otlp")),
     re_path(r"^opentelemetry\.proto\.collector\.[\w.]+/Export$", GrpcView.as_view()),

@@ -1,5 +1,6 @@
 """Reading and writing the calls table in bulk, with every total kept in step, and refreshing its statistics."""
 
+import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from operator import attrgetter
@@ -182,6 +183,7 @@ def _card_of(rates: Rates) -> RateCard:
 
 
 _COPY_CSV = rf"COPY usage_call ({', '.join(COLUMNS)}) FROM STDIN WITH (FORMAT csv, NULL 'null', ESCAPE E'\\')"
+_OTHER_ESCAPE = re.compile(rb'\\[^"\\]')
 _column_values = attrgetter(*COLUMNS)
 _encoder = msgspec.json.Encoder()
 
@@ -201,7 +203,7 @@ def _as_csv(rows: Sequence[tuple[object, ...]]) -> bytes | None:
     The two agree on escaped quotes and backslashes. Returns None if there is any other escape, as for a line break.
     """
     lines = _encoder.encode_lines(rows)
-    if b"\\" in lines.replace(b"\\\\", b"").replace(b'\\"', b""):
+    if _OTHER_ESCAPE.search(lines) and b"\\" in lines.replace(b"\\\\", b"").replace(b'\\"', b""):
         return None
     return lines[1:-2].replace(b"]\n[", b"\n") + b"\n"
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from django.db import OperationalError, connection, transaction
 from django.db.backends.utils import CursorWrapper
@@ -64,13 +64,14 @@ def are_free(tenant_ids: Collection[int]) -> bool:
         return cursor.rowcount == len(set(tenant_ids))
 
 
+class _TurnCameError(Exception):
+    """Rolls a turn back. A commit would wait for the disk, and a released savepoint would wake no other writer."""
+
+
 def wait_until_free(tenant_ids: Collection[int]) -> None:
     """Wait until nobody writes to these tenants, so that a source does not hold its own lock during a long wait."""
-    with transaction.atomic():
-        with turn_of(tenant_ids):
-            pass
-        # A commit would wait for the disk.
-        transaction.set_rollback(True)
+    with suppress(_TurnCameError), turn_of(tenant_ids):
+        raise _TurnCameError
 
 
 @contextmanager

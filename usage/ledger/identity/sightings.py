@@ -27,10 +27,17 @@ from usage.prices.store import current_book
 SharedId = tuple[int, str]
 
 
+# PostgreSQL answers these two once for a statement. They spare a ledger that has one source all the look-ups.
+ANY_SIGHTING = "EXISTS (SELECT FROM usage_sighting)"
+_ANY_OTHER_SOURCE = """(
+    SELECT source <> (SELECT min(source) FROM usage_call) OR source <> (SELECT max(source) FROM usage_call) FROM batch
+)"""
+
+
 def _look_ups(condition: str) -> list[str]:
     return [
-        f"SELECT id FROM usage_call WHERE tenant_id = shared.tenant AND {condition}",
-        f"SELECT call_id FROM usage_sighting WHERE tenant_id = shared.tenant AND {condition}",
+        f"SELECT id FROM usage_call WHERE tenant_id = shared.tenant AND {condition} AND {_ANY_OTHER_SOURCE}",
+        f"SELECT call_id FROM usage_sighting WHERE tenant_id = shared.tenant AND {condition} AND {ANY_SIGHTING}",
     ]
 
 

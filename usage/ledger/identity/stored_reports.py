@@ -7,7 +7,7 @@ from django.db import connection
 
 from usage.db.prepared import execute_often
 from usage.ledger.entry import Entry
-from usage.ledger.identity.sightings import SELECT_SIGHTINGS, decoded
+from usage.ledger.identity.sightings import ANY_SIGHTING, SELECT_SIGHTINGS, decoded
 from usage.ledger.table import PAIRS, SELECT_ENTRIES, pairs
 
 _FIELDS = len(Entry.__struct_fields__)
@@ -39,7 +39,7 @@ def stored_hashes(source: str, keys: Collection[Key]) -> dict[Key, int | None]:
             f"""
             SELECT key.*, found.* FROM {PAIRS} key (tenant, id), LATERAL (
                 SELECT content_hash FROM usage_call WHERE {same_key}
-                UNION ALL SELECT NULL FROM usage_sighting WHERE {same_key} LIMIT 1
+                UNION ALL SELECT NULL FROM usage_sighting WHERE {same_key} AND {ANY_SIGHTING} LIMIT 1
             ) found
             """,
             [*pairs(keys), source, source],
@@ -58,10 +58,10 @@ class StoredReports:
         same_key = "source = %s AND external_id = key.id"
         if id_scope != IdScope.INSTALLATION:
             same_key += " AND tenant_id = key.tenant"
-        found = f"LEFT JOIN LATERAL ({{}} WHERE {same_key} LIMIT 1)"
         statement = f"""
             SELECT own.*, sighted.* FROM {PAIRS} key (tenant, id)
-            {found.format(SELECT_ENTRIES)} own ON true {found.format(SELECT_SIGHTINGS)} sighted ON true
+            LEFT JOIN LATERAL ({SELECT_ENTRIES} WHERE {same_key} LIMIT 1) own ON true
+            LEFT JOIN LATERAL ({SELECT_SIGHTINGS} WHERE {same_key} AND {ANY_SIGHTING} LIMIT 1) sighted ON true
             WHERE own.id IS NOT NULL OR sighted.call_id IS NOT NULL
         """
         with connection.cursor() as cursor:
