@@ -16,6 +16,7 @@ MAX_TENANT = 100
 MAX_COUNT = 10**11
 MAX_MONEY = 10**9
 PICODOLLAR = Decimal("1e-12")
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 EARLIEST = datetime(2000, 1, 1, tzinfo=UTC)
 LATEST = datetime(2100, 1, 1, tzinfo=UTC)
 

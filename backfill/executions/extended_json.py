@@ -11,8 +11,7 @@ from usage.errors import BadInput, shown
 _NUMBERS = frozenset({"$numberInt", "$numberLong", "$numberDouble", "$numberDecimal"})
 _TEXTS = frozenset({"$oid", "$uuid"})
 _OBJECT_ID = re.compile("[0-9a-fA-F]{24}")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_LAST_MILLISECOND = (values.LATEST - _EPOCH) // timedelta(milliseconds=1)
+_LAST_MILLISECOND = (values.LATEST - values.EPOCH) // timedelta(milliseconds=1)
 
 
 def plain(value: Any) -> Any:
@@ -48,14 +47,14 @@ def moment(value: object) -> datetime:
     milliseconds = values.number(date)
     if milliseconds > _LAST_MILLISECOND:
         raise BadInput(f"{shown(date)} is not a time in milliseconds before the year {values.LATEST.year}")
-    return values.moment(_EPOCH + timedelta(milliseconds=int(milliseconds)))
+    return values.moment(values.EPOCH + timedelta(milliseconds=int(milliseconds)))
 
 
 def time_of_id(text: str) -> datetime | None:
     """When an ObjectId was made: its first four bytes count seconds. None if it is not one, or has no likely time."""
     if not _OBJECT_ID.fullmatch(text):
         return None
-    made_at = _EPOCH + timedelta(seconds=int(text[:8], 16))
+    made_at = values.EPOCH + timedelta(seconds=int(text[:8], 16))
     return made_at if values.EARLIEST <= made_at <= datetime.now(UTC) + timedelta(days=1) else None
 
 

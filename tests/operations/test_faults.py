@@ -183,6 +183,15 @@ def test_each_limit_of_a_request_is_refused_under_a_memory_cap(capped, body, sta
     assert capped.get("/healthz").ok
 
 
+@pytest.mark.parametrize(
+    "route", ["ingest/agent-logs", "fixed-charges", "exchange-rates", "budgets", "reservations", "invoices"]
+)
+def test_other_routes_have_the_same_limits_under_a_memory_cap(capped, route):
+    bodies = [gzip.compress(bytes(1 << 22)) * 1000, b'{"x":[' + b"{}," * 3_000_000 + b"{}]}", b"[" * 9999 + b"]" * 9999]
+    replies = [requests.post(f"{capped.url}/api/{route}", body, headers=capped.headers, timeout=60) for body in bodies]
+    assert [reply.status_code for reply in replies] == [413, 413, 400]
+
+
 def nested(*numbers, content):
     """Protobuf fields, each inside the one before."""
     for number in reversed(numbers):

@@ -4,6 +4,7 @@ import re
 from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 
+from usage import values
 from usage.errors import BadInput, shown
 from usage.files.options import DAY_FIRST, MONTH_FIRST
 
@@ -25,7 +26,6 @@ _EITHER_ORDER, *_ONE_ORDER = (
 )
 _TIME_OF_DAY = re.compile(r"\d\d?(:\d\d| ?[ap])", re.IGNORECASE | re.ASCII)
 _NUMBER = re.compile(r"[0-9]{5,19}([.,][0-9]{1,20})?")
-_UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
 # The years 2000 to 2099, as a spreadsheet's days and as Unix seconds. No number falls in two of these ranges.
 _SERIALS = (36_526, 73_051)
@@ -109,7 +109,7 @@ def _counted(number: Decimal) -> datetime | None:
         return serial_time(number)
     for per_second in (1, 10**3, 10**6, 10**9):
         if _SECONDS[0] <= number / per_second < _SECONDS[1]:
-            return _UNIX_EPOCH + timedelta(microseconds=int(number * 10**6 / per_second))
+            return values.EPOCH + timedelta(microseconds=int(number * 10**6 / per_second))
     return None
 
 

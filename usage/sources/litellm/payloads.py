@@ -1,7 +1,7 @@
 """From one of LiteLLM's logs to an entry. A logger's payload and a row of the spend log say much the same."""
 
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -28,7 +28,6 @@ from usage.sources.rest.records import MAX_FRAGMENT, add_advisors
 Log = dict[str, Any]
 
 LITELLM = Source.LITELLM.value
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _CACHE_HIT_MARK = "_cache_hit"
 _COUNTS = ("prompt_tokens", "completion_tokens", "total_tokens")
 _REQUEST_ID_HEADERS = ("llm_provider-request-id", "llm_provider-x-request-id", "llm_provider-x-amzn-requestid")
@@ -95,7 +94,7 @@ def _time(value: object) -> datetime:
         return values.moment(value)
     if seconds >= values.LATEST.timestamp():
         raise BadInput(f"must be seconds since 1970, not {shown(value)}")
-    return values.moment(_EPOCH + timedelta(microseconds=round(seconds * 10**6)))
+    return values.moment(values.EPOCH + timedelta(microseconds=round(seconds * 10**6)))
 
 
 def _latency(start: datetime, log: Log) -> int | None:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import msgspec
 
-from usage import exactjson
+from usage import exactjson, values
 from usage.errors import BadInput
 from usage.ledger.entry import Entry
 from usage.metering.counts import Reading
@@ -16,7 +16,6 @@ from usage.models.calls import Source
 from usage.pipeline import price_all
 from usage.prices.store import current_book
 from usage.sources.otlp.counts import largest
-from usage.sources.otlp.dialects.events import EPOCH
 from usage.sources.otlp.labels import apply_labels
 from usage.sources.otlp.reading import Delivery
 from usage.sources.otlp.same_call import group_by_call
@@ -45,7 +44,7 @@ def entry_of(group: list[Span], family: Family, senders_tenant: str) -> Entry:
     start, end = outermost.observed.start, outermost.observed.end
     call = _merged([span.observed for span in group])
     entry = Entry(
-        EPOCH + timedelta(microseconds=start // 1000),
+        values.EPOCH + timedelta(microseconds=start // 1000),
         OTLP,
         outermost.key,
         provider=call.provider,

@@ -6,7 +6,7 @@ A reader needs no database. `store_logged_calls` does all that does, and needs n
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import ClassVar, NamedTuple
 
@@ -40,7 +40,6 @@ _KIND = re.compile(r"[\w$./-]{1,60}")
 _MOST_WARNINGS = 50
 _MOST_UNREAD = 20
 _BEYOND_ANY_TIME = Decimal(10**14)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class SessionLog(EntryExport):
@@ -94,7 +93,7 @@ class SessionLog(EntryExport):
 
 
 def time_in_milliseconds(value: object) -> datetime:
-    return values.moment(_EPOCH + timedelta(milliseconds=int(min(values.number(value), _BEYOND_ANY_TIME))))
+    return values.moment(values.EPOCH + timedelta(milliseconds=int(min(values.number(value), _BEYOND_ANY_TIME))))
 
 
 def stated_cost(value: object) -> Decimal | None:

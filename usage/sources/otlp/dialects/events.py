@@ -1,7 +1,7 @@
 """What the log events of the coding agents have in common."""
 
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 from usage import values
 from usage.errors import BadInput
@@ -10,7 +10,6 @@ from usage.sources.agent_ids import joining_id
 from usage.sources.otlp.records import Record
 from usage.sources.otlp.spans import Observation
 
-EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY_IN_MS = 24 * 3600 * 1000
 
 
@@ -23,7 +22,7 @@ def observe(record: Record, instrumentor: str) -> Observation:
     end = record.end
     with suppress(BadInput):
         stated = values.moment(record.attributes.get("event.timestamp"))
-        end = (stated - EPOCH) // timedelta(microseconds=1) * 1000
+        end = (stated - values.EPOCH) // timedelta(microseconds=1) * 1000
     call = Observation(instrumentor, end, end, model=record.text("model"))
     with suppress(BadInput):
         call.start -= min(values.rounded_count(record.attributes.get("duration_ms")), _DAY_IN_MS) * 10**6
