@@ -67,7 +67,7 @@ def run(listener: socket.socket, *, worker: bool = True) -> None:
 def _gunicorn(listener: socket.socket) -> list[str]:
     workers = environment.whole_number("COSTTRACKER_WEB_WORKERS", min(max(os.cpu_count() or 2, 2), 4))
     return [
-        "gunicorn",
+        "costtracker.run_gunicorn",
         "costtracker.wsgi",
         f"--bind=fd://{listener.fileno()}",
         f"--workers={workers}",

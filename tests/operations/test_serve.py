@@ -121,3 +121,10 @@ def test_a_closed_folder_above_the_data_is_named_and_left_closed():
 def test_the_deployment_check_passes_behind_a_tls_proxy():
     with Installation(COSTTRACKER_PUBLIC_URL="https://costs.example.com") as installation:
         assert "no issues" in installation.run("check", "--deploy", "--fail-level", "WARNING").stdout
+
+
+def test_scripts_in_the_current_directory_do_not_replace_the_servers_code(installation, tmp_path):
+    for name in ("costtracker", "usage", "rest_framework"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the wrong one')")
+    with installation.serve("--no-worker", cwd=tmp_path) as server:
+        assert requests.get(f"{server.url}/api/calls", timeout=60).status_code == 401

@@ -112,7 +112,12 @@ class CheckView(_AskingView):
                 "format", enum=["json", "text"], description="As text, the reply is for a person to read."
             ),
         ],
-        responses={200: schema_of(Checked), 402: schema_of(Refusal)},
+        responses={
+            200: schema_of(Checked),
+            402: schema_of(Refusal),
+            (200, "text/plain"): str,
+            (402, "text/plain"): str,
+        },
     )
     @method_decorator(never_cache)
     def get(self, request: Request) -> Response | HttpResponse:
