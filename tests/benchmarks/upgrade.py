@@ -1,16 +1,33 @@
-"""The first command on a ledger that release 0.2.0 has stored, and the same after an upgrade was killed half way."""
+"""Upgrading a ledger that release 0.2.0 has stored, with and without a kill, and its reports before and after."""
 
 import json
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
-from tests.benchmarks.harness import Figure, generated_calls, release, timed, with_users_and_tags
+import requests
+
+from tests.benchmarks.harness import (
+    LARGEST_TENANT,
+    Figure,
+    checkout_of,
+    generated_calls,
+    in_turns,
+    release,
+    timed,
+    with_users_and_tags,
+)
 from tests.installation import Installation
 
 TOTALS = "SELECT count(*), sum(cost_usd), sum(input_tokens), sum(output_tokens), sum(content_hash) FROM usage_call"
 MIGRATIONS = "SELECT count(*) FROM django_migrations"
+REPORTS = (
+    *(f"workspaces/{LARGEST_TENANT}/token-usage/{name}" for name in ("summary", "runs", "anomalies", "cases")),
+    *("reports/spend?groupBy=day,model", "reports/explain", "reports/cache", "calls"),
+    f"reports/spend?groupBy=userId&limit=20&tenant={LARGEST_TENANT}",
+)
 
 
 def run(scale):
@@ -34,9 +51,30 @@ def run(scale):
             for upgraded in (whole, killed):
                 assert upgraded.json("verify_ledger")["ok"]
                 assert _one(upgraded, TOTALS) == totals
-    assert totals[0] == calls
-    yield Figure(f"upgrade of {calls:,} calls from 0.2.0", seconds, "s")
-    yield Figure("the next start after a kill half way", rest, "s")
+            assert totals[0] == calls
+            yield Figure(f"upgrade of {calls:,} calls from 0.2.0", seconds, "s")
+            yield Figure("the next start after a kill half way", rest, "s")
+            yield from _reports(whole, earlier)
+
+
+def _reports(upgraded, earlier):
+    with upgraded.connect() as database:
+        database.execute("VACUUM ANALYZE")
+    # That release would serve the code in the current directory.
+    with (
+        upgraded.serve("--no-worker") as now,
+        earlier.serve("--no-worker", cwd=checkout_of("0.2.0").parent) as then,
+        requests.Session() as session,
+    ):
+        keys = {now.url: upgraded.key("read"), then.url: earlier.key("read")}
+
+        def ms(server, path):
+            get = partial(session.get, headers={"Authorization": f"Bearer {keys[server.url]}"})
+            return 1000 * timed(lambda: get(f"{server.url}/api/{path}").raise_for_status())
+
+        for path in REPORTS:
+            took = in_turns(25, now=partial(ms, now, path), then=partial(ms, then, path))
+            yield Figure(path, took["now"], "ms", took["then"], "0.2.0", at_most=1.1)
 
 
 def _one(installation, query):

@@ -13,6 +13,8 @@ from usage.reports.filters import parse_filters, period_of
 from usage.reports.spend import Spend, parse_dimensions, spend
 from usage.reports.totals import Figures
 
+_OTHER_DAYS = "--from and --to choose other days."
+
 
 class Command(LedgerCommand):
     help = "Print what was spent."
@@ -50,8 +52,10 @@ class Command(LedgerCommand):
             return
         if report.rows:
             self._print(report)
+            if not any(days):
+                self.stderr.write(f"From {period.first} to {period.last}. {_OTHER_DAYS}", style_func=str)
         else:
-            self.stdout.write(f"No calls from {period.first} to {period.last}. --from and --to choose other days.")
+            self.stdout.write(f"No calls from {period.first} to {period.last}. {_OTHER_DAYS}")
         for warning in report.warnings:
             self.stderr.write(printable(warning))
 
