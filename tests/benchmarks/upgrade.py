@@ -24,8 +24,8 @@ from tests.installation import Installation
 TOTALS = "SELECT count(*), sum(cost_usd), sum(input_tokens), sum(output_tokens), sum(content_hash) FROM usage_call"
 MIGRATIONS = "SELECT count(*) FROM django_migrations"
 REPORTS = (
-    *(f"workspaces/{LARGEST_TENANT}/token-usage/{name}" for name in ("summary", "runs", "anomalies", "cases")),
-    *("reports/spend?groupBy=day,model", "reports/explain", "reports/cache", "calls"),
+    *(f"workspaces/{LARGEST_TENANT}/token-usage/{name}" for name in ("summary", "runs", "explain", "cache")),
+    *("reports/spend?groupBy=day,model", "calls"),
     f"reports/spend?groupBy=userId&limit=20&tenant={LARGEST_TENANT}",
 )
 

@@ -161,12 +161,12 @@ def test_calls_are_stored_even_if_their_alert_cannot_be(caplog):
     assert "Could not raise the alerts" in caplog.text
 
 
-@pytest.mark.parametrize(("hours_ago", "most"), [(25, 1), (0, 3)])
-def test_a_batch_of_ordinary_calls_pays_a_fixed_number_of_queries(hours_ago, most):
+@pytest.mark.parametrize("hours_ago", [25, 0])
+def test_a_batch_of_ordinary_calls_reads_the_thresholds_once_and_no_run(hours_ago):
     with CaptureQueriesContext(connection) as queries:
         store(*(recent(f"c{number}", hours_ago=hours_ago, tenant=f"t{number % 5}") for number in range(50)))
 
-    assert sum("usage_thresholdset" in query["sql"] or "FROM usage_run" in query["sql"] for query in queries) == most
+    assert sum("usage_thresholdset" in query["sql"] or "FROM usage_run" in query["sql"] for query in queries) == 1
 
 
 def test_a_large_calls_log_line_has_its_step_and_cost(caplog):

@@ -1,16 +1,16 @@
 """How many statements the ledger sends, and that what it saves them by changes nothing."""
 
-from contextlib import closing
+from contextlib import closing, suppress
 
 import psycopg
 import pytest
-from django.db import connection
+from django.db import DataError, connection
 from django.test.utils import CaptureQueriesContext
 from django.utils import timezone
 
 from tests.helpers import add_price, assert_ledger_agrees, call, store
 from tests.installation import database_url
-from usage.ledger import verifying
+from usage.ledger import signals, verifying
 from usage.ledger.batch import Outcome
 from usage.models import Alert, Call, RateCard, Tenant, ThresholdSet
 from usage.pipeline import price_and_store
@@ -98,6 +98,18 @@ def test_an_edited_threshold_and_a_new_budget_hold_from_the_next_request(api):
     assert not Alert.objects.exists()
     api.post("/api/calls", now("b", runId="r", userId="ann"))
     assert set(Alert.objects.values_list("kind", flat=True)) == {"criticalRun", "budgetHard"}
+
+
+def test_a_batch_whose_transaction_failed_unnoticed_is_not_acknowledged(api):
+    def careless(**signal):
+        with suppress(DataError), connection.cursor() as cursor:
+            cursor.execute("SELECT 1 / 0")
+
+    signals.recorded.connect(careless)
+    try:
+        assert (api.post("/api/calls", call("a")).status_code, Call.objects.count()) == (503, 0)
+    finally:
+        signals.recorded.disconnect(careless)
 
 
 def test_a_busy_connection_is_checked_without_a_query_until_the_server_closes_it():

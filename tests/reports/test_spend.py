@@ -151,6 +151,15 @@ def test_the_report_command_prints_a_table_or_the_same_json(api):
         call_command("report", "--tenant", "nobody")
 
 
+def test_the_report_command_names_its_days_unless_they_were_given(time_machine):
+    time_machine.move_to(f"{DAYS['to']}T12:00:00Z")
+    unasked, asked = StringIO(), StringIO()
+    call_command("report", stdout=StringIO(), stderr=unasked)
+    call_command("report", "--from", DAYS["from"], stdout=StringIO(), stderr=asked)
+    assert f" to {DAYS['to']}. --from and --to choose other days." in unasked.getvalue()
+    assert "other days" not in asked.getvalue()
+
+
 @pytest.mark.parametrize(
     ("amount", "text"),
     [

@@ -6,7 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from django.apps import apps
-from django.db import Error, connection, connections, router
+from django.db import Error, OperationalError, connection, connections, router
 from psycopg.pq import TransactionStatus
 
 _pooled: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
@@ -19,6 +19,13 @@ def reading_connection() -> Any:
 
 def one_line(error: BaseException) -> str:
     return " ".join(str(error).split())
+
+
+def refuse_failed_transaction() -> None:
+    """Once an error in a transaction has been caught, Django and PostgreSQL answer its commit by a silent rollback."""
+    connection.validate_no_broken_transaction()
+    if connection.connection.info.transaction_status != TransactionStatus.INTRANS:
+        raise OperationalError("the transaction has failed, so nothing of it was stored")
 
 
 def is_pooled(database: Any = connection) -> bool:

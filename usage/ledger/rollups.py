@@ -286,10 +286,10 @@ def adding_statement(names: tuple[str, ...]) -> str:
     """
     adding = {each.table: each.adding("written") for each in ROLLUPS if each.name in names}
     adding[RUNS.table] += " RETURNING input_tokens + output_tokens tokens"
-    inserts = ", ".join(f"{table}_ AS ({insert})" for table, insert in adding.items())
+    inserts = ", ".join(f"into_{table} AS ({insert})" for table, insert in adding.items())
     # Each call's day is worked out once, and not once for each total.
     inserts = inserts.replace(DAY, "call_day")
     words = set(re.findall(r"\w+", inserts))
     columns = ", ".join(column for column in COLUMNS if column in words and column != "id")
     written = f"SELECT {columns}, {DAY} call_day FROM usage_call WHERE id = ANY(%s::bigint[])"
-    return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT max(tokens) FROM {RUNS.table}_"
+    return f"WITH written AS MATERIALIZED ({written}), {inserts} SELECT max(tokens) FROM into_{RUNS.table}"

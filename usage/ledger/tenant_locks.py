@@ -8,6 +8,7 @@ from django.db import OperationalError, connection, transaction
 from django.db.backends.utils import CursorWrapper
 from psycopg.errors import LockNotAvailable
 
+from usage.db.connections import refuse_failed_transaction
 from usage.db.prepared import PLAN_BY_INDEX, PLAN_ONCE
 from usage.errors import Overloaded
 from usage.ledger.rollups import id_array
@@ -51,6 +52,8 @@ def turn_of(tenant_ids: Collection[int]) -> Iterator[CursorWrapper]:
         yield cursor
         if transaction_goes_on:
             cursor.execute(_PLAN_AS_USUAL)
+        else:
+            refuse_failed_transaction()
 
 
 def are_free(tenant_ids: Collection[int]) -> bool:
