@@ -41,7 +41,8 @@ def batches_of(calls: QuerySet[Call]) -> Iterator[tuple[int, list[int]]]:
 def plan(backfill: Backfill, *, again: bool = False) -> None:
     """Start a job, and store its batches unless it has them. `again` adds the calls that have arrived since."""
     backfill.lock_job()
-    backfill.refresh_from_db(fields=["planned_through"])
+    # `refresh_from_db` would also replace `backfill.job`, which the runner holds and keeps fresh.
+    backfill.planned_through = Backfill.objects.get(pk=backfill.pk).planned_through
     if backfill.finished:
         return
     if backfill.planned_through is None or again:

@@ -8,14 +8,15 @@ import pytest
 from django.db import OperationalError
 from django_q.models import OrmQ
 
-from backfill import changes, jobs, planning, tasks
-from backfill.models import Change
+from backfill import changes, jobs, planning, tasks, worker
+from backfill.models import Backfill, Change
 from backfill.operations import REPRICE
 from backfill.scope import CallScope
 from backfill.worker import work
 from tests.backfill.helpers import changed, command, correct, costs, ledger, run_queued_tasks
 from tests.helpers import assert_ledger_agrees, call, exact, store
 from tests.installation import wait_for
+from usage.jobs import runner
 from usage.ledger.history.reprice import amended
 from usage.models import Call, Job
 
@@ -38,6 +39,20 @@ def test_the_schedule_resumes_a_job_that_nobody_is_working_on_without_piling_up_
     assert changed() == "abc"
     tasks.resume_jobs()
     assert not OrmQ.objects.exists()
+
+
+def test_a_command_has_the_outcome_of_a_job_that_another_worker_ends_while_it_waits(mistyped, monkeypatch):
+    backfill = jobs.start(REPRICE, CallScope(), "test")
+    Job.objects.update(status="queued")
+    backfill.job.refresh_from_db()
+
+    def the_other_ends_it(seconds):
+        monkeypatch.undo()
+        worker.run_to_end(Backfill.objects.get())
+
+    monkeypatch.setattr(worker, "_do_free_batch", lambda backfill: False)
+    monkeypatch.setattr(runner.time, "sleep", the_other_ends_it)
+    assert worker.run_to_end(backfill).updated_calls == 3
 
 
 def test_a_task_hands_on_the_rest_when_its_turn_is_over(begun, monkeypatch):

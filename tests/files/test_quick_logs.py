@@ -76,6 +76,12 @@ def test_a_common_line_is_decoded_without_its_text():
     assert SECRET not in str(skimmed)
 
 
+def test_a_usage_that_is_nested_too_deep_is_rejected_by_itself(tmp_path):
+    nested = json.loads('{"a":' * 600 + "1" + "}" * 600)
+    reply = imported(write(tmp_path / "log.jsonl", [claude_line(1), claude_line(2, nested), claude_line(3)]))
+    assert (reply["accepted"], "64 levels" in reply["rejected"][0]["error"]) == (2, True)
+
+
 @pytest.fixture
 def on_several_cores(monkeypatch):
     """Gives the number of readers that each import has started."""

@@ -68,7 +68,7 @@ def execute_often(
 def _is_small(parameters: Sequence[Any] | Mapping[str, Any]) -> bool:
     """A large batch is worth a plan of its own."""
     values = parameters.values() if isinstance(parameters, Mapping) else parameters
-    return all(len(value) < _LONGEST_TEXT for value in values if isinstance(value, str))
+    return all(len(str(value)) < _LONGEST_TEXT for value in values if isinstance(value, str | list))
 
 
 def _can_prepare() -> bool:

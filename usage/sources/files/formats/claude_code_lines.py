@@ -6,7 +6,7 @@ from typing import Any, Literal, Required, TypedDict
 
 import msgspec
 
-from usage import values
+from usage import exactjson, values
 from usage.errors import BadInput
 from usage.files import Row
 from usage.metering.formats.fields import part, parts
@@ -19,6 +19,9 @@ _LABELS = (
 )
 _MOST_FOLDED = 100
 
+_Value = int | str | bool | None
+_Counts = dict[str, _Value]
+
 
 class _Block(TypedDict, total=False):
     type: Literal["text", "thinking", "redacted_thinking", "tool_use", "tool_result", "image", "document"]
@@ -27,7 +30,7 @@ class _Block(TypedDict, total=False):
 class _Message(TypedDict, total=False):
     id: str
     model: str
-    usage: dict[str, Any]
+    usage: dict[str, _Value | _Counts | list[dict[str, _Value | _Counts]]]
     stop_reason: str | None
     stop_details: None
     content: list[_Block] | str
@@ -54,15 +57,18 @@ class _CommonLine(TypedDict, total=False):
     requestId: str
     requestSessionId: str
     requestedModel: str
-    costUSD: Any
+    costUSD: Decimal | None
     message: _Message
     toolUseResult: _ToolResult | list[msgspec.Raw] | str
 
 
-_common_lines: msgspec.json.Decoder[Any] = msgspec.json.Decoder(_CommonLine, float_hook=Decimal)
+_common_lines: msgspec.json.Decoder[Any] = msgspec.json.Decoder(_CommonLine)
 
 
 def skim(line: bytes) -> Json | None:
+    """A line that is long enough to pass the limit on values is left to the decoder that checks it."""
+    if len(line) > exactjson.MAX_VALUES:
+        return None
     try:
         return _common_lines.decode(line)
     except (ValueError, ArithmeticError, RecursionError):
