@@ -129,6 +129,7 @@ MOVED = {
     "usage.ledger.batch:Batch": "usage.ledger.batch:EntryBatch",
     "usage.ledger.combining": "usage.ledger.identity.joined_call",
     "usage.ledger.copies": "usage.ledger.identity.resends",
+    "usage.ledger.copies:inherit": "usage.compat.retired:inherit",
     "usage.ledger.copying": "usage.ledger.table",
     "usage.ledger.erasing": "usage.ledger.history.erasure",
     "usage.ledger.former_ids": "usage.ledger.identity.former_ids",

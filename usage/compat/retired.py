@@ -33,6 +33,8 @@ from usage.files import InputFile
 from usage.jobs import runner
 from usage.ledger.batch import IdScope, Outcome
 from usage.ledger.entry import Entry
+from usage.ledger.identity import resends
+from usage.ledger.table import register
 from usage.metering.conditions import with_caveat
 from usage.metering.cost import Rates
 from usage.metering.factors import factor_for, multiplied
@@ -41,6 +43,7 @@ from usage.models.budgets import EACH
 from usage.models.calls import Source
 from usage.models.tenants import DEFAULT_TENANT
 from usage.period import Period
+from usage.prices.store import current_book
 from usage.reports.summary import SkillSummary
 from usage.sources.files.batches import batches_of
 from usage.sources.files.formats.base import ImportOptions
@@ -167,3 +170,8 @@ def covered_days(bills: QuerySet[Bill]) -> dict[ProviderDay, bool]:
 
 def cost_per_run(skill: SkillSummary) -> Decimal | None:
     return skill.cost_per_priced_run
+
+
+def inherit(copy: Entry, held: Entry) -> None:
+    resends.carry_over(copy, held, current_book())
+    register([copy])

@@ -56,7 +56,7 @@ def _are_ordinary(entries: Sequence[Entry], thresholds: InForce, largest_run: in
 
 
 def _lowest_critical_run(thresholds: InForce) -> int:
-    return min(each.run_tokens_critical for each in (thresholds.default, *thresholds.overrides.values()))
+    return min(each.run_tokens_critical for each in thresholds.each)
 
 
 def alert_on_calls(entries: Sequence[Entry], thresholds: InForce | None = None) -> None:

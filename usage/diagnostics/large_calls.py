@@ -30,7 +30,7 @@ def diagnose(entries: Sequence[Entry], thresholds: InForce | None = None) -> Non
         return
     thresholds = thresholds or in_force({entry.tenant_id for entry in entries})
     # An ordinary call costs only this one comparison.
-    lowest = min(each.call_tokens_warning for each in (thresholds.default, *thresholds.overrides.values()))
+    lowest = min(each.call_tokens_warning for each in thresholds.each)
     large = [entry for entry in entries if (entry.input_tokens or 0) + (entry.output_tokens or 0) > lowest]
     history, since = [], timezone.now() - NEWS
     for entry in large:

@@ -18,6 +18,10 @@ class InForce(NamedTuple):
     default: Thresholds
     overrides: dict[int, Thresholds]
 
+    @property
+    def each(self) -> tuple[Thresholds, ...]:
+        return self.default, *self.overrides.values()
+
     def of(self, tenant_id: int) -> Thresholds:
         return self.overrides.get(tenant_id, self.default)
 

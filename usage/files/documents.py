@@ -84,14 +84,14 @@ class DocumentReader:
 
     def _whole_lines(self) -> Iterator[Document]:
         """The fast path for JSON Lines, for as long as each line is one valid object."""
-        window, skim = self._window, self._skim
+        window = self._window
         start = window.find(b"\n", self._at, self._at + 2) + 1
         if not start or window[self._at : start].strip():
             return
         while (end := window.find(b"\n", start, start + MAX_RECORD)) > 0 and window[start] == _OPEN_OBJECT:
             text = window[start:end]
             try:
-                value = (skim and skim(text)) or _value_of(text)
+                value = _value_of(text, self._skim)
             except BadInput:
                 return
             self._at, self._line, start = end, self._line + 1, end + 1
@@ -194,7 +194,10 @@ def _end(pattern: re.Pattern[bytes], window: bytes, start: int, limit: int) -> i
     return found.end() if found else start
 
 
-def _value_of(text: bytes) -> Any:
+def _value_of(text: bytes, skim: Skim | None = None) -> Any:
+    """A text that is long enough to pass the limit on values is never skimmed."""
+    if skim and len(text) <= exactjson.MAX_VALUES and (fields := skim(text)):
+        return fields
     if len(text) > exactjson.MAX_VALUES and exactjson.has_too_many_values(text):
         raise TooLarge(f"has more than the limit of {exactjson.MAX_VALUES:,} JSON values")
     return exactjson.loads(text)

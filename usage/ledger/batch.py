@@ -19,7 +19,7 @@ from usage.ledger.identity.ids import ADVISOR_SUFFIX, rename, stands_in_for_shor
 from usage.ledger.identity.other_users import OtherUsers
 from usage.ledger.identity.pruned_calls import CLOCKS_DIFFER_BY, of_pruned_calls
 from usage.ledger.identity.repeated_responses import keep_responses_apart
-from usage.ledger.identity.resends import inherit, supersedes
+from usage.ledger.identity.resends import carry_over, supersedes
 from usage.ledger.identity.row_numbers import keep_rows_apart
 from usage.ledger.identity.sightings import Joins, calls_sharing_ids
 from usage.ledger.identity.stored_reports import IdScope as IdScope
@@ -256,7 +256,7 @@ class EntryBatch:
         if held:
             if not supersedes(entry, held):
                 return Outcome.DUPLICATE
-            inherit(entry, held, self._book)
+            carry_over(entry, held, self._book)
             self._inheriting.append(entry)
             if held.id and key not in self._to_write:
                 self.replaced.append((held, entry))

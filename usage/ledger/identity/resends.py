@@ -6,7 +6,6 @@ from msgspec.structs import replace
 
 from usage import exactjson
 from usage.ledger.entry import COLUMNS, COST_COLUMNS, JSON_COLUMNS, PRICED_COLUMNS, SEARCHED_COLUMNS, Entry
-from usage.ledger.table import register
 from usage.ledger.tags import decoded_tags
 from usage.metering.book import PriceBook
 from usage.metering.pricing import agrees
@@ -51,11 +50,8 @@ def _loses_usage(copy: Entry, held: Entry) -> bool:
     return not held.incomplete or (copy.output_tokens or 0) < (held.output_tokens or 0)
 
 
-def inherit(copy: Entry, held: Entry, book: PriceBook | None = None) -> None:
-    """Carry over from the stored call what a resend has no reason to change.
-
-    A caller that gives the `book` registers the copy's rates itself.
-    """
+def carry_over(copy: Entry, held: Entry, book: PriceBook) -> None:
+    """Carry over from the stored call what a resend has no reason to change. The caller then registers its rates."""
     copy.id, copy.job_id = held.id, held.job_id
     copy.source_id_hash = copy.source_id_hash or held.source_id_hash
     if copy.content_hash == held.content_hash:
@@ -65,9 +61,7 @@ def inherit(copy: Entry, held: Entry, book: PriceBook | None = None) -> None:
     if copy.reservation_id and copy.reservation_id == held.reservation_id:
         copy.take_spender(held.user_id, held.skill_id, held.case_id, held.named_run_id, decoded_tags(held.tags))
     if _take_what_it_lacks(copy, held):
-        copy.price(book or current_book())
-        if book is None:
-            register([copy])
+        copy.price(book)
     keep_cost(copy, held, book)
 
 

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
@@ -20,7 +20,7 @@ from usage.metering.cost import Rates
 Item = TypeVar("Item")
 
 
-def in_a_thread(items: Iterator[Item]) -> Generator[Item, None, None]:
+def in_a_thread(items: Iterator[Item]) -> Iterator[Item]:
     """Python runs one thread at a time, so this gains only while the caller waits for PostgreSQL."""
     with ThreadPoolExecutor(1) as maker:
         upcoming = maker.submit(next, items, None)

@@ -6,7 +6,7 @@ from typing import Any, Literal, Required, TypedDict
 
 import msgspec
 
-from usage import exactjson, values
+from usage import values
 from usage.errors import BadInput
 from usage.files import Row
 from usage.metering.formats.fields import part, parts
@@ -66,9 +66,6 @@ _common_lines: msgspec.json.Decoder[Any] = msgspec.json.Decoder(_CommonLine)
 
 
 def skim(line: bytes) -> Json | None:
-    """A line that is long enough to pass the limit on values is left to the decoder that checks it."""
-    if len(line) > exactjson.MAX_VALUES:
-        return None
     try:
         return _common_lines.decode(line)
     except (ValueError, ArithmeticError, RecursionError):
