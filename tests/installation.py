@@ -159,6 +159,8 @@ class Installation:
     @contextmanager
     def serve(self, *arguments, port=0, **options):
         """Yields the process, with `url`, and with `output()` for what it has printed."""
+        # An earlier release would serve the code in the current directory.
+        options.setdefault("cwd", self.manage.parent)
         with tempfile.NamedTemporaryFile("a") as log:
             server = self.start("serve", "--port", port, *arguments, stdout=log, stderr=log, **options)
             server.output = Path(log.name).read_text

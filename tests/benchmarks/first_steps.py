@@ -1,13 +1,21 @@
 """What a newcomer runs first, and a large file, in turns with release 0.2.0."""
 
-import json
 import tempfile
 from contextlib import ExitStack
 from functools import partial
 from itertools import count
 from pathlib import Path
 
-from tests.benchmarks.harness import Figure, checkout_of, generated_calls, in_turns, installation, release, timed
+from tests.benchmarks.harness import (
+    Figure,
+    checkout_of,
+    generated_calls,
+    in_turns,
+    installation,
+    release,
+    timed,
+    write_calls,
+)
 from tests.benchmarks.logs import CALLS_A_SESSION, write_logs
 from tests.installation import MANAGE, Installation
 
@@ -49,7 +57,7 @@ def _logs(both, folder, sessions):
 
 def _file(both, file, calls):
     def imported(served, seeds):
-        file.write_text("".join(json.dumps(call) + "\n" for call in generated_calls(calls, next(seeds))))
+        write_calls(file, generated_calls(calls, next(seeds)))
         return _import(served, file, calls)
 
     took = in_turns(**{name: partial(imported, served, count()) for name, served in both.items()})

@@ -1,6 +1,7 @@
 """What benchmarks share. Each runs in a process of its own, on a new database with the catalogue loaded."""
 
 import atexit
+import json
 import os
 import shutil
 import statistics
@@ -195,6 +196,11 @@ def _response(model, random):
         return {"modelVersion": model, "usageMetadata": usage}
     usage = {"prompt_tokens": fresh + cached, "completion_tokens": output, "total_tokens": fresh + cached + output}
     return {"model": model, "usage": {**usage, "prompt_tokens_details": {"cached_tokens": cached}}}
+
+
+def write_calls(file, calls):
+    with file.open("w") as lines:
+        lines.writelines(json.dumps(call) + "\n" for call in calls)
 
 
 def batches(items, size):

@@ -6,7 +6,16 @@ from pathlib import Path
 
 from django.db import connection
 
-from tests.benchmarks.harness import Figure, batches, generated_calls, installation, measured_command, settle, timed
+from tests.benchmarks.harness import (
+    Figure,
+    batches,
+    generated_calls,
+    installation,
+    measured_command,
+    settle,
+    timed,
+    write_calls,
+)
 from tests.benchmarks.load import seconds_to_post
 from usage.ledger.rollups import ROLLUPS
 from usage.models import Call
@@ -30,8 +39,7 @@ def import_and_copy(calls, count):
     """The import's seconds and peak memory, and the seconds of a bare COPY of the same rows."""
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "calls.jsonl")
-        with file.open("w") as lines:
-            lines.writelines(json.dumps(call) + "\n" for call in calls)
+        write_calls(file, calls)
         seconds, megabytes = measured_command("import_usage", file)
         assert Call.objects.count() == count
         settle()

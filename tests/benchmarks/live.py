@@ -1,6 +1,5 @@
 """Live traffic: one call or reservation a request, from 16 connections, for one tenant with a budget."""
 
-import json
 import subprocess
 import tempfile
 import time
@@ -12,13 +11,13 @@ import requests
 from tests.benchmarks.harness import (
     LARGEST_TENANT,
     Figure,
-    checkout_of,
     fill_ledger,
     generated_calls,
     in_turns,
     installation,
     release,
     settle,
+    write_calls,
 )
 from tests.benchmarks.load import rate
 from tests.installation import wait_for
@@ -38,9 +37,9 @@ BUDGET = {"tenant": LARGEST_TENANT, "softLimit": 10**8, "hardLimit": 10**9}
 
 
 class Server:
-    def __init__(self, stack, served, **options):
+    def __init__(self, stack, served):
         self.key = served.key()
-        self.url = stack.enter_context(served.serve(**options)).url
+        self.url = stack.enter_context(served.serve()).url
         self.post("budgets", BUDGET)
 
     def post(self, route, body):
@@ -72,8 +71,7 @@ def run(scale):
 
 
 def _against_release(stack, server):
-    # That release would serve the code in the current directory.
-    earlier = Server(stack, stack.enter_context(release("0.2.0")), cwd=checkout_of("0.2.0").parent)
+    earlier = Server(stack, stack.enter_context(release("0.2.0")))
     for route, target in (("calls", 1.5), ("reservations", 0.95)):
         rates = in_turns(now=getattr(server, route), then=getattr(earlier, route))
         yield Figure(f"POST /api/{route}", rates["now"], "a second", rates["then"], "0.2.0", at_least=target)
@@ -97,9 +95,8 @@ def _with_open_holds(server):
 def _during_an_import(server, scale):
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "calls.jsonl")
-        with file.open("w") as lines:
-            for call in generated_calls(int(400_000 * scale), seed=3):
-                lines.write(json.dumps(call | {"tenant": LARGEST_TENANT}) + "\n")
+        calls = generated_calls(int(400_000 * scale), seed=3)
+        write_calls(file, (call | {"tenant": LARGEST_TENANT} for call in calls))
         before, stored = server.calls(10), Call.objects.count()
         importing = installation().start("import_usage", file, stdout=subprocess.DEVNULL)
         wait_for(lambda: Call.objects.count() > stored + 1000)

@@ -1,6 +1,5 @@
 """Upgrading a ledger that release 0.2.0 has stored, with and without a kill, and its reports before and after."""
 
-import json
 import subprocess
 import tempfile
 import time
@@ -12,12 +11,12 @@ import requests
 from tests.benchmarks.harness import (
     LARGEST_TENANT,
     Figure,
-    checkout_of,
     generated_calls,
     in_turns,
     release,
     timed,
     with_users_and_tags,
+    write_calls,
 )
 from tests.installation import Installation
 
@@ -34,8 +33,7 @@ def run(scale):
     calls = int(1_000_000 * scale)
     with release("0.2.0") as earlier, tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "calls.jsonl")
-        with file.open("w") as lines:
-            lines.writelines(json.dumps(call) + "\n" for call in with_users_and_tags(generated_calls(calls)))
+        write_calls(file, with_users_and_tags(generated_calls(calls)))
         earlier.run("import_usage", file)
         with earlier.connect() as database:
             database.execute("VACUUM ANALYZE")
@@ -60,10 +58,9 @@ def run(scale):
 def _reports(upgraded, earlier):
     with upgraded.connect() as database:
         database.execute("VACUUM ANALYZE")
-    # That release would serve the code in the current directory.
     with (
         upgraded.serve("--no-worker") as now,
-        earlier.serve("--no-worker", cwd=checkout_of("0.2.0").parent) as then,
+        earlier.serve("--no-worker") as then,
         requests.Session() as session,
     ):
         keys = {now.url: upgraded.key("read"), then.url: earlier.key("read")}

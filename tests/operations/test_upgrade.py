@@ -15,6 +15,14 @@ UNDO_A_MIGRATION = """
 """
 
 
+def kill_a_command_that_waits(installation, database):
+    command = installation.start("verify_ledger")
+    wait_for(lambda: database.execute(WAITING).rowcount)
+    command.kill()
+    command.wait()
+    database.execute(WAITING.replace("SELECT", "SELECT pg_terminate_backend(pid)"))
+
+
 def test_an_upgrade_that_is_killed_finishes_at_the_next_start(installation):
     with installation.connect() as database:
         granted = database.execute("SELECT FROM auth_group_permissions").rowcount
@@ -23,11 +31,7 @@ def test_an_upgrade_that_is_killed_finishes_at_the_next_start(installation):
             database.execute(UNDO_A_MIGRATION)
             with installation.connect() as blocker, blocker.transaction():
                 blocker.execute(f"LOCK {table} IN EXCLUSIVE MODE")
-                upgrade = installation.start("verify_ledger")
-                wait_for(lambda: database.execute(WAITING).rowcount)
-                upgrade.kill()
-                upgrade.wait()
-                database.execute(WAITING.replace("SELECT", "SELECT pg_terminate_backend(pid)"))
+                kill_a_command_that_waits(installation, database)
             assert installation.json("verify_ledger")["ok"]
             assert database.execute("SELECT FROM auth_group_permissions").rowcount == granted > 0
 
@@ -78,9 +82,5 @@ def test_a_first_command_that_is_killed_leaves_no_half_made_tables():
     with Installation(empty=True) as installation, installation.connect() as database:
         with installation.connect() as blocker, blocker.transaction(force_rollback=True):
             blocker.execute("CREATE TABLE usage_tenant ()")
-            first = installation.start("verify_ledger")
-            wait_for(lambda: database.execute(WAITING).rowcount)
-            first.kill()
-            first.wait()
-            database.execute(WAITING.replace("SELECT", "SELECT pg_terminate_backend(pid)"))
+            kill_a_command_that_waits(installation, database)
         assert installation.json("verify_ledger")["ok"]
